@@ -1,0 +1,1 @@
+//! Benchmarks of the store and the flash model.

@@ -1,0 +1,3 @@
+//! The `blox` command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Virtual SSDs with channel, die and soft-plane isolation.

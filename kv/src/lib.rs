@@ -1,0 +1,1 @@
+//! An embeddable key-value store that compacts whole erase blocks.

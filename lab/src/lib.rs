@@ -1,0 +1,1 @@
+//! Repeatable tail-latency and wear experiments on a modelled SSD.

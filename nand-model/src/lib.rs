@@ -1,0 +1,1 @@
+//! A model of NAND flash: chips, timing, media and clocks.

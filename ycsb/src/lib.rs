@@ -1,0 +1,1 @@
+//! The YCSB core workload and a driver for many tenants.
