@@ -1,3 +1,32 @@
 //! The `blox` command.
 
-fn main() {}
+#![allow(dead_code)]
+
+mod commands;
+mod experiment;
+mod failure;
+mod terminal;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// A key-value store on virtual SSDs, and experiments on a modelled drive
+#[derive(Parser)]
+#[command(name = "blox", version, arg_required_else_help = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: commands::Command,
+}
+
+fn main() -> ExitCode {
+    let outcome = Cli::parse().command.run();
+    let flushed = terminal::stdout().flush();
+    match outcome.and_then(|()| Ok(flushed?)) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader, `head` say, has all it wants.
+        Err(_) if terminal::stdout_is_closed() => ExitCode::SUCCESS,
+        Err(failure) => failure.report(),
+    }
+}
