@@ -1,0 +1,160 @@
+//! Turns a file into numbered lines, whatever its compression, encoding and line ends.
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use flate2::bufread::MultiGzDecoder;
+
+use super::TraceError;
+
+/// Far above any real line; it keeps a binary file from being read into memory whole.
+const MAX_LINE_BYTES: usize = 16 * 1024;
+const BUFFER_BYTES: usize = 64 * 1024;
+
+/// Offset and bytes of the marks of files that people mistake for text traces, and the cure.
+const FOREIGN_FILES: &[(usize, &[u8], &str)] = &[
+    (0, b"BZh", "this is a bzip2 file; unpack it with bunzip2"),
+    (0, b"\xfd7zXZ", "this is an xz file; unpack it with unxz"),
+    (0, b"\x28\xb5\x2f\xfd", "this is a Zstandard file; unpack it with unzstd"),
+    (0, b"PK\x03\x04", "this is a zip archive or a spreadsheet; extract the trace as text"),
+    (257, b"ustar", "this is a tar archive; extract the trace from it"),
+    (0, b"\x07\x74\x61\x65", "this is binary blktrace output; turn it into text with blkparse"),
+];
+
+type Input = Box<dyn BufRead + Send>;
+
+pub(super) struct Lines {
+    path: PathBuf,
+    input: Input,
+    bytes: Vec<u8>,
+    text: String,
+    number: u64,
+    after_carriage_return: bool,
+}
+
+impl Lines {
+    pub(super) fn open(path: &Path) -> Result<Self, TraceError> {
+        let io_error = |error| TraceError::Io { path: path.into(), error };
+        let unusable =
+            |problem: &str| TraceError::File { path: path.into(), problem: problem.into() };
+        let metadata = fs::metadata(path).map_err(io_error)?;
+        if metadata.is_dir() {
+            return Err(unusable("this is a directory; name a trace file in it"));
+        }
+        if !metadata.is_file() {
+            return Err(unusable("a trace is read more than once, so save it to a file first"));
+        }
+        let mut input = buffered(File::open(path).map_err(io_error)?);
+        if input.fill_buf().map_err(io_error)?.starts_with(b"\x1f\x8b") {
+            input = buffered(MultiGzDecoder::new(input));
+        }
+        let start = input.fill_buf().map_err(io_error)?;
+        for (offset, mark, cure) in FOREIGN_FILES {
+            if start.get(*offset..).is_some_and(|bytes| bytes.starts_with(mark)) {
+                return Err(unusable(cure));
+            }
+        }
+        let (mark_bytes, utf16_big_endian) = match start {
+            [0xef, 0xbb, 0xbf, ..] => (3, None),
+            [0xff, 0xfe, ..] => (2, Some(false)),
+            [0xfe, 0xff, ..] => (2, Some(true)),
+            [1..=255, 0, 1..=255, 0, ..] => (0, Some(false)),
+            [0, 1..=255, 0, 1..=255, ..] => (0, Some(true)),
+            _ => (0, None),
+        };
+        input.consume(mark_bytes);
+        if let Some(big_endian) = utf16_big_endian {
+            input = buffered(Utf16 { input, big_endian });
+        }
+        Ok(Self {
+            path: path.into(),
+            input,
+            bytes: Vec::new(),
+            text: String::new(),
+            number: 0,
+            after_carriage_return: false,
+        })
+    }
+
+    /// Moves to the next line that is neither blank nor a comment; false at the end.
+    pub(super) fn advance(&mut self) -> Result<bool, TraceError> {
+        while self.read_line()? {
+            let text = String::from_utf8_lossy(&self.bytes);
+            // Files joined with `cat` keep their byte-order marks; DOS ends a file with 0x1a.
+            let text =
+                text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\x1a'));
+            let is_blank = text.bytes().all(|byte| b",;\t\" ".contains(&byte));
+            if !is_blank && !text.starts_with('#') {
+                self.text.clear();
+                self.text.push_str(text);
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    pub(super) fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// An error that names the current line.
+    pub(super) fn error(&self, problem: String) -> TraceError {
+        TraceError::Line { path: self.path.clone(), line: self.number, problem }
+    }
+
+    fn read_line(&mut self) -> Result<bool, TraceError> {
+        self.bytes.clear();
+        self.number += 1;
+        loop {
+            let chunk = match self.input.fill_buf() {
+                Ok(chunk) => chunk,
+                Err(error) => return Err(TraceError::Io { path: self.path.clone(), error }),
+            };
+            let Some(&first) = chunk.first() else { return Ok(!self.bytes.is_empty()) };
+            if std::mem::take(&mut self.after_carriage_return) && first == b'\n' {
+                self.input.consume(1);
+                continue;
+            }
+            let end = chunk.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+            let taken = end.unwrap_or(chunk.len());
+            self.bytes.extend_from_slice(&chunk[..taken]);
+            self.after_carriage_return = chunk.get(taken) == Some(&b'\r');
+            self.input.consume(taken + usize::from(end.is_some()));
+            if self.bytes.len() > MAX_LINE_BYTES {
+                return Err(self.error(format!(
+                    "the line is longer than {MAX_LINE_BYTES} bytes, so this is no text trace"
+                )));
+            }
+            if end.is_some() {
+                return Ok(true);
+            }
+        }
+    }
+}
+
+fn buffered(input: impl Read + Send + 'static) -> Input {
+    Box::new(BufReader::with_capacity(BUFFER_BYTES, input))
+}
+
+/// Recodes UTF-16, which PowerShell's `>` writes, as UTF-8.
+struct Utf16 {
+    input: Input,
+    big_endian: bool,
+}
+
+impl Read for Utf16 {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let mut filled = 0;
+        while out.len() - filled >= char::MAX_LEN_UTF8 && !self.input.fill_buf()?.is_empty() {
+            let mut pair = [0; 2];
+            self.input.read_exact(&mut pair)?;
+            let unit =
+                if self.big_endian { u16::from_be_bytes(pair) } else { u16::from_le_bytes(pair) };
+            // Surrogate pairs can only be part of a name or a comment.
+            let letter = char::from_u32(unit.into()).unwrap_or(char::REPLACEMENT_CHARACTER);
+            filled += letter.encode_utf8(&mut out[filled..]).len();
+        }
+        Ok(filled)
+    }
+}

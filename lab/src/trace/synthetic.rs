@@ -1,0 +1,163 @@
+//! Seeded stand-ins for the traces that the papers used but did not publish.
+//!
+//! The papers state the read shares and little else. docs/traces.md says which figures are
+//! theirs and which are assumed.
+
+use rand::{Rng, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::{Operation, Record, SECOND_NS, TraceError};
+
+pub(super) const PREFIX: &str = "synthetic:";
+/// The address space for counting a trace's requests, which do not depend on it.
+pub(super) const NOMINAL_SPAN_BYTES: u64 = 1 << 40;
+/// Hours of simulation; more is a slip in the duration or the rate.
+const MAX_REQUESTS: f64 = 1e10;
+
+/// Writes come only in the first tenth of each second, ten times as fast.
+const BURST_SHARE: f64 = 0.1;
+
+#[derive(Debug, PartialEq)]
+enum Arrivals {
+    Even,
+    Poisson,
+    WriteBursts,
+}
+
+#[derive(Debug)]
+pub(super) struct Mix {
+    pub name: &'static str,
+    requests_per_s: f64,
+    read_share: f64,
+    read_kib: u64,
+    write_kib: u64,
+    /// The share of requests that continue where the last of their kind ended.
+    sequential_share: f64,
+    arrivals: Arrivals,
+}
+
+const fn mix(
+    name: &'static str,
+    requests_per_s: f64,
+    read_share: f64,
+    [read_kib, write_kib]: [u64; 2],
+    sequential_share: f64,
+    arrivals: Arrivals,
+) -> Mix {
+    Mix { name, requests_per_s, read_share, read_kib, write_kib, sequential_share, arrivals }
+}
+
+const MIXES: &[Mix] = &[
+    // ttFlash, section 6: 28 KiB every 130 us; and 64 MB/s of writes, where its guarantee ends.
+    mix("ttflash", 1e6 / 130.0, 0.7, [28, 28], 0.0, Arrivals::Even),
+    mix("write-burst", 2.0 * 64e6 / (28.0 * 1024.0), 0.5, [4, 28], 0.0, Arrivals::Poisson),
+    // FlashBlox, Table 4.
+    mix("cloud-storage", 400.0, 0.262, [64, 64], 0.5, Arrivals::Poisson),
+    mix("web-search", 2_000.0, 0.83, [8, 8], 0.0, Arrivals::Poisson),
+    mix("page-rank", 100.0, 0.177, [256, 256], 0.9, Arrivals::Poisson),
+    mix("map-reduce", 200.0, 0.529, [256, 256], 0.9, Arrivals::Poisson),
+    mix("tpc-c", 2_000.0, 0.655, [8, 8], 0.0, Arrivals::Poisson),
+    mix("tatp", 2_000.0, 0.812, [4, 4], 0.0, Arrivals::Poisson),
+    mix("tpc-b", 2_000.0, 0.0, [4, 4], 0.0, Arrivals::Poisson),
+    mix("tpc-e", 2_000.0, 0.907, [8, 8], 0.0, Arrivals::Poisson),
+    // UPI's tenants: light and read-mostly; random with write bursts; heavy and sequential.
+    mix("das-as", 500.0, 0.9, [16, 8], 0.0, Arrivals::Poisson),
+    mix("dtrs", 600.0, 0.65, [32, 32], 0.1, Arrivals::WriteBursts),
+    mix("lm-tbe", 1_500.0, 0.8, [64, 64], 0.9, Arrivals::Poisson),
+];
+
+/// The name and a one-line description of every synthetic trace.
+pub fn synthetic_traces() -> Vec<(String, String)> {
+    MIXES.iter().map(|mix| (format!("{PREFIX}{}", mix.name), mix.description())).collect()
+}
+
+pub(super) fn find(name: &str) -> Result<&'static Mix, TraceError> {
+    MIXES.iter().find(|mix| mix.name == name).ok_or_else(|| {
+        let names: Vec<_> = MIXES.iter().map(|mix| mix.name).collect();
+        TraceError::Setting(format!(
+            "{name:?} is no synthetic trace; choose from {}",
+            names.join(", ")
+        ))
+    })
+}
+
+impl Mix {
+    pub(super) fn description(&self) -> String {
+        format!(
+            "{:.0} requests a second, {:.1}% reads of {} KiB, writes of {} KiB{}, {:.0}% sequential",
+            self.requests_per_s,
+            self.read_share * 100.0,
+            self.read_kib,
+            self.write_kib,
+            if self.arrivals == Arrivals::WriteBursts { " in bursts" } else { "" },
+            self.sequential_share * 100.0,
+        )
+    }
+}
+
+pub(super) struct Generator {
+    mix: &'static Mix,
+    random: Xoshiro256PlusPlus,
+    now_ns: f64,
+    duration_ns: f64,
+    span_bytes: u64,
+    /// Where the last read and the last write ended, in units of their size.
+    next_slots: [u64; 2],
+}
+
+impl Generator {
+    pub(super) fn new(
+        mix: &'static Mix,
+        seed: u64,
+        duration_ns: f64,
+        span_bytes: u64,
+    ) -> Result<Self, TraceError> {
+        let requests = duration_ns / SECOND_NS as f64 * mix.requests_per_s;
+        if !(f64::MIN_POSITIVE..=MAX_REQUESTS).contains(&requests) {
+            return Err(TraceError::Setting(format!(
+                "at this duration and rate {PREFIX}{} would hold {requests:.0} requests; it must \
+                 hold from 1 to {MAX_REQUESTS}",
+                mix.name
+            )));
+        }
+        let random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        Ok(Self { mix, random, now_ns: 0.0, duration_ns, span_bytes, next_slots: [0; 2] })
+    }
+
+    /// Draws the same numbers whatever the span, so that counts hold for any drive.
+    pub(super) fn next(&mut self) -> Option<Record> {
+        let mix = self.mix;
+        let bursts = mix.arrivals == Arrivals::WriteBursts;
+        // Bursts are made by drawing at the peak rate and dropping the writes between them.
+        let write_weight = (1.0 - mix.read_share) / if bursts { BURST_SHARE } else { 1.0 };
+        let total_weight = mix.read_share + write_weight;
+        let mean_gap_ns = SECOND_NS as f64 / (mix.requests_per_s * total_weight);
+        while self.now_ns < self.duration_ns {
+            let time_ns = self.now_ns;
+            let [gap, kind, jump, place]: [f64; 4] = self.random.random();
+            self.now_ns += match mix.arrivals {
+                Arrivals::Even => mean_gap_ns,
+                _ => -(1.0 - gap).ln() * mean_gap_ns,
+            };
+            let (operation, kib, next_slot) = if kind * total_weight < mix.read_share {
+                (Operation::Read, mix.read_kib, &mut self.next_slots[0])
+            } else if bursts && (time_ns / SECOND_NS as f64).fract() >= BURST_SHARE {
+                continue;
+            } else {
+                (Operation::Write, mix.write_kib, &mut self.next_slots[1])
+            };
+            let length_bytes = kib * 1024;
+            let slots = (self.span_bytes / length_bytes).max(1);
+            let slot = if jump < mix.sequential_share {
+                *next_slot
+            } else {
+                (place * slots as f64) as u64
+            };
+            *next_slot = slot % slots + 1;
+            let offset_bytes = slot % slots * length_bytes;
+            let time_ns = time_ns.round() as u128;
+            return Some(Record { time_ns, device: 0, operation, offset_bytes, length_bytes });
+        }
+        None
+    }
+}

@@ -1,0 +1,4 @@
+//! Traces, trace tenants and whole-life simulation.
+#![allow(clippy::unwrap_used)]
+
+mod traces;
