@@ -35,28 +35,61 @@ impl Unit {
     }
 }
 
-/// Dies that have drifted too far and would end early.
+/// The most worn dies or channels, which have drifted too far and would end early.
 struct Group {
-    has_die: Vec<bool>,
+    /// Dies to a unit.
+    width: usize,
+    count: usize,
     total: Unit,
+}
+
+/// A swap that would make wear more even.
+struct Candidate {
+    swap: ChannelSwap,
+    levelling: f64,
+    cost: f64,
 }
 
 pub(super) fn plan(wear: &DriveWear) -> Vec<ChannelSwap> {
     let mut swaps = Vec::new();
     let Some(mut dies) = measure(wear) else { return swaps };
-    let mut free_channels: Vec<_> = (0..wear.channels()).collect();
+    let mut candidates = None;
     loop {
-        let groups = [wear.dies_per_channel, 1].map(|width| endangered(&dies, width));
-        let mut groups: Vec<_> = groups.into_iter().flatten().collect();
+        let drive_left: f64 = dies.iter().map(|die| die.left).sum();
+        let mut groups = Vec::new();
+        let channel_ranks = rank(&dies, wear.dies_per_channel, &mut groups);
+        let die_ranks = rank(&dies, 1, &mut groups);
+        if groups.is_empty() {
+            return swaps;
+        }
         groups.sort_by(|a, b| a.total.lasts().total_cmp(&b.total.lasts()));
-        let swap = groups.iter().find_map(|group| relief(wear, &dies, group, &free_channels));
-        let Some(swap) = swap else { return swaps };
+        let candidates = candidates.get_or_insert_with(|| find_candidates(wear, &dies));
+
+        let pays = |group: &Group, candidate: &Candidate| {
+            if drive_left - group.total.lasts() <= REQUIRED_RETURN * candidate.cost {
+                return false;
+            }
+            let ranks = if group.width == 1 { &die_ranks } else { &channel_ranks };
+            let moves = candidate.swap.moves.iter();
+            let arrivals = moves.filter(|(_, to)| ranks[to / group.width] < group.count);
+            let relieved = arrivals.fold(group.total, |total, &(from, to)| Unit {
+                left: total.left - wear.dies[to].live_blocks as f64,
+                rate: total.rate + dies[from].rate - dies[to].rate,
+            });
+            relieved.lasts() - group.total.lasts() > REQUIRED_RETURN * candidate.cost
+        };
+        let chosen = groups.iter().find_map(|group| candidates.iter().find(|c| pays(group, c)));
+        let Some(swap) = chosen.map(|chosen| chosen.swap.clone()) else { return swaps };
+
         let before = dies.clone();
         for &(from, to) in &swap.moves {
             dies[to].rate = before[from].rate;
             dies[from].left -= wear.dies[from].live_blocks as f64;
         }
-        free_channels.retain(|&channel| channel != swap.channels.0 && channel != swap.channels.1);
+        let taken = <[usize; 2]>::from(swap.channels);
+        candidates.retain(|Candidate { swap, .. }| {
+            !taken.contains(&swap.channels.0) && !taken.contains(&swap.channels.1)
+        });
         swaps.push(swap);
     }
 }
@@ -80,64 +113,50 @@ fn measure(wear: &DriveWear) -> Option<Vec<Unit>> {
     Some(units.collect())
 }
 
-/// The groups of most worn units, each `width` dies wide, that have drifted too far.
-fn endangered(dies: &[Unit], width: usize) -> Vec<Group> {
+/// Ranks units of `width` dies from the most worn, and adds the groups that drifted too far.
+fn rank(dies: &[Unit], width: usize, groups: &mut Vec<Group>) -> Vec<usize> {
     let units = dies.chunks(width).map(|dies| dies.iter().fold(Unit::default(), Unit::plus));
     let mut units: Vec<_> = units.enumerate().collect();
-    units.sort_unstable_by(|(i, a), (j, b)| {
-        a.left.total_cmp(&b.left).then(b.rate.total_cmp(&a.rate)).then(i.cmp(j))
-    });
+    units.sort_by(|(_, a), (_, b)| a.left.total_cmp(&b.left).then(b.rate.total_cmp(&a.rate)));
     let mut rates: Vec<_> = units.iter().map(|(_, unit)| unit.rate).collect();
     rates.sort_unstable_by(f64::total_cmp);
     let drive_left: f64 = dies.iter().map(|die| die.left).sum();
 
-    let mut groups = Vec::new();
-    let mut has_die = vec![false; dies.len()];
+    let mut ranks = vec![0; units.len()];
     let (mut total, mut lowest_rates) = (Unit::default(), 0.0);
-    for (count, ((index, unit), rate)) in (1..units.len()).zip(units.iter().zip(rates)) {
-        has_die[index * width..][..width].fill(true);
+    for (count, ((index, unit), rate)) in (1..).zip(units.iter().zip(rates)) {
+        ranks[*index] = count - 1;
         total = total.plus(unit);
         lowest_rates += rate;
         let even_share = count as f64 / units.len() as f64;
         let least_share = even_share + ALLOWED_DRIFT * (lowest_rates - even_share);
         let can_be_relieved = total.rate > lowest_rates + 1e-9;
         if total.left < least_share * drive_left && total.lasts() < drive_left && can_be_relieved {
-            groups.push(Group { has_die: has_die.clone(), total });
+            groups.push(Group { width, count, total });
         }
     }
-    groups
+    ranks
 }
 
-/// Among the swaps that pay for themselves by relieving `group`, the most levelling.
-fn relief(
-    wear: &DriveWear,
-    dies: &[Unit],
-    group: &Group,
-    channels: &[usize],
-) -> Option<ChannelSwap> {
-    let drive_left: f64 = dies.iter().map(|die| die.left).sum();
-    let mut best: Option<(f64, ChannelSwap)> = None;
-    let is_loaded = |channel| wear.dies_of(channel).any(|d| group.has_die[d] && dies[d].rate > 0.0);
-    for &first in channels.iter().filter(|&&channel| is_loaded(channel)) {
-        for swap in channels.iter().filter_map(|&second| wear.swap(first, second)) {
-            let (mut relieved, mut cost, mut levelling) = (group.total, 0.0, 0.0);
-            let mut wears_out_a_die = false;
-            for &(from, to) in &swap.moves {
-                let added_rate = dies[from].rate - dies[to].rate;
-                let erases = wear.dies[to].live_blocks as f64;
-                if group.has_die[to] {
-                    relieved = relieved.plus(&Unit { left: -erases, rate: added_rate });
-                }
-                cost += erases;
-                levelling += added_rate * dies[to].left;
-                wears_out_a_die |= dies[to].left > 0.0 && erases >= dies[to].left;
-            }
-            let gain = relieved.lasts().min(drive_left) - group.total.lasts();
-            let to_beat = best.as_ref().map_or(0.0, |(levelling, _)| *levelling);
-            if gain > REQUIRED_RETURN * cost && levelling > to_beat && !wears_out_a_die {
-                best = Some((levelling, swap));
-            }
+/// The swaps that move load towards fresher dies and wear none out, the most levelling first.
+fn find_candidates(wear: &DriveWear, dies: &[Unit]) -> Vec<Candidate> {
+    let channels = wear.channels();
+    let is_loaded = |channel| dies[wear.dies_of(channel)].iter().any(|die| die.rate > 0.0);
+    let pairs = (0..channels).flat_map(|first| (first + 1..channels).map(move |to| (first, to)));
+    let loaded_pairs = pairs.filter(|&(first, second)| is_loaded(first) || is_loaded(second));
+    let mut candidates = Vec::new();
+    for swap in loaded_pairs.filter_map(|(first, second)| wear.swap(first, second)) {
+        let (mut cost, mut levelling, mut wears_out_a_die) = (0.0, 0.0, false);
+        for &(from, to) in &swap.moves {
+            let erases = wear.dies[to].live_blocks as f64;
+            cost += erases;
+            levelling += (dies[from].rate - dies[to].rate) * dies[to].left;
+            wears_out_a_die |= dies[to].left > 0.0 && erases >= dies[to].left;
+        }
+        if levelling > 0.0 && !wears_out_a_die {
+            candidates.push(Candidate { swap, levelling, cost });
         }
     }
-    best.map(|(_, swap)| swap)
+    candidates.sort_by(|a, b| b.levelling.total_cmp(&a.levelling));
+    candidates
 }
