@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::fields::{Fields, quoted, whole_number};
+use super::fields::{Fields, is_heading, quoted, whole_number};
 use super::format::{self, Format};
 use super::lines::Lines;
 use super::reader::{FIO_HEADER, is_blkparse_event, named_operation};
@@ -25,7 +25,7 @@ pub(super) fn detect(path: &Path, time_unit: Option<TimeUnit>) -> Result<Format,
             return Ok(Format::Blkparse);
         }
         let cells = Fields::cells(text);
-        if cells.is_heading() {
+        if is_heading(text) {
             continue;
         }
         let names_operation = |column| named_operation(cells.get(column)).is_some();
@@ -68,8 +68,11 @@ fn five_numbers(
         }
     }
 
+    if rows.is_empty() && !has_commas {
+        return Ok(Format::AsciiMs);
+    }
     // Tencent's fourth column is an operation, where the others have a length.
-    let fourth_is_flag = !rows.is_empty() && rows.iter().all(|row| row.fourth <= 1);
+    let fourth_is_flag = rows.iter().all(|row| row.fourth <= 1);
     let has_unix_times = rows.iter().all(|row| (1e9..4e9).contains(&row.time));
     if fourth_is_flag && (has_commas || has_unix_times) {
         return Ok(Format::Tencent);

@@ -52,13 +52,14 @@ impl<'a> Fields<'a> {
     pub(super) fn iter(&self) -> impl Iterator<Item = &'a str> {
         self.fields.into_iter().take(self.count)
     }
+}
 
-    /// Whether this is a title or a row of headings, as opposed to a damaged request.
-    pub(super) fn is_heading(&self) -> bool {
-        let is_number = |field: &str| field.parse::<f64>().is_ok();
-        let is_prose = |field: &str| field.chars().filter(|c| c.is_alphabetic()).count() >= 2;
-        is_prose(self.get(0)) && self.iter().filter(|field| is_number(field)).count() < 3
-    }
+/// Whether a line is a title or a row of headings, as opposed to a damaged request.
+pub(super) fn is_heading(line: &str) -> bool {
+    let words = line.split(|c: char| c.is_whitespace() || ",;\"".contains(c));
+    let mut is_number =
+        words.filter(|word| !word.is_empty()).map(|word| word.parse::<f64>().is_ok());
+    is_number.next() == Some(false) && is_number.filter(|is_number| *is_number).count() < 3
 }
 
 fn unquote(field: &str) -> &str {
@@ -74,38 +75,42 @@ pub(super) fn quoted(text: &str) -> String {
     }
 }
 
-/// Reads `8`, and also the `8.0` that data frames write. `8.000` may mean 8000, so it is refused.
+/// Reads `8`, and the `8.0` and `8.000e+00` that data frames write. A bare `8.000` may mean
+/// 8000, so it is refused.
 pub(super) fn whole_number(field: &str, meaning: &str) -> Result<u64, String> {
-    field.strip_suffix(".0").unwrap_or(field).parse().map_err(|_| {
-        format!("the {meaning} {} is not a whole number from 0 to 2^64 - 1", quoted(field))
-    })
+    let in_exponent_form = || {
+        let (digits, divisor) = decimal(field).filter(|_| field.contains(['e', 'E']))?;
+        u64::try_from(digits / divisor).ok().filter(|_| digits.is_multiple_of(divisor))
+    };
+    field.strip_suffix(".0").unwrap_or(field).parse().ok().or_else(in_exponent_form).ok_or_else(
+        || format!("the {meaning} {} is not a whole number of 0 or more, in full", quoted(field)),
+    )
 }
 
-/// Reads a decimal count of ticks without the rounding of floating point.
+/// Reads a count of ticks without the rounding of floating point.
 pub(super) fn time_ns(field: &str, tick_ns: u64) -> Result<u128, String> {
-    const MAX_DECIMALS: usize = 18;
-    let refusal = || format!("the time {} is not a plain number of 0 or more", quoted(field));
-    // Scripts print small times as 1e-05. A positive exponent means that a spreadsheet has
-    // rounded the timestamps, which must not pass unnoticed.
-    let (digits, exponent) = match field.split_once(['e', 'E']) {
-        Some((digits, exponent)) => {
-            let exponent = exponent.strip_prefix('-').and_then(|text| text.parse::<u8>().ok());
-            (digits, exponent.ok_or_else(refusal)?)
-        }
-        None => (field, 0),
-    };
-    let (whole, decimals) = digits.split_once('.').unwrap_or((digits, ""));
-    if !decimals.bytes().all(|byte| byte.is_ascii_digit()) {
-        return Err(refusal());
+    decimal(field)
+        .and_then(|(digits, divisor)| Some(digits.checked_mul(tick_ns.into())? / divisor))
+        .ok_or_else(|| format!("the time {} is not a number of 0 or more, in full", quoted(field)))
+}
+
+/// A number as its digits and the power of ten that divides them.
+///
+/// An exponent beyond the digits, as in `1.28E+17`, means that a spreadsheet has rounded the
+/// number. That must not pass unnoticed, so it is refused.
+fn decimal(field: &str) -> Option<(u128, u128)> {
+    const MAX_DECIMALS: usize = 20;
+    let (number, exponent) = field.split_once(['e', 'E']).unwrap_or((field, "0"));
+    let (whole, decimals) = number.split_once('.').unwrap_or((number, ""));
+    let digits = || whole.bytes().chain(decimals.bytes());
+    if digits().next().is_none() || !digits().all(|byte| byte.is_ascii_digit()) {
+        return None;
     }
-    let whole = match whole {
-        "" if !decimals.is_empty() => 0,
-        _ => whole.parse::<u64>().map_err(|_| refusal())?,
-    };
-    let mut time_ns = u128::from(whole) * u128::from(tick_ns);
-    let decimals = &decimals[..decimals.len().min(MAX_DECIMALS)];
-    if let Ok(numerator) = decimals.parse::<u128>() {
-        time_ns += numerator * u128::from(tick_ns) / 10u128.pow(decimals.len() as u32);
-    }
-    Ok(10u128.checked_pow(exponent.into()).map_or(0, |divisor| time_ns / divisor))
+    let kept_decimals = decimals.len().min(MAX_DECIMALS);
+    let value = digits().take(whole.len() + kept_decimals).try_fold(0u128, |value, digit| {
+        value.checked_mul(10)?.checked_add(u128::from(digit - b'0'))
+    })?;
+    let places =
+        u32::try_from(kept_decimals as i32 - i32::from(exponent.parse::<i8>().ok()?)).ok()?;
+    Some((value, 10u128.checked_pow(places)?))
 }

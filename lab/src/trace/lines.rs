@@ -1,7 +1,7 @@
 //! Turns a file into numbered lines, whatever its compression, encoding and line ends.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use flate2::bufread::MultiGzDecoder;
@@ -55,21 +55,9 @@ impl Lines {
                 return Err(unusable(cure));
             }
         }
-        let (mark_bytes, utf16_big_endian) = match start {
-            [0xef, 0xbb, 0xbf, ..] => (3, None),
-            [0xff, 0xfe, ..] => (2, Some(false)),
-            [0xfe, 0xff, ..] => (2, Some(true)),
-            [1..=255, 0, 1..=255, 0, ..] => (0, Some(false)),
-            [0, 1..=255, 0, 1..=255, ..] => (0, Some(true)),
-            _ => (0, None),
-        };
-        input.consume(mark_bytes);
-        if let Some(big_endian) = utf16_big_endian {
-            input = buffered(Utf16 { input, big_endian });
-        }
         Ok(Self {
             path: path.into(),
-            input,
+            input: Box::new(flashblox_ycsb::text_reader(input).map_err(io_error)?),
             bytes: Vec::new(),
             text: String::new(),
             number: 0,
@@ -85,7 +73,7 @@ impl Lines {
             let text =
                 text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\x1a'));
             let is_blank = text.bytes().all(|byte| b",;\t\" ".contains(&byte));
-            if !is_blank && !text.starts_with('#') {
+            if !is_blank && !is_comment(text) {
                 self.text.clear();
                 self.text.push_str(text);
                 return Ok(true);
@@ -133,28 +121,12 @@ impl Lines {
     }
 }
 
+/// A row whose first cell is a spreadsheet's error is a damaged request, and no comment.
+fn is_comment(line: &str) -> bool {
+    const ERRORS: &[&str] = &["#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"];
+    line.starts_with('#') && !ERRORS.iter().any(|error| line.starts_with(error))
+}
+
 fn buffered(input: impl Read + Send + 'static) -> Input {
     Box::new(BufReader::with_capacity(BUFFER_BYTES, input))
-}
-
-/// Recodes UTF-16, which PowerShell's `>` writes, as UTF-8.
-struct Utf16 {
-    input: Input,
-    big_endian: bool,
-}
-
-impl Read for Utf16 {
-    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
-        let mut filled = 0;
-        while out.len() - filled >= char::MAX_LEN_UTF8 && !self.input.fill_buf()?.is_empty() {
-            let mut pair = [0; 2];
-            self.input.read_exact(&mut pair)?;
-            let unit =
-                if self.big_endian { u16::from_be_bytes(pair) } else { u16::from_le_bytes(pair) };
-            // Surrogate pairs can only be part of a name or a comment.
-            let letter = char::from_u32(unit.into()).unwrap_or(char::REPLACEMENT_CHARACTER);
-            filled += letter.encode_utf8(&mut out[filled..]).len();
-        }
-        Ok(filled)
-    }
 }

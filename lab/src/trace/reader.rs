@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use super::fields::{Fields, quoted, time_ns, whole_number};
+use super::fields::{Fields, is_heading, quoted, time_ns, whole_number};
 use super::format::{Column, Format};
 use super::lines::Lines;
 use super::{Operation, Record, SECTOR_BYTES, TraceError};
@@ -130,7 +130,7 @@ fn table_line(text: &str, dialect: Dialect, before_requests: bool) -> Result<Lin
     let columns = format.columns();
     let cells = Fields::cells(text);
     let column_names = || columns.iter().map(|c| c.name()).collect::<Vec<_>>().join(", ");
-    if before_requests && cells.is_heading() {
+    if before_requests && is_heading(text) {
         let headings = cells.iter().map(Column::from_heading);
         let misplaced = headings.zip(columns).any(|(named, due)| named.is_some_and(|c| c != *due));
         if misplaced && cells.count() >= columns.len() {
@@ -177,8 +177,8 @@ fn table_line(text: &str, dialect: Dialect, before_requests: bool) -> Result<Lin
 
 /// DiskSim's flags are hexadecimal, and the lowest bit means read.
 fn disksim_operation(code: &str) -> Option<Operation> {
-    let digits = code.strip_prefix("0x").or(code.strip_suffix(".0")).unwrap_or(code);
-    match u32::from_str_radix(digits, 16) {
+    let flags = u64::from_str_radix(code.strip_prefix("0x").unwrap_or(code), 16);
+    match flags.or_else(|_| whole_number(code, "")) {
         Ok(flags) if flags & 1 == 1 => Some(Operation::Read),
         Ok(_) => Some(Operation::Write),
         Err(_) => named_operation(code),

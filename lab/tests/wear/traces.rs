@@ -15,6 +15,11 @@ const SAMPLES: &[(Format, Option<TimeUnit>, &str)] = &[
     (Format::AsciiNs, Some(TimeUnit::Nanoseconds), "100 0 16 16 1\n1500100 0 64 8 0\n"),
     (Format::AsciiUs, Some(TimeUnit::Microseconds), "7 0 16 16 1\n1507 0 64 8 0"),
     (Format::AsciiMs, Some(TimeUnit::Milliseconds), "0.25 0 16 16 b\n1.750 0 64 8 a\n"),
+    (
+        Format::AsciiMs,
+        Some(TimeUnit::Milliseconds),
+        "0.00e+00 0.0 1.60e+01 1.60e+01 1.00e+00\n1.50e+00 0.0 6.40e+01 8.0 0.0\n",
+    ),
     (Format::AsciiMsBytes, Some(TimeUnit::Milliseconds), "0 0 8192 8192 1\n1.5 0 32768 4096 0\n"),
     (
         Format::Msr,
@@ -193,6 +198,9 @@ fn errors_name_the_line_and_the_cause() {
         (b"0 0 8 8 1\n1 0 8 8 x\n", "line 2: the operation \"x\""),
         (b"0 0 36028797018963967 8 1\n", "line 1: the request ends beyond"),
         (b"1.28166E+17,hm,0,Read,0,512,1\n", "line 1: the time \"1.28166E+17\""),
+        (b"#REF!,hm,0,Read,0,512,1\n", "line 1: the time \"#REF!\""),
+        (b"1,a&amp;b,0,Read,0,512,1\n2,hm,0,Read,0,512,1", "line 1: "),
+        (b"0 0 8.000 8 1\n", "line 1: the offset \"8.000\""),
         (b"fio version 2 iolog\nf add\n", "line 1: only version 3"),
         (b"1 2 3\n", "line 1: \"1 2 3\" fits none"),
         (b"", "found no request"),
