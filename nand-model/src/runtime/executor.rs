@@ -1,0 +1,314 @@
+//! Runs coroutines on one thread under a simulated clock.
+//!
+//! Tasks run in the order in which they became ready, and timers that fall together fire in the
+//! order in which they were set. So a run depends on nothing but the program.
+#![allow(unsafe_code)]
+
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use corosensei::stack::DefaultStack;
+use corosensei::{Coroutine, CoroutineResult, Yielder};
+
+use super::waits::{self, Waits};
+
+const TASK_STACK_BYTES: usize = 1 << 20;
+
+/// Why a simulation could not finish.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SimulationError {
+    /// Every task waits, and no timer is left to wake one.
+    #[error("the simulation is deadlocked; these tasks wait forever: {}", tasks.join(", "))]
+    #[non_exhaustive]
+    Deadlock {
+        /// The names of the waiting tasks.
+        tasks: Vec<String>,
+    },
+}
+
+/// The payload that unwinds a task whose simulation has ended.
+pub(super) struct Cancelled;
+
+/// Names one wait of one task. It goes stale when that wait ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Waker {
+    /// Unique on this thread, across simulations, and rising.
+    wait_id: u64,
+    task: usize,
+}
+
+/// The caller of `run` is task 0. It has no coroutine: it runs the others whenever it waits.
+const MAIN: usize = 0;
+
+struct Slot {
+    name: String,
+    /// Absent while the task runs, and for the main task.
+    coroutine: Option<Coroutine<(), (), ()>>,
+    yielder: *const Yielder<(), ()>,
+    wait_id: Option<u64>,
+    waits: Waits,
+    /// Unwinding a task that is already unwinding would abort the process.
+    unwinding: bool,
+}
+
+struct Simulation {
+    now_ns: Arc<AtomicU64>,
+    slots: Vec<Option<Slot>>,
+    free_slots: Vec<usize>,
+    running: usize,
+    ready: VecDeque<usize>,
+    timers: BinaryHeap<Reverse<(u64, Waker)>>,
+    ended: bool,
+    /// The first panic of a spawned task, or a `SimulationError`.
+    failure: Option<Box<dyn Any + Send>>,
+}
+
+thread_local! {
+    static CURRENT: RefCell<Option<Simulation>> = const { RefCell::new(None) };
+    static NEXT_WAIT_ID: Cell<u64> = const { Cell::new(0) };
+}
+
+/// `action` must not wait, nor drop anything that a task owns.
+fn with<T>(action: impl FnOnce(&mut Simulation) -> T) -> Option<T> {
+    CURRENT.try_with(|current| current.borrow_mut().as_mut().map(action)).ok().flatten()
+}
+
+impl Slot {
+    fn new(name: &str, coroutine: Option<Coroutine<(), (), ()>>) -> Slot {
+        let (yielder, waits) = (std::ptr::null(), Waits::default());
+        Slot { name: name.into(), coroutine, yielder, wait_id: None, waits, unwinding: false }
+    }
+}
+
+impl Simulation {
+    fn slot(&mut self, task: usize) -> Option<&mut Slot> {
+        self.slots.get_mut(task)?.as_mut()
+    }
+
+    fn wake(&mut self, waker: Waker) -> bool {
+        let slot = self.slot(waker.task);
+        let waiting = slot.and_then(|slot| slot.wait_id.take_if(|id| *id == waker.wait_id));
+        self.ready.extend(waiting.map(|_| waker.task));
+        waiting.is_some()
+    }
+
+    /// Moves the clock on if nothing is ready.
+    fn next_task(&mut self) -> Option<usize> {
+        while self.ready.is_empty() {
+            let Reverse((at_ns, waker)) = self.timers.pop()?;
+            if self.wake(waker) {
+                self.now_ns.store(at_ns, Relaxed);
+            }
+        }
+        self.ready.pop_front()
+    }
+
+    /// Wakes every spawned task, so that it unwinds.
+    fn end(&mut self) {
+        self.ended = true;
+        for task in MAIN + 1..self.slots.len() {
+            if let Some(wait_id) = self.slot(task).and_then(|slot| slot.wait_id) {
+                self.wake(Waker { wait_id, task });
+            }
+        }
+    }
+
+    fn deadlock(&self) -> SimulationError {
+        let tasks = self.slots.iter().flatten().map(|slot| slot.name.clone()).collect();
+        SimulationError::Deadlock { tasks }
+    }
+}
+
+pub(super) fn run<T>(
+    now_ns: Arc<AtomicU64>,
+    main: impl FnOnce() -> T,
+) -> Result<T, SimulationError> {
+    let outer = CURRENT.replace(Some(Simulation {
+        now_ns,
+        slots: vec![Some(Slot::new("main", None))],
+        free_slots: Vec::new(),
+        running: MAIN,
+        ready: VecDeque::new(),
+        timers: BinaryHeap::new(),
+        ended: false,
+        failure: None,
+    }));
+    let outer_waits = waits::replace(Waits::default());
+    let result = catch_unwind(AssertUnwindSafe(main));
+    with(Simulation::end);
+    run_until_main_is_ready();
+    waits::replace(outer_waits);
+
+    let mut failure = None;
+    if let Some(simulation) = CURRENT.replace(outer) {
+        // What is left waits forever inside a destructor, where a second unwind would abort.
+        simulation.slots.into_iter().flatten().for_each(|slot| {
+            std::mem::forget(slot.coroutine);
+        });
+        failure = simulation.failure;
+    }
+    match failure.map_or(result, Err).map_err(|panic| panic.downcast::<SimulationError>()) {
+        Ok(value) => Ok(value),
+        Err(Ok(error)) => Err(*error),
+        Err(Err(panic)) => resume_unwind(panic),
+    }
+}
+
+/// Returns false if no task can run any more.
+fn run_until_main_is_ready() -> bool {
+    loop {
+        let next = with(|simulation| {
+            let task = simulation.next_task()?;
+            simulation.running = task;
+            let slot = simulation.slot(task)?;
+            Some((task, slot.coroutine.take(), slot.waits))
+        });
+        match next.flatten() {
+            Some((task, Some(coroutine), waits)) => resume(task, coroutine, waits),
+            Some(_) => return true,
+            None => return false,
+        }
+    }
+}
+
+fn resume(task: usize, mut coroutine: Coroutine<(), (), ()>, waits: Waits) {
+    let main_waits = waits::replace(waits);
+    let outcome = catch_unwind(AssertUnwindSafe(|| coroutine.resume(())));
+    let waits = waits::replace(main_waits);
+    with(|simulation| {
+        simulation.running = MAIN;
+        if let (Ok(CoroutineResult::Yield(())), Some(slot)) = (&outcome, simulation.slot(task)) {
+            (slot.coroutine, slot.waits) = (Some(coroutine), waits);
+            return;
+        }
+        simulation.slots[task] = None;
+        simulation.free_slots.push(task);
+        if let Err(panic) = outcome
+            && !panic.is::<Cancelled>()
+        {
+            simulation.failure.get_or_insert(panic);
+            if let Some(wait_id) = simulation.slot(MAIN).and_then(|main| main.wait_id) {
+                simulation.wake(Waker { wait_id, task: MAIN });
+            }
+        }
+    });
+}
+
+pub(super) fn spawn(
+    clock: &Arc<AtomicU64>,
+    name: &str,
+    body: impl FnOnce() + 'static,
+) -> io::Result<()> {
+    if with(|simulation| Arc::ptr_eq(&simulation.now_ns, clock)) != Some(true) {
+        return Err(io::Error::other("a virtual runtime was used outside its simulation"));
+    }
+    let stack = DefaultStack::new(TASK_STACK_BYTES)?;
+    let coroutine = Coroutine::with_stack(stack, |yielder: &Yielder<(), ()>, ()| {
+        with(|simulation| simulation.slot(simulation.running).map(|slot| slot.yielder = yielder));
+        body();
+    });
+    with(|simulation| {
+        let task = simulation.free_slots.pop().unwrap_or(simulation.slots.len());
+        simulation.slots.resize_with(simulation.slots.len().max(task + 1), || None);
+        simulation.slots[task] = Some(Slot::new(name, Some(coroutine)));
+        simulation.ready.push_back(task);
+    });
+    Ok(())
+}
+
+/// What will wake the running task from its next `park`. `None` outside a simulation.
+pub(super) fn current_waker() -> Option<Waker> {
+    with(|simulation| Waker { wait_id: NEXT_WAIT_ID.get(), task: simulation.running })
+}
+
+pub(super) fn wake(waker: Waker) {
+    with(|simulation| simulation.wake(waker));
+}
+
+/// Suspends the running task until it is woken, or `timeout_ns` has passed.
+pub(super) fn park(timeout_ns: Option<u64>) {
+    let wait_id = NEXT_WAIT_ID.replace(NEXT_WAIT_ID.get() + 1);
+    unwind_if_ended();
+    let parked = with(|simulation| {
+        let waker = Waker { wait_id, task: simulation.running };
+        let slot = simulation.slot(waker.task)?;
+        slot.wait_id = Some(wait_id);
+        let yielder = slot.yielder;
+        match timeout_ns {
+            Some(0) => drop(simulation.wake(waker)),
+            Some(ns) => {
+                let at_ns = simulation.now_ns.load(Relaxed).saturating_add(ns);
+                simulation.timers.push(Reverse((at_ns, waker)));
+            }
+            None => {}
+        }
+        Some(yielder)
+    });
+    let Some(yielder) = parked.flatten() else { return };
+    // Other tasks' panics show in `panicking` too, which only puts off the unwinding.
+    let was_panicking = std::thread::panicking();
+    // SAFETY: the pointer is null for the main task. Otherwise the running coroutine stored it
+    // as it started, and the yielder lives on that coroutine's stack until it returns.
+    if let Some(yielder) = unsafe { yielder.as_ref() } {
+        yielder.suspend(());
+    } else if !run_until_main_is_ready() {
+        with(|simulation| {
+            let deadlock = Box::new(simulation.deadlock());
+            simulation.failure.get_or_insert(deadlock);
+            // Tasks that the main task's destructors wait for must get out of the way.
+            simulation.end();
+        });
+    }
+    if !was_panicking {
+        unwind();
+    }
+}
+
+fn unwind_if_ended() {
+    if !std::thread::panicking() {
+        unwind();
+    }
+}
+
+/// Unwinds the running task if it has no reason to go on.
+fn unwind() {
+    let doomed = with(|simulation| {
+        let task = simulation.running;
+        let doomed = if task == MAIN { simulation.failure.is_some() } else { simulation.ended };
+        doomed
+            && simulation
+                .slot(task)
+                .is_some_and(|slot| !std::mem::replace(&mut slot.unwinding, true))
+    });
+    if doomed == Some(true) {
+        resume_unwind(Box::new(Cancelled));
+    }
+}
+
+pub(super) fn yield_now() {
+    park(Some(0));
+}
+
+pub(super) fn sleep_until(clock: &AtomicU64, deadline_ns: u64) {
+    let left_ns = deadline_ns.saturating_sub(clock.load(Relaxed));
+    if left_ns == 0 {
+        return;
+    }
+    let others_come_first = with(|simulation| {
+        let timer_is_due = simulation.timers.peek().is_some_and(|timer| timer.0.0 <= deadline_ns);
+        std::ptr::eq(&*simulation.now_ns, clock)
+            && (timer_is_due || simulation.ended || !simulation.ready.is_empty())
+    });
+    if others_come_first == Some(true) {
+        park(Some(left_ns));
+    } else {
+        clock.store(deadline_ns, Relaxed);
+    }
+}

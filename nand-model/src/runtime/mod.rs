@@ -1,0 +1,182 @@
+//! Spawning, sleeping, waiting and reading the time, alike on all three clocks.
+
+mod executor;
+mod signal;
+mod task;
+#[cfg(test)]
+mod tests;
+mod waits;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant, SystemTime};
+
+pub use executor::SimulationError;
+pub use signal::{Lock, LockGuard, Signal};
+pub use task::Task;
+pub use waits::{WaitCause, Waits};
+
+/// The calendar time at which every simulation starts: 2020-01-01T00:00:00Z.
+const VIRTUAL_EPOCH_UNIX_MS: u64 = 1_577_836_800_000;
+
+/// The kernel oversleeps by about half of this, so a paced wait spins through its last stretch.
+const PACED_SPIN_NS: u64 = 120_000;
+
+/// How time passes for a [`Runtime`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Clock {
+    /// Tasks are threads, and flash operations add no time.
+    Native,
+    /// Tasks are coroutines on one thread, and time is simulated.
+    Virtual,
+    /// Tasks are threads, and modelled time is waited out on the wall clock.
+    Paced,
+}
+
+/// A clock, and a way to run tasks on it.
+///
+/// ```
+/// use nand_model::Runtime;
+/// use std::time::Duration;
+///
+/// let elapsed_ns = Runtime::simulate(|runtime| {
+///     runtime.sleep(Duration::from_secs(3600)); // takes no real time
+///     runtime.now_ns()
+/// })?;
+/// assert_eq!(elapsed_ns, 3_600_000_000_000);
+/// # Ok::<(), nand_model::SimulationError>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Runtime(Time);
+
+#[derive(Clone, Debug)]
+enum Time {
+    Native(Instant),
+    Paced(Instant),
+    Virtual(Arc<AtomicU64>),
+}
+
+impl Runtime {
+    /// Threads on the wall clock, with flash that takes no added time.
+    pub fn native() -> Self {
+        Runtime(Time::Native(Instant::now()))
+    }
+
+    /// Threads on the wall clock, with flash that takes its modelled time.
+    pub fn paced() -> Self {
+        Runtime(Time::Paced(Instant::now()))
+    }
+
+    /// Runs `main` and the tasks it spawns on this thread, under a simulated clock.
+    ///
+    /// Tasks that are still running when `main` returns are unwound. A panic in any task ends
+    /// the simulation and continues in the caller. The runtime, and whatever is built on it, is
+    /// of use only inside the simulation.
+    ///
+    /// # Errors
+    ///
+    /// Every task waits, and nothing is left to wake one.
+    pub fn simulate<T>(main: impl FnOnce(Runtime) -> T) -> Result<T, SimulationError> {
+        let now_ns = Arc::new(AtomicU64::new(0));
+        let runtime = Runtime(Time::Virtual(now_ns.clone()));
+        executor::run(now_ns, move || main(runtime))
+    }
+
+    /// Which clock this is.
+    pub fn clock(&self) -> Clock {
+        match self.0 {
+            Time::Native(_) => Clock::Native,
+            Time::Paced(_) => Clock::Paced,
+            Time::Virtual(_) => Clock::Virtual,
+        }
+    }
+
+    /// Nanoseconds since the runtime was made.
+    #[inline]
+    pub fn now_ns(&self) -> u64 {
+        match &self.0 {
+            Time::Native(start) | Time::Paced(start) => saturating_ns(start.elapsed()),
+            Time::Virtual(now_ns) => now_ns.load(Relaxed),
+        }
+    }
+
+    /// Milliseconds since 1970. A simulation starts on 1 January 2020.
+    pub fn unix_time_ms(&self) -> u64 {
+        match self.0 {
+            Time::Virtual(_) => VIRTUAL_EPOCH_UNIX_MS + self.now_ns() / 1_000_000,
+            _ => SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64),
+        }
+    }
+
+    /// Suspends the calling task for `duration`.
+    pub fn sleep(&self, duration: Duration) {
+        self.sleep_until_ns(self.now_ns().saturating_add(saturating_ns(duration)));
+    }
+
+    /// Suspends the calling task until [`now_ns`](Self::now_ns) reaches `deadline_ns`.
+    pub fn sleep_until_ns(&self, deadline_ns: u64) {
+        let spin_ns = match &self.0 {
+            Time::Virtual(now_ns) => return executor::sleep_until(now_ns, deadline_ns),
+            Time::Native(_) => 0,
+            Time::Paced(_) => PACED_SPIN_NS,
+        };
+        let sleep_ns = deadline_ns.saturating_sub(self.now_ns()).saturating_sub(spin_ns);
+        if sleep_ns > 0 {
+            std::thread::sleep(Duration::from_nanos(sleep_ns));
+        }
+        while self.now_ns() < deadline_ns {
+            std::thread::yield_now();
+        }
+    }
+
+    /// Charges host work to the virtual clock. On the wall clock the work took its own time.
+    #[inline]
+    pub fn charge_cpu(&self, cost: Duration) {
+        if let Time::Virtual(_) = self.0 {
+            let mut waits = Waits::default();
+            waits.add(WaitCause::Cpu, saturating_ns(cost));
+            self.record_waits(&waits);
+            self.sleep(cost);
+        }
+    }
+
+    /// Lets other tasks that are ready run first.
+    pub fn yield_now(&self) {
+        match self.0 {
+            Time::Virtual(_) => executor::yield_now(),
+            _ => std::thread::yield_now(),
+        }
+    }
+
+    /// Starts a task.
+    ///
+    /// # Errors
+    ///
+    /// The host refused a thread or a stack, or the runtime's simulation is not running here.
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        name: &str,
+        body: impl FnOnce() -> T + Send + 'static,
+    ) -> io::Result<Task<T>> {
+        match &self.0 {
+            Time::Virtual(now_ns) => Task::coroutine(now_ns, name, body),
+            _ => Task::thread(name, body),
+        }
+    }
+
+    /// Adds to the calling task's account of what it has waited for.
+    pub fn record_waits(&self, waits: &Waits) {
+        waits::record(waits);
+    }
+
+    /// All that the calling task has waited for so far.
+    pub fn waits(&self) -> Waits {
+        waits::current()
+    }
+}
+
+fn saturating_ns(duration: Duration) -> u64 {
+    u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)
+}
