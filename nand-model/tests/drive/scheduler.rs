@@ -1,0 +1,262 @@
+use nand_model::{Command, Completion, Scheduler, WaitCause};
+use proptest::prelude::*;
+
+use super::*;
+
+/// Submits each command at its time in µs, and returns the completions in the same order.
+fn run_on(mut scheduler: Scheduler, commands: Vec<(u64, Command)>) -> Vec<Completion> {
+    let count = commands.len();
+    for (tag, (at_us, command)) in (0..).zip(commands) {
+        scheduler.submit(at_us * US, command.tag(tag)).unwrap();
+    }
+    let completions = drain(&mut scheduler);
+    assert_eq!(completions.len(), count);
+    completions
+}
+
+fn drain(scheduler: &mut Scheduler) -> Vec<Completion> {
+    scheduler.advance(u64::MAX);
+    let mut finished: Vec<_> = std::iter::from_fn(|| scheduler.pop_finished()).collect();
+    finished.sort_by_key(|(tag, _)| *tag);
+    finished.into_iter().map(|(_, completion)| completion).collect()
+}
+
+fn idle() -> Scheduler {
+    Scheduler::new(&small()).unwrap()
+}
+
+fn ends_us(completions: &[Completion]) -> Vec<u64> {
+    completions.iter().map(|completion| completion.finished_ns / US).collect()
+}
+
+fn ends_when_all_at_once(config: &DriveConfig, commands: &[Command]) -> Vec<u64> {
+    let commands = commands.iter().map(|command| (0, command.clone())).collect();
+    ends_us(&run_on(Scheduler::new(config).unwrap(), commands))
+}
+
+fn page_read(die: u32) -> Command {
+    Command::read(die, 4096, HOST)
+}
+
+fn page_program(die: u32) -> Command {
+    Command::program(die, 0, 1, HOST)
+}
+
+#[test]
+fn dies_and_channels_are_exclusive_and_all_else_overlaps() {
+    let ends = |commands: &[Command]| ends_when_all_at_once(&small(), commands);
+    assert_eq!(ends(&[page_read(0), page_read(0)]), [140, 280]);
+    assert_eq!(ends(&[page_read(0), page_read(1)]), [140, 240]);
+    assert_eq!(ends(&[page_read(0), page_read(2)]), [140, 140]);
+    assert_eq!(ends(&[page_program(0), page_program(1)]), [900, 1000]);
+    assert_eq!(ends(&[Command::program(0, 0, 2, HOST), page_read(1)]), [1000, 300]);
+    assert_eq!(ends(&[Command::erase(0, HOST), page_read(1)]), [2000, 140]);
+    assert_eq!(ends(&[Command::copyback(0, 0, HOST), page_read(1)]), [840, 140]);
+}
+
+#[test]
+fn a_read_overtakes_queued_background_work_but_not_running_work() {
+    let background = || (0, Command::program(0, 0, 1, Origin::new(0, Class::Background)));
+    let done = run_on(idle(), vec![background(), background(), (300, page_read(0))]);
+    assert_eq!(ends_us(&done), [900, 1940, 1040]);
+    assert_eq!(done[2].waits.get(WaitCause::OwnWrites), 600 * US);
+}
+
+#[test]
+fn each_part_of_a_wait_goes_to_its_cause() {
+    let other = |class| Origin::new(1, class);
+    let done = run_on(
+        idle(),
+        vec![
+            (0, Command::copyback(0, 0, other(Class::Gc))),
+            (0, Command::erase(0, HOST)),
+            (0, page_program(0)),
+            (0, page_read(0)),
+            (0, Command::read(0, 1024, other(Class::Foreground))),
+            (40, page_read(0)),
+            // Takes the channel 10 µs before the read above has been sensed.
+            (3975, page_program(1)),
+        ],
+    );
+    for (cause, us) in [
+        (WaitCause::Gc, 800),
+        (WaitCause::Erase, 2000),
+        (WaitCause::OwnWrites, 900),
+        (WaitCause::OwnReads, 140),
+        (WaitCause::Neighbor, 65),
+        (WaitCause::Channel, 90),
+        (WaitCause::Flash, 140),
+    ] {
+        assert_eq!(done[5].waits.get(cause), us * US, "{cause:?}");
+    }
+}
+
+#[test]
+fn weights_share_die_time_and_no_weights_mean_first_come() {
+    let served_of_first_400 = |weights: [u32; 2]| {
+        let mut scheduler = idle();
+        let mut commands = Vec::new();
+        for (owner, weight) in (0..).zip(weights) {
+            scheduler.set_weight(owner, weight);
+            let command = Command::read(0, 4096, Origin::new(owner, Class::Foreground));
+            commands.extend(vec![(0, command); 400]);
+        }
+        let ends = ends_us(&run_on(scheduler, commands));
+        ends[400..].iter().filter(|end| **end <= 400 * 140).count()
+    };
+    assert_eq!(served_of_first_400([0, 0]), 0);
+    assert_eq!(served_of_first_400([1, 1]), 200);
+    assert_eq!(served_of_first_400([1, 3]), 300);
+}
+
+#[test]
+fn an_idle_owner_saves_up_no_credit() {
+    let mut scheduler = idle();
+    scheduler.set_weight(0, 1);
+    scheduler.set_weight(1, 1);
+    let mut commands = vec![(0, page_read(0)); 200];
+    commands.extend(vec![(14_000, Command::read(0, 4096, Origin::new(1, Class::Foreground))); 50]);
+    // From the hundred-and-first read on, the two take turns.
+    assert_eq!(ends_us(&run_on(scheduler, commands))[249], 200 * 140);
+}
+
+#[test]
+fn endless_reads_do_not_starve_an_erase() {
+    let mut commands = vec![page_read(0), Command::erase(0, Origin::new(0, Class::Migration))];
+    commands.extend(vec![page_read(0); 1000]);
+    assert_eq!(ends_when_all_at_once(&small(), &commands)[1], 257 * 140 + 2000);
+}
+
+#[test]
+fn a_command_lends_its_turn_to_one_that_must_precede_it() {
+    let mut scheduler = idle();
+    scheduler.submit(0, page_read(0).tag(0)).unwrap();
+    let erase = Command::erase(0, Origin::new(0, Class::Migration));
+    let erase = scheduler.submit(0, erase.tag(1)).unwrap();
+    scheduler.submit(0, page_program(0).after(erase).tag(2)).unwrap();
+    assert_eq!(ends_us(&drain(&mut scheduler)), [140, 2140, 3040]);
+}
+
+#[test]
+fn a_command_held_for_another_die_leaves_its_own_free() {
+    let mut scheduler = idle();
+    let first = scheduler.submit(0, page_program(0).tag(0)).unwrap();
+    let second = scheduler.submit(0, page_program(2).after(first).tag(1)).unwrap();
+    scheduler.submit(0, page_program(2).after(second).tag(2)).unwrap();
+    assert_eq!(scheduler.die_status(2).pending_writes, 0);
+    scheduler.submit(0, page_read(2).tag(3)).unwrap();
+    assert_eq!(ends_us(&drain(&mut scheduler)), [900, 1800, 2700, 140]);
+}
+
+#[test]
+fn the_host_link_is_shared_by_all_channels() {
+    let mut config = small();
+    config.timing.host_link_mb_per_s = 51.2;
+    assert_eq!(ends_when_all_at_once(&config, &[page_read(0), page_read(2)]), [140, 200]);
+}
+
+#[test]
+fn upper_pages_and_worn_blocks_are_slower() {
+    let mut config = small();
+    config.pair_distance = 2;
+    config.timing.upper_page_extra_us = 500.0;
+    config.timing.erase_growth_us_per_cycle = 0.5;
+    let alone = |command| ends_when_all_at_once(&config, &[command])[0];
+    let programs = [0, 1, 2, 3, 4].map(|page| alone(Command::program(0, page, 1, HOST)));
+    assert_eq!(programs, [900, 900, 1400, 1400, 900]);
+    assert_eq!(alone(Command::erase(0, HOST).erase_count(1000)), 2500);
+}
+
+#[test]
+fn a_shared_ready_line_frees_a_channels_dies_together() {
+    let mut config = small();
+    config.shared_ready_line = true;
+    let commands = [page_program(0), page_program(1), page_program(2)];
+    assert_eq!(ends_when_all_at_once(&config, &commands), [1000, 1000, 900]);
+}
+
+#[test]
+fn impossible_commands_are_refused() {
+    assert!(idle().submit(0, page_read(4)).is_err());
+    assert!(idle().submit(0, Command::program(0, 0, 3, HOST)).is_err());
+    assert!(idle().submit(u64::MAX, page_read(0)).is_err());
+}
+
+/// Commands to two dies from `first_die`, in the order of their times.
+fn traffic(first_die: u32) -> impl Strategy<Value = Vec<(u64, Command)>> {
+    let classes = [Class::Foreground, Class::Background, Class::Gc, Class::Migration];
+    let one = (0..400u64, 0..2u32, 0..3u32, 0..4usize, 0..6u32).prop_map(
+        move |(slot, die, owner, class, kind)| {
+            let (die, origin) = (first_die + die, Origin::new(owner, classes[class]));
+            let command = match kind {
+                0 => Command::erase(die, origin),
+                1 => Command::copyback(die, 0, origin),
+                2 => Command::program(die, 0, 2, origin),
+                _ => Command::read(die, 1024 * (kind - 2), origin),
+            };
+            (slot * 20, command)
+        },
+    );
+    prop::collection::vec(one, 1..60).prop_map(|mut commands| {
+        commands.sort_by_key(|(at_us, _)| *at_us);
+        commands
+    })
+}
+
+fn weighted(shared_ready_line: bool) -> Scheduler {
+    let mut config = small();
+    config.shared_ready_line = shared_ready_line;
+    config.timing.controller_us = 7.0;
+    let mut scheduler = Scheduler::new(&config).unwrap();
+    scheduler.set_weight(1, 2);
+    scheduler.set_weight(2, 5);
+    scheduler
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn waits_add_up_and_order_and_exclusion_hold(
+        commands in traffic(0),
+        follows in prop::collection::vec(any::<Option<prop::sample::Index>>(), 60),
+        shared_ready_line: bool,
+    ) {
+        let mut scheduler = weighted(shared_ready_line);
+        scheduler.record_timeline(0, u64::MAX, usize::MAX);
+        let (mut ids, mut orders) = (Vec::new(), Vec::new());
+        for (index, (at_us, mut command)) in commands.into_iter().enumerate() {
+            if let Some(earlier) = follows[index].filter(|_| index > 0) {
+                command = command.after(ids[earlier.index(index)]);
+                orders.push((earlier.index(index), index));
+            }
+            ids.push(scheduler.submit(at_us * US, command.tag(index as u64)).unwrap());
+        }
+        let done = drain(&mut scheduler);
+        prop_assert_eq!(done.len(), ids.len());
+        for one in &done {
+            prop_assert_eq!(one.waits.total_ns(), one.finished_ns - one.submitted_ns);
+        }
+        for (earlier, later) in orders {
+            prop_assert!(done[earlier].finished_ns - 7 * US <= done[later].started_ns);
+        }
+        let mut spans = scheduler.take_timeline();
+        prop_assert_eq!(spans.len(), ids.len());
+        spans.sort_by_key(|span| (span.die, span.start_ns));
+        for pair in spans.windows(2).filter(|pair| pair[0].die == pair[1].die) {
+            prop_assert!(pair[0].end_ns <= pair[1].start_ns);
+        }
+    }
+
+    #[test]
+    fn another_channels_work_changes_nothing(ours in traffic(2), theirs in traffic(0)) {
+        let alone = run_on(weighted(false), ours.clone());
+        let mut both: Vec<_> = ours.into_iter().map(|one| (one, true)).collect();
+        both.extend(theirs.into_iter().map(|one| (one, false)));
+        both.sort_by_key(|((at_us, _), _)| *at_us);
+        let (commands, is_ours): (Vec<_>, Vec<_>) = both.into_iter().unzip();
+        let beside = run_on(weighted(false), commands).into_iter().zip(is_ours);
+        let beside: Vec<_> = beside.filter_map(|(done, is_ours)| is_ours.then_some(done)).collect();
+        prop_assert_eq!(alone, beside);
+    }
+}
