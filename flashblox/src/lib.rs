@@ -1,3 +1,23 @@
 //! Virtual SSDs with channel, die and soft-plane isolation.
+//!
+//! A [`Device`] is an image file or a modelled drive. It is divided into [`VirtualSsd`]s, whose
+//! tenants allocate, append to, read and free whole erase [`Block`]s.
 
+// Until the backends are in.
+#![allow(dead_code)]
+
+mod backend;
+mod block;
+mod device;
+mod error;
+mod spec;
+mod token_bucket;
+mod virtual_ssd;
 pub mod wear_policy;
+
+pub use block::Block;
+pub use device::Device;
+pub use error::Error;
+pub use nand_model::{Clock, Lock, Runtime, Signal, SimulationError, Task, WaitCause, Waits};
+pub use spec::{Isolation, VirtualSsdSpec};
+pub use virtual_ssd::{Claim, VirtualSsd};

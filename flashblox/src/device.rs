@@ -1,0 +1,143 @@
+//! A device: the set of virtual SSDs on one medium.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use nand_model::{Lock, Runtime};
+use parking_lot::Mutex;
+
+use crate::backend::{DeviceBackend, FoundSsd};
+use crate::virtual_ssd::Tenant;
+use crate::{Error, VirtualSsd, VirtualSsdSpec};
+
+/// The longest name of a virtual SSD, in UTF-8.
+pub(crate) const MAX_NAME_BYTES: usize = 64;
+
+/// An image file or a modelled drive, divided into virtual SSDs.
+///
+/// Clones share the device. It closes when the last clone and the last [`VirtualSsd`] are dropped.
+#[derive(Clone)]
+pub struct Device(Arc<Shared>);
+
+struct Shared {
+    runtime: Runtime,
+    read_only: bool,
+    backend: Box<dyn DeviceBackend>,
+    /// Held while a virtual SSD is made or removed, which waits for the medium.
+    changing: Lock<()>,
+    tenants: Mutex<BTreeMap<String, Arc<Tenant>>>,
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.backend.close();
+    }
+}
+
+impl Device {
+    pub(crate) fn new(
+        runtime: Runtime,
+        read_only: bool,
+        backend: impl DeviceBackend,
+        found: Vec<FoundSsd>,
+    ) -> Self {
+        let tenants = found.into_iter().map(|ssd| (ssd.name.clone(), Arc::new(Tenant::new(ssd))));
+        Self(Arc::new(Shared {
+            runtime,
+            read_only,
+            backend: Box::new(backend),
+            changing: Lock::new(()),
+            tenants: Mutex::new(tenants.collect()),
+        }))
+    }
+
+    /// The clock and tasks that this device runs on.
+    #[inline]
+    pub fn runtime(&self) -> &Runtime {
+        &self.0.runtime
+    }
+
+    /// Whether every change is refused with [`Error::ReadOnly`].
+    #[inline]
+    pub fn is_read_only(&self) -> bool {
+        self.0.read_only
+    }
+
+    /// Makes a virtual SSD, which survives a power cut once this returns.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoSpace`] says what the device is short of. The name must be unused, and
+    /// 1 to 64 bytes long.
+    pub fn alloc_virtual_ssd(&self, name: &str, spec: VirtualSsdSpec) -> Result<VirtualSsd, Error> {
+        self.check_writable()?;
+        spec.check()?;
+        if !(1..=MAX_NAME_BYTES).contains(&name.len()) {
+            return Err(Error::invalid(format!(
+                "a virtual SSD's name takes 1 to {MAX_NAME_BYTES} bytes, not {}",
+                name.len()
+            )));
+        }
+        let _changing = self.0.changing.lock();
+        if self.0.tenants.lock().contains_key(name) {
+            return Err(Error::AlreadyExists { name: name.into() });
+        }
+        let backend = self.0.backend.alloc_virtual_ssd(name, &spec)?;
+        let made = FoundSsd { name: name.into(), spec, backend, blocks: Vec::new() };
+        let tenant = Arc::new(Tenant::new(made));
+        self.0.tenants.lock().insert(name.into(), Arc::clone(&tenant));
+        Ok(VirtualSsd::new(self.clone(), tenant))
+    }
+
+    /// The virtual SSD of that name, if there is one.
+    pub fn find_virtual_ssd(&self, name: &str) -> Option<VirtualSsd> {
+        let tenant = Arc::clone(self.0.tenants.lock().get(name)?);
+        Some(VirtualSsd::new(self.clone(), tenant))
+    }
+
+    /// All virtual SSDs, in order of name.
+    pub fn virtual_ssds(&self) -> Vec<VirtualSsd> {
+        let tenants = self.0.tenants.lock();
+        tenants.values().map(|tenant| VirtualSsd::new(self.clone(), Arc::clone(tenant))).collect()
+    }
+
+    /// Removes a virtual SSD and all its blocks. Other handles to it fail from then on.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Locked`] while it is [claimed](VirtualSsd::claim), as by an open store.
+    pub fn dealloc_virtual_ssd(&self, ssd: VirtualSsd) -> Result<(), Error> {
+        self.check_writable()?;
+        if !Arc::ptr_eq(&self.0, &ssd.device().0) {
+            let name = ssd.name();
+            return Err(Error::invalid(format!("virtual SSD {name:?} belongs to another device")));
+        }
+        let _changing = self.0.changing.lock();
+        ssd.remove()?;
+        self.0.tenants.lock().remove(ssd.name());
+        Ok(())
+    }
+
+    /// The backend, if it is a `B`.
+    pub(crate) fn backend<B: DeviceBackend>(&self) -> Option<&B> {
+        let backend: &dyn Any = &*self.0.backend;
+        backend.downcast_ref()
+    }
+
+    #[inline]
+    pub(crate) fn check_writable(&self) -> Result<(), Error> {
+        if self.is_read_only() { Err(Error::ReadOnly) } else { Ok(()) }
+    }
+}
+
+impl fmt::Debug for Device {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Device")
+            .field("read_only", &self.is_read_only())
+            .field("virtual_ssds", &self.0.tenants.lock().keys())
+            .finish()
+    }
+}

@@ -1,0 +1,103 @@
+use std::io;
+use std::sync::Arc;
+
+/// Why a call failed.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A quota, the disk or the drive has too little room.
+    #[error("out of space: {reason}")]
+    #[non_exhaustive]
+    NoSpace {
+        /// What is short, and by how much.
+        reason: String,
+    },
+    /// Another handle or process holds the image or virtual SSD.
+    #[error("{what} is in use by another handle or process")]
+    #[non_exhaustive]
+    Locked {
+        /// The image or virtual SSD.
+        what: String,
+    },
+    /// The device was opened read-only.
+    #[error("the device is open read-only")]
+    ReadOnly,
+    /// The image, virtual SSD or block does not exist, or no longer does.
+    #[error("{what} does not exist")]
+    #[non_exhaustive]
+    NotFound {
+        /// What was looked for.
+        what: String,
+    },
+    /// A virtual SSD of that name exists already.
+    #[error("a virtual SSD named {name:?} already exists")]
+    #[non_exhaustive]
+    AlreadyExists {
+        /// The name asked for.
+        name: String,
+    },
+    /// An argument is impossible.
+    #[error("{reason}")]
+    #[non_exhaustive]
+    Invalid {
+        /// What is wrong, and what would be right.
+        reason: String,
+    },
+    /// The file or drive holds something else. It was left untouched.
+    #[error("{what} is not a FlashBlox image")]
+    #[non_exhaustive]
+    NotAnImage {
+        /// The file or drive.
+        what: String,
+    },
+    /// A later release wrote the file or drive. It was left untouched.
+    #[error("{what} has format version {found}, but this release reads up to version {supported}")]
+    #[non_exhaustive]
+    NewerFormat {
+        /// The file or drive.
+        what: String,
+        /// The version it holds.
+        found: u32,
+        /// The newest version this release reads.
+        supported: u32,
+    },
+    /// Stored bytes are unreadable or fail their check.
+    #[error("damage in {place}: {reason}")]
+    #[non_exhaustive]
+    Damaged {
+        /// Where the damage is.
+        place: String,
+        /// What is wrong there.
+        reason: String,
+    },
+    /// The host or the drive refused an operation.
+    #[error("cannot {action}: {source}")]
+    #[non_exhaustive]
+    Io {
+        /// What was being done, such as `sync app.blox`.
+        action: String,
+        /// The refusal.
+        source: Arc<io::Error>,
+    },
+    /// The modelled drive or host lost power. Reboot it and open it again.
+    #[error("the power was cut")]
+    PowerCut,
+}
+
+impl Error {
+    pub(crate) fn no_space(reason: impl Into<String>) -> Self {
+        Self::NoSpace { reason: reason.into() }
+    }
+
+    pub(crate) fn invalid(reason: impl Into<String>) -> Self {
+        Self::Invalid { reason: reason.into() }
+    }
+
+    pub(crate) fn damaged(place: impl Into<String>, reason: impl Into<String>) -> Self {
+        Self::Damaged { place: place.into(), reason: reason.into() }
+    }
+
+    pub(crate) fn io(action: impl Into<String>, source: io::Error) -> Self {
+        Self::Io { action: action.into(), source: Arc::new(source) }
+    }
+}

@@ -1,0 +1,155 @@
+//! What a tenant asks of a device.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::Error;
+
+/// How far a virtual SSD is kept apart from its neighbours.
+///
+/// An image file records the level but cannot partition the disk beneath it. There every
+/// level means separate space, quota and rate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// Whole channels. Neighbours have no effect on its timing.
+    Channel,
+    /// Whole dies, on channels that it may share.
+    Die,
+    /// Soft-planes of shared dies, with a weighted fair share of each die's time.
+    SoftPlane,
+    /// Soft-planes of shared dies, served in order of arrival.
+    Unisolated,
+    /// A range of addresses on a page-mapped FTL, as on an ordinary SSD.
+    Conventional,
+}
+
+impl Isolation {
+    /// In the order of their stored codes.
+    const ALL: [Self; 5] =
+        [Self::Channel, Self::Die, Self::SoftPlane, Self::Unisolated, Self::Conventional];
+
+    /// The name that [`FromStr`] reads, such as `soft-plane`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Channel => "channel",
+            Self::Die => "die",
+            Self::SoftPlane => "soft-plane",
+            Self::Unisolated => "unisolated",
+            Self::Conventional => "conventional",
+        }
+    }
+}
+
+impl fmt::Display for Isolation {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(self.name())
+    }
+}
+
+impl FromStr for Isolation {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        Self::ALL.into_iter().find(|level| level.name() == name).ok_or_else(|| {
+            let known = Self::ALL.map(Self::name).join(", ");
+            Error::invalid(format!("unknown isolation level {name:?}; use one of {known}"))
+        })
+    }
+}
+
+/// A request for a virtual SSD.
+///
+/// ```
+/// use flashblox::{Isolation, VirtualSsdSpec};
+///
+/// let four_dies = VirtualSsdSpec::new(Isolation::Die).throughput_level(4);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct VirtualSsdSpec {
+    pub(crate) isolation: Isolation,
+    pub(crate) throughput_level: u32,
+    pub(crate) capacity_bytes: Option<u64>,
+    pub(crate) rate_limit_bytes_per_s: Option<u64>,
+    pub(crate) tiny_tail: bool,
+}
+
+impl VirtualSsdSpec {
+    pub(crate) const ENCODED_BYTES: usize = 24;
+
+    /// One unit of `isolation`, with no rate limit.
+    pub fn new(isolation: Isolation) -> Self {
+        Self {
+            isolation,
+            throughput_level: 1,
+            capacity_bytes: None,
+            rate_limit_bytes_per_s: None,
+            tiny_tail: false,
+        }
+    }
+
+    /// Asks for the throughput of this many units: channels, dies or soft-planes.
+    /// An image ignores it.
+    pub fn throughput_level(mut self, units: u32) -> Self {
+        self.throughput_level = units;
+        self
+    }
+
+    /// Sets the quota, rounded up to whole erase blocks.
+    ///
+    /// A drive adds units until they hold this much. Without a quota, a virtual SSD holds
+    /// what its units do, and on an image it grows until the disk is full.
+    pub fn capacity_bytes(mut self, bytes: u64) -> Self {
+        self.capacity_bytes = Some(bytes);
+        self
+    }
+
+    /// Caps reads and writes together with a token bucket.
+    pub fn rate_limit_bytes_per_s(mut self, bytes_per_s: u64) -> Self {
+        self.rate_limit_bytes_per_s = Some(bytes_per_s);
+        self
+    }
+
+    /// Stores parity across channels, so that a read need not wait for a program or erase.
+    /// It needs a modelled drive.
+    pub fn tiny_tail(mut self, enabled: bool) -> Self {
+        self.tiny_tail = enabled;
+        self
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        let zero = [
+            ("throughput_level", self.throughput_level == 0),
+            ("capacity_bytes", self.capacity_bytes == Some(0)),
+            ("rate_limit_bytes_per_s", self.rate_limit_bytes_per_s == Some(0)),
+        ];
+        match zero.into_iter().find(|&(_, is_zero)| is_zero) {
+            Some((field, _)) => Err(Error::invalid(format!("{field} must be at least 1"))),
+            None => Ok(()),
+        }
+    }
+
+    /// Level, flags, two zero bytes, throughput level, quota and rate; 0 stands for no limit.
+    pub(crate) fn encode(&self) -> [u8; Self::ENCODED_BYTES] {
+        let mut bytes = [0; Self::ENCODED_BYTES];
+        bytes[0] = self.isolation as u8;
+        bytes[1] = self.tiny_tail.into();
+        bytes[4..8].copy_from_slice(&self.throughput_level.to_le_bytes());
+        bytes[8..16].copy_from_slice(&self.capacity_bytes.unwrap_or(0).to_le_bytes());
+        bytes[16..].copy_from_slice(&self.rate_limit_bytes_per_s.unwrap_or(0).to_le_bytes());
+        bytes
+    }
+
+    pub(crate) fn decode(bytes: &[u8; Self::ENCODED_BYTES]) -> Option<Self> {
+        let limit = |at: usize| Some(u64::from_le_bytes(*bytes[at..].first_chunk()?));
+        let spec = Self {
+            isolation: *Isolation::ALL.get(usize::from(bytes[0]))?,
+            throughput_level: u32::from_le_bytes(*bytes[4..].first_chunk()?),
+            capacity_bytes: limit(8).filter(|&bytes| bytes != 0),
+            rate_limit_bytes_per_s: limit(16).filter(|&rate| rate != 0),
+            tiny_tail: bytes[1] == 1,
+        };
+        (spec.check().is_ok() && spec.encode() == *bytes).then_some(spec)
+    }
+}
