@@ -207,7 +207,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded_cases(256))]
+        #![proptest_config(crate::testing::seeded_cases(256))]
         #[test]
         fn mutated_text_decodes_or_is_refused(
             encoding in 0..5_usize,

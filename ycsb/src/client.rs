@@ -1,0 +1,286 @@
+//! One client task: it waits for each operation to fall due, performs it and times it.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use flashblox::{Clock, Waits};
+use rand::Rng;
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use crate::measurements::{Call, Status, Timing};
+use crate::record::{is_record, merge};
+use crate::requests::Requests;
+use crate::running::{Shared, nanoseconds};
+use crate::{Operation, Phase, Sample, Store, StoreError};
+
+/// Its buffers are reused, so an operation allocates nothing.
+pub(crate) struct Client {
+    shared: Arc<Shared>,
+    index: usize,
+    random: Xoshiro256PlusPlus,
+    requests: Requests,
+    key: Vec<u8>,
+    /// The fields to write.
+    changes: Vec<u8>,
+    /// The record last read.
+    value: Vec<u8>,
+    /// What the integrity check compares a field with.
+    expected: Vec<u8>,
+    /// The calls of the current operation.
+    timings: Vec<Timing>,
+    due_ns: Option<u64>,
+    /// When the last call returned.
+    end_ns: u64,
+}
+
+impl Client {
+    pub(crate) fn new(shared: Arc<Shared>, index: usize, random: Xoshiro256PlusPlus) -> Self {
+        Self {
+            requests: shared.tenant.workload.requests.clone(),
+            shared,
+            index,
+            random,
+            key: Vec::new(),
+            changes: Vec::new(),
+            value: Vec::new(),
+            expected: Vec::new(),
+            timings: Vec::new(),
+            due_ns: None,
+            end_ns: 0,
+        }
+    }
+
+    pub(crate) fn work(mut self) {
+        let shared = self.shared.clone();
+        let schedule = shared.schedule;
+        let start_ns = shared.wait_for_start();
+        let deadline_ns =
+            start_ns.saturating_add(schedule.time_limit.map_or(u64::MAX, nanoseconds));
+        self.end_ns = start_ns;
+
+        let numbers = self.index as u64..schedule.operations.unwrap_or(u64::MAX);
+        for number in numbers.step_by(schedule.threads) {
+            self.due_ns = schedule.due_ns(number).map(|due_ns| start_ns.saturating_add(due_ns));
+            let due_ns = self.due_ns.unwrap_or(self.end_ns);
+            if due_ns > self.end_ns {
+                self.wait_until_ns(due_ns.min(deadline_ns));
+            }
+            if shared.is_stopped() || due_ns >= deadline_ns {
+                break;
+            }
+            if self.end_ns >= deadline_ns {
+                shared.measurements_of(self.index).overdue += schedule.still_due(number);
+                break;
+            }
+            let (ok, goes_on) = match shared.phase {
+                Phase::Load => {
+                    let ok = self.load_one(deadline_ns);
+                    (ok, ok || shared.tenant.workload.loading.keeps_going)
+                }
+                Phase::Run => (self.run_one(&shared), true),
+            };
+            let mut measurements = shared.measurements_of(self.index);
+            self.timings.drain(..).for_each(|timing| measurements.record(timing));
+            measurements.operations += 1;
+            measurements.failures += u64::from(!ok);
+            if !goes_on {
+                break;
+            }
+        }
+    }
+
+    fn wait_until_ns(&self, wake_ns: u64) {
+        let shared = &*self.shared;
+        if !shared.tenant.workload.spins || shared.runtime.clock() == Clock::Virtual {
+            return shared.sleep_until_ns(wake_ns);
+        }
+        while shared.runtime.now_ns() < wake_ns && !shared.is_stopped() {
+            std::hint::spin_loop();
+        }
+    }
+
+    fn load_one(&mut self, deadline_ns: u64) -> bool {
+        let loading = self.shared.tenant.workload.loading;
+        self.prepare(self.shared.counters.begin_insert(), Operation::Insert);
+        let mut retries_left = loading.retries;
+        while !self.insert(self.now_ns()) {
+            if retries_left == 0 || self.shared.is_stopped() || self.end_ns >= deadline_ns {
+                return false;
+            }
+            retries_left -= 1;
+            let pause = loading.retry_interval.mul_f64(self.random.random_range(0.8..1.2));
+            self.shared
+                .sleep_until_ns(self.end_ns.saturating_add(nanoseconds(pause)).min(deadline_ns));
+            let mut measurements = self.shared.measurements_of(self.index);
+            self.timings.drain(..).for_each(|timing| measurements.record(timing));
+        }
+        true
+    }
+
+    fn run_one(&mut self, shared: &Shared) -> bool {
+        let Shared { tenant, runtime, counters, .. } = shared;
+        let operation = tenant.workload.mix.choose(self.random.random());
+        let record = match operation {
+            Operation::Insert => counters.begin_insert(),
+            _ => self.requests.draw(&mut self.random, counters),
+        };
+        self.prepare(record, operation);
+
+        let waits_before =
+            if tenant.observer.is_some() { runtime.waits() } else { Waits::default() };
+        let start_ns = runtime.now_ns();
+        let ok = match operation {
+            Operation::Read => self.read(start_ns),
+            Operation::Update => self.update(start_ns),
+            Operation::Insert => self.insert(start_ns),
+            Operation::Scan => self.scan(start_ns),
+            Operation::ReadModifyWrite => self.read_modify_write(start_ns),
+        };
+        if operation == Operation::Insert {
+            counters.finish_insert(record);
+        }
+        if let Some(observer) = &tenant.observer {
+            let (due_ns, end_ns) = (self.due_ns.unwrap_or(start_ns), self.end_ns);
+            let waits = runtime.waits().since(&waits_before);
+            observer(&Sample { operation, due_ns, start_ns, end_ns, ok, waits });
+        }
+        ok
+    }
+
+    /// Makes the key and any new fields, before the timing starts.
+    fn prepare(&mut self, record: u64, operation: Operation) {
+        let workload = &self.shared.tenant.workload;
+        workload.schema.write_key(record, &mut self.key);
+        let only = match operation {
+            Operation::Read | Operation::Scan => return,
+            Operation::Insert => None,
+            _ if workload.writes_all_fields => None,
+            _ => Some(self.random.random_range(0..workload.schema.field_count())),
+        };
+        workload.schema.write_fields(&self.key, only, &mut self.random, &mut self.changes);
+    }
+
+    fn read(&mut self, start_ns: u64) -> bool {
+        let status = self.get();
+        let ok = self.finish(Call::Read, status, start_ns);
+        self.verify() && ok
+    }
+
+    fn insert(&mut self, start_ns: u64) -> bool {
+        let status = self.status(charged_store(&self.shared).insert(&self.key, &self.changes));
+        self.finish(Call::Insert, status, start_ns)
+    }
+
+    /// As in YCSB's RocksDB binding: get, merge and put, without a lock.
+    fn update(&mut self, start_ns: u64) -> bool {
+        let mut status = self.get();
+        if status == Status::Ok {
+            merge(&mut self.value, &self.changes);
+            status = self.status(charged_store(&self.shared).insert(&self.key, &self.value));
+        }
+        self.finish(Call::Update, status, start_ns)
+    }
+
+    fn read_modify_write(&mut self, start_ns: u64) -> bool {
+        let read = self.read(start_ns);
+        let updated = self.update(self.end_ns);
+        let status = if read && updated { Status::Ok } else { Status::Error };
+        self.note(Call::ReadModifyWrite, status, start_ns)
+    }
+
+    fn scan(&mut self, start_ns: u64) -> bool {
+        let limit = self.shared.tenant.workload.scan_lengths.draw(&mut self.random);
+        let limit = usize::try_from(limit).unwrap_or(usize::MAX);
+        let mut records = 0;
+        let outcome = charged_store(&self.shared).scan(&self.key, limit, &mut |value| {
+            // A client would use the bytes, so a lazy store must not get by without fetching them.
+            self.value.clear();
+            self.value.extend_from_slice(value);
+            records += 1;
+        });
+        let status = self.status(outcome);
+        let ok = self.finish(Call::Scan, status, start_ns);
+        if let Some(actual_ns) = (self.end_ns - start_ns).checked_div(records).filter(|_| ok) {
+            let intended_ns = self.intended_ns().map(|intended_ns| intended_ns / records);
+            self.timings.push(Timing { call: Call::ScanPerRecord, status, actual_ns, intended_ns });
+        }
+        ok
+    }
+
+    /// Leaves `value` empty unless the record was found.
+    fn get(&mut self) -> Status {
+        self.value.clear();
+        let status = match charged_store(&self.shared).get(&self.key, &mut self.value) {
+            Ok(true) if is_record(&self.value) => return Status::Ok,
+            Ok(true) => self.fail(Status::Error, "the value is not a YCSB record"),
+            Ok(false) => self.fail(Status::NotFound, "not found; were this many records loaded?"),
+            Err(error) => self.fail(Status::Error, error),
+        };
+        self.value.clear();
+        status
+    }
+
+    /// The check is timed apart, and is no part of the read's latency.
+    fn verify(&mut self) -> bool {
+        let workload = &self.shared.tenant.workload;
+        if !workload.schema.verifiable {
+            return true;
+        }
+        let fields = 0..workload.schema.field_count();
+        let only = (!workload.reads_all_fields).then(|| self.random.random_range(fields));
+        let status = match workload.schema.verify(&self.key, only, &self.value, &mut self.expected)
+        {
+            Some(true) => Status::Ok,
+            Some(false) => self.fail(
+                Status::UnexpectedState,
+                "wrong contents; was it loaded with dataintegrity=true and the same fieldlength?",
+            ),
+            None => self.fail(Status::Error, "the record lacks the field that was read"),
+        };
+        let actual_ns = self.now_ns() - self.end_ns;
+        self.timings.push(Timing { call: Call::Verify, status, actual_ns, intended_ns: None });
+        status == Status::Ok
+    }
+
+    fn now_ns(&self) -> u64 {
+        self.shared.runtime.now_ns()
+    }
+
+    fn intended_ns(&self) -> Option<u64> {
+        self.due_ns.map(|due_ns| self.end_ns.saturating_sub(due_ns))
+    }
+
+    fn finish(&mut self, call: Call, status: Status, start_ns: u64) -> bool {
+        self.end_ns = self.now_ns();
+        self.note(call, status, start_ns)
+    }
+
+    fn note(&mut self, call: Call, status: Status, start_ns: u64) -> bool {
+        let (actual_ns, intended_ns) = (self.end_ns - start_ns, self.intended_ns());
+        self.timings.push(Timing { call, status, actual_ns, intended_ns });
+        status == Status::Ok
+    }
+
+    fn status(&self, outcome: Result<(), StoreError>) -> Status {
+        outcome.map_or_else(|error| self.fail(Status::Error, error), |()| Status::Ok)
+    }
+
+    #[cold]
+    fn fail(&self, status: Status, cause: impl Display) -> Status {
+        self.shared.first_failure.get_or_init(|| format!("{}: {cause}", self.key.escape_ascii()));
+        status
+    }
+}
+
+/// A client whose store panics has ended too.
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.shared.client_ended();
+    }
+}
+
+/// Charges the cost of one call.
+fn charged_store(shared: &Shared) -> &dyn Store {
+    shared.runtime.charge_cpu(shared.tenant.cpu_cost);
+    &*shared.tenant.store
+}

@@ -1,0 +1,231 @@
+//! A phase under way: what its clients share, and the handle that watches them.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use flashblox::{Runtime, Signal, Task};
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::requests::Counters;
+use crate::{Measurements, Phase, Tenant};
+
+/// Histograms are large, so beyond this many the clients share them.
+const MOST_SHARDS: usize = 32;
+
+pub(crate) fn nanoseconds(duration: Duration) -> u64 {
+    duration.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+/// A phase's operations are numbered from 0, and client i takes i, i + threads, and so on.
+#[derive(Clone, Copy)]
+pub(crate) struct Schedule {
+    pub(crate) threads: usize,
+    pub(crate) operations: Option<u64>,
+    pub(crate) interval_ns: Option<f64>,
+    /// A seeded part of one interval, so that tenants with equal targets are not in lockstep.
+    pub(crate) offset: f64,
+    pub(crate) time_limit: Option<Duration>,
+}
+
+impl Schedule {
+    /// Counted from the start of the phase.
+    pub(crate) fn due_ns(&self, number: u64) -> Option<u64> {
+        self.interval_ns.map(|interval_ns| ((number as f64 + self.offset) * interval_ns) as u64)
+    }
+
+    /// How many of the operations that a client would take from `number` on fall due in time.
+    pub(crate) fn still_due(&self, number: u64) -> u64 {
+        let (Some(interval_ns), Some(limit)) = (self.interval_ns, self.time_limit) else {
+            return 0;
+        };
+        let due = (nanoseconds(limit) as f64 / interval_ns - self.offset).ceil() as u64;
+        let due = due.min(self.operations.unwrap_or(u64::MAX));
+        due.saturating_sub(number).div_ceil(self.threads as u64)
+    }
+}
+
+/// Keeps one client's counts off its neighbour's cache lines.
+#[derive(Default)]
+#[repr(align(128))]
+struct Shard(Mutex<Measurements>);
+
+pub(crate) struct Shared {
+    pub(crate) tenant: Tenant,
+    pub(crate) runtime: Runtime,
+    pub(crate) phase: Phase,
+    pub(crate) schedule: Schedule,
+    pub(crate) counters: Box<Counters>,
+    pub(crate) first_failure: OnceLock<String>,
+    shards: Vec<Shard>,
+    /// Set once every client is spawned, so that spawning is in nobody's latency.
+    start_ns: OnceLock<u64>,
+    end_ns: AtomicU64,
+    working_clients: AtomicUsize,
+    stopped: AtomicBool,
+    /// Notified at the start, at a stop and when the last client ends.
+    changed: Signal,
+}
+
+impl Shared {
+    pub(crate) fn new(tenant: Tenant, runtime: Runtime, phase: Phase, schedule: Schedule) -> Self {
+        let population = tenant.workload.population;
+        let first_insert = match phase {
+            Phase::Load => population.first,
+            Phase::Run => population.record_count,
+        };
+        Self {
+            tenant,
+            runtime,
+            phase,
+            schedule,
+            counters: Box::new(Counters::new(first_insert)),
+            first_failure: OnceLock::new(),
+            shards: (0..schedule.threads.min(MOST_SHARDS)).map(|_| Shard::default()).collect(),
+            start_ns: OnceLock::new(),
+            end_ns: 0.into(),
+            working_clients: schedule.threads.into(),
+            stopped: false.into(),
+            changed: Signal::new(),
+        }
+    }
+
+    pub(crate) fn release_clients(&self) {
+        self.start_ns.get_or_init(|| self.runtime.now_ns());
+        self.changed.notify_all();
+    }
+
+    pub(crate) fn wait_for_start(&self) -> u64 {
+        self.changed.wait_until(|| self.start_ns.get().copied())
+    }
+
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.stopped.load(Ordering::Relaxed)
+    }
+
+    /// Returns early at a stop.
+    pub(crate) fn sleep_until_ns(&self, wake_ns: u64) {
+        const SHORT_NS: u64 = 100_000_000;
+        if wake_ns.saturating_sub(self.runtime.now_ns()) <= SHORT_NS {
+            return self.runtime.sleep_until_ns(wake_ns);
+        }
+        self.changed
+            .wait_until_deadline(&self.runtime, wake_ns, || self.is_stopped().then_some(()));
+    }
+
+    pub(crate) fn measurements_of(&self, client: usize) -> MutexGuard<'_, Measurements> {
+        self.shards[client % MOST_SHARDS].0.lock()
+    }
+
+    pub(crate) fn client_ended(&self) {
+        self.end_ns.fetch_max(self.runtime.now_ns(), Ordering::Relaxed);
+        if self.working_clients.fetch_sub(1, Ordering::AcqRel) == 1 {
+            self.changed.notify_all();
+        }
+    }
+}
+
+/// A phase whose clients are at work. Dropping it asks them to stop.
+pub struct Running {
+    pub(crate) shared: Arc<Shared>,
+    clients: Vec<Task<()>>,
+    /// Everything up to the end of the last interval taken.
+    taken: Measurements,
+}
+
+impl Running {
+    pub(crate) fn new(shared: Arc<Shared>) -> Self {
+        Self { shared, clients: Vec::new(), taken: Measurements::default() }
+    }
+
+    pub(crate) fn add(&mut self, client: Task<()>) {
+        self.clients.push(client);
+    }
+
+    /// Operations finished so far.
+    pub fn completed(&self) -> u64 {
+        let recent = self.shared.shards.iter().map(|shard| shard.0.lock().operations);
+        self.taken.operations + recent.sum::<u64>()
+    }
+
+    /// The number of operations at which the phase ends, if it has one.
+    pub fn planned(&self) -> Option<u64> {
+        self.shared.schedule.operations
+    }
+
+    /// The time after which the phase ends, if it has one.
+    pub fn time_limit(&self) -> Option<Duration> {
+        self.shared.schedule.time_limit
+    }
+
+    /// Whether every client has ended.
+    pub fn is_finished(&self) -> bool {
+        self.shared.working_clients.load(Ordering::Acquire) == 0
+    }
+
+    /// Waits until every client has ended, but no longer than `timeout`. Says whether they have.
+    pub fn wait(&self, timeout: Duration) -> bool {
+        let Shared { runtime, changed, .. } = &*self.shared;
+        let deadline_ns = runtime.now_ns().saturating_add(nanoseconds(timeout));
+        changed
+            .wait_until_deadline(runtime, deadline_ns, || self.is_finished().then_some(()))
+            .is_some()
+    }
+
+    /// Asks the clients to end after their current operations.
+    pub fn stop(&self) {
+        self.shared.stopped.store(true, Ordering::Relaxed);
+        self.shared.release_clients();
+    }
+
+    /// Waits for the clients, and returns the measurements of the whole phase.
+    pub fn join(mut self) -> Measurements {
+        self.clients.drain(..).for_each(Task::join);
+        self.take_interval();
+        Measurements {
+            first_failure: self.shared.first_failure.get().cloned(),
+            threads: self.shared.schedule.threads,
+            ..std::mem::take(&mut self.taken)
+        }
+    }
+
+    /// The time from the start to the end of the last interval taken.
+    pub(crate) fn taken_time(&self) -> Duration {
+        self.taken.elapsed
+    }
+
+    /// The measurements since the last call.
+    pub(crate) fn take_interval(&mut self) -> Measurements {
+        let now_ns = match self.is_finished() {
+            true => self.shared.end_ns.load(Ordering::Relaxed),
+            false => self.shared.runtime.now_ns(),
+        };
+        let mut interval = Measurements::default();
+        for shard in &self.shared.shards {
+            let recent = std::mem::take(&mut *shard.0.lock());
+            interval.add(&recent);
+        }
+        let elapsed = Duration::from_nanos(now_ns.saturating_sub(self.shared.wait_for_start()));
+        interval.elapsed = elapsed.saturating_sub(self.taken.elapsed);
+        self.taken.add(&interval);
+        self.taken.elapsed = elapsed;
+        interval
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if !self.is_finished() {
+            self.stop();
+        }
+    }
+}
+
+impl std::fmt::Debug for Running {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter
+            .debug_struct("Running")
+            .field("tenant", &self.shared.tenant)
+            .finish_non_exhaustive()
+    }
+}

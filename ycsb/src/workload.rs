@@ -1,0 +1,266 @@
+//! A checked description of YCSB's core workload.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::lengths::Lengths;
+use crate::operation::Mix;
+use crate::record::Schema;
+use crate::requests::{Population, Requests};
+use crate::settings::Settings;
+use crate::{Error, Operation, Output, Properties};
+
+/// Java's largest `long`. Record numbers can grow past it without overflow.
+const MAX_COUNT: u64 = i64::MAX as u64;
+const MAX_SECONDS: f64 = 1e9;
+pub(crate) const MAX_THREADS: usize = 4096;
+pub(crate) const MAX_TARGET_OPS_PER_S: f64 = 1e9;
+
+/// YCSB's core workload: its records, its mix of operations and their distributions.
+#[derive(Clone, Debug)]
+pub struct Workload {
+    pub(crate) schema: Arc<Schema>,
+    pub(crate) mix: Arc<Mix>,
+    pub(crate) population: Population,
+    pub(crate) requests: Requests,
+    pub(crate) scan_lengths: Lengths,
+    pub(crate) reads_all_fields: bool,
+    pub(crate) writes_all_fields: bool,
+    pub(crate) loading: Loading,
+    pub(crate) time_limit: Option<Duration>,
+    pub(crate) spins: bool,
+    operation_count: u64,
+    threads: usize,
+    target_ops_per_s: Option<f64>,
+    table: Option<String>,
+    output: Output,
+    warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Loading {
+    pub(crate) records: u64,
+    pub(crate) retries: u64,
+    pub(crate) retry_interval: Duration,
+    pub(crate) keeps_going: bool,
+}
+
+impl Workload {
+    /// Checks the properties. Those it does not know become [warnings](Self::warnings).
+    ///
+    /// # Errors
+    /// `recordcount` is missing, or a property has an impossible value.
+    pub fn new(properties: &Properties) -> Result<Self, Error> {
+        let mut settings = Settings::new(properties);
+        check_class(&mut settings)?;
+        let population = population(&mut settings)?;
+        let operation_count = settings.count("operationcount", 0, 0..=MAX_COUNT)?;
+        let mix = Mix::new(&mut settings)?;
+        let expected_inserts = operation_count as f64 * mix.weight(Operation::Insert);
+        let target = settings.number("target", 0.0, 0.0..=MAX_TARGET_OPS_PER_S)?;
+        let seconds = settings.number("maxexecutiontime", 0.0, 0.0..=MAX_SECONDS)?;
+        // A store hands back the whole record whether or not its fields are named.
+        settings.flag("readallfieldsbyname", false)?;
+        Ok(Self {
+            schema: Arc::new(Schema::new(&mut settings)?),
+            mix: Arc::new(mix),
+            population,
+            requests: Requests::new(&mut settings, population, expected_inserts)?,
+            scan_lengths: scan_lengths(&mut settings)?,
+            reads_all_fields: settings.flag("readallfields", true)?,
+            writes_all_fields: settings.flag("writeallfields", false)?,
+            loading: loading(&mut settings, population)?,
+            time_limit: (seconds > 0.0).then(|| Duration::from_secs_f64(seconds)),
+            spins: settings.flag("spin.sleep", false)?,
+            operation_count,
+            threads: settings.count("threadcount", 1, 1..=MAX_THREADS as u64)? as usize,
+            target_ops_per_s: (target > 0.0).then_some(target),
+            table: settings.text("table").filter(|&name| name != "usertable").map(str::to_owned),
+            output: Output::new(&mut settings)?,
+            warnings: settings.into_warnings(),
+        })
+    }
+
+    /// What its writer should know: ignored properties, and a mix that may not be the one meant.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    /// The `recordcount` property.
+    pub fn record_count(&self) -> u64 {
+        self.population.record_count
+    }
+
+    /// The `operationcount` property; 0 sets no limit.
+    pub fn operation_count(&self) -> u64 {
+        self.operation_count
+    }
+
+    /// The most bytes that one record's key and value take together.
+    pub fn record_bytes(&self) -> u64 {
+        self.schema.most_record_bytes()
+    }
+
+    /// The share of the run phase's operations, from 0 to 1, that are of this kind.
+    pub fn share(&self, operation: Operation) -> f64 {
+        self.mix.share(operation)
+    }
+
+    /// The `threadcount` property.
+    pub fn threads(&self) -> usize {
+        self.threads
+    }
+
+    /// The `target` property, for all threads together. `None` runs flat out.
+    pub fn target_ops_per_s(&self) -> Option<f64> {
+        self.target_ops_per_s
+    }
+
+    /// The `table` property, unless it is YCSB's default of `usertable`.
+    pub fn table(&self) -> Option<&str> {
+        self.table.as_deref()
+    }
+
+    /// The properties that shape YCSB's text output.
+    pub fn output(&self) -> &Output {
+        &self.output
+    }
+}
+
+fn check_class(settings: &mut Settings) -> Result<(), Error> {
+    let class = settings.text("workload").unwrap_or("core");
+    let name = class.rsplit('.').next().unwrap_or(class);
+    if ["core", "CoreWorkload"].iter().any(|core| name.eq_ignore_ascii_case(core)) {
+        return Ok(());
+    }
+    Err(settings.invalid("workload", "only site.ycsb.workloads.CoreWorkload is supported"))
+}
+
+fn population(settings: &mut Settings) -> Result<Population, Error> {
+    let record_count = settings.count("recordcount", 0, 1..=MAX_COUNT)?;
+    let first = settings.count("insertstart", 0, 0..=MAX_COUNT)?;
+    if first >= record_count {
+        let problem = format!("must be below recordcount, which is {record_count}");
+        return Err(settings.invalid("insertstart", problem));
+    }
+    let room = record_count - first;
+    let count = settings.count("insertcount", room, 1..=MAX_COUNT)?;
+    if count > room {
+        let problem = format!("must be at most recordcount minus insertstart, which is {room}");
+        return Err(settings.invalid("insertcount", problem));
+    }
+    Ok(Population { record_count, first, count })
+}
+
+fn loading(settings: &mut Settings, population: Population) -> Result<Loading, Error> {
+    let records = settings.count("insertcount", population.record_count, 1..=MAX_COUNT)?;
+    if records != population.count {
+        let problem = format!("as in YCSB, a load writes {records} records from insertstart on");
+        settings.warn("insertcount", problem);
+    }
+    let seconds =
+        settings.number("core_workload_insertion_retry_interval", 3.0, 0.0..=MAX_SECONDS)?;
+    Ok(Loading {
+        records,
+        retries: settings.count("core_workload_insertion_retry_limit", 0, 0..=MAX_COUNT)?,
+        retry_interval: Duration::from_secs_f64(seconds),
+        keeps_going: settings.flag("core_workload_insertion_keep_going_on_error", false)?,
+    })
+}
+
+fn scan_lengths(settings: &mut Settings) -> Result<Lengths, Error> {
+    let most = settings.count("maxscanlength", 1000, 0..=MAX_COUNT)?;
+    let least = settings.count("minscanlength", most.min(1), 0..=most)?;
+    let distribution = settings.choice("scanlengthdistribution", &["uniform", "zipfian"])?;
+    Ok(Lengths::between(distribution, least, most))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{Draws, mutated, random, seeded_cases, workload};
+    use proptest::prelude::*;
+    use rand::Rng;
+
+    #[test]
+    fn an_impossible_value_names_its_property() {
+        for (properties, expected) in [
+            ("", "recordcount is not set: must be a whole number from 1 to"),
+            ("recordcount=0", "w: line 1: recordcount=0: must be a whole number from 1"),
+            ("recordcount=1,000", "recordcount=1,000: must be a whole number"),
+            ("recordcount=1.000", "recordcount=1.000: must be a whole number"),
+            ("recordcount=9 insertstart=9", "line 2: insertstart=9: must be below recordcount"),
+            ("recordcount=9 insertstart=5 insertcount=5", "insertcount=5: must be at most"),
+            ("recordcount=9 readproportion=0 updateproportion=0", "readproportion and update"),
+            ("recordcount=9 readproportion=0,5", "readproportion=0,5: must be a number"),
+            ("recordcount=9 scanproportion=NaN", "scanproportion=NaN: must be a number"),
+            ("recordcount=9 requestdistribution=zipf", "must be one of uniform, zipfian,"),
+            ("recordcount=9 dataintegrity=ture", "dataintegrity=ture: must be true or false"),
+            ("recordcount=9 dataintegrity=true fieldlengthdistribution=uniform", "needs field"),
+            ("recordcount=9 minscanlength=7 maxscanlength=6", "minscanlength=7: must be"),
+            ("recordcount=9 fieldlength=100000000", "fieldlength of 100000000 with fieldcount"),
+            ("recordcount=9 threadcount=5000", "threadcount=5000: must be a whole number from 1"),
+            ("recordcount=9 workload=site.ycsb.workloads.TimeSeriesWorkload", "only site.ycsb"),
+        ] {
+            let message = workload(properties).unwrap_err().to_string();
+            assert!(message.contains(expected), "{properties}: {message}");
+        }
+    }
+
+    #[test]
+    fn a_default_left_in_force_gives_ycsbs_mix_and_a_warning() {
+        let workload =
+            workload("recordcount=9 updateproportion=0.5 insertproportion=0.55").unwrap();
+        assert_eq!(
+            workload.warnings(),
+            ["readproportion is not set: with its default of 0.95 the proportions add up to 2, \
+              so the mix is read 47.5%, update 25.0%, insert 27.5%"]
+        );
+        let mut random = random();
+        let drawn = Draws::new(|| workload.mix.choose(random.random()) as u64);
+        drawn.assert_shares(&[(0..=0, 0.475), (1..=1, 0.25), (2..=2, 0.275)]);
+    }
+
+    #[test]
+    fn files_from_older_releases_and_ports_only_warn() {
+        for class in ["com.yahoo.ycsb.workloads.CoreWorkload", "core", "CoreWorkload"] {
+            let extra = "mongodb.url=x fieldcuont=3 hotspotopnfraction=junk measurementtype=raw";
+            let workload = workload(&format!("workload={class} recordcount=1e3 {extra}")).unwrap();
+            assert_eq!(workload.record_count(), 1000);
+            assert_eq!(
+                workload.warnings(),
+                [
+                    "w: line 6: measurementtype=raw: not supported; reporting as hdrhistogram",
+                    "w: line 4: fieldcuont=3: ignored; did you mean fieldcount?",
+                    "w: line 5: hotspotopnfraction=junk: ignored; it has no effect here",
+                    "w: line 3: mongodb.url=x: ignored; it has no effect here",
+                ]
+            );
+        }
+    }
+
+    #[test]
+    fn the_builtin_workloads_raise_no_warning() {
+        for name in ["a", "B", "c", "d", "workloade", "f"] {
+            let workload = Workload::new(&Properties::builtin(name).unwrap()).unwrap();
+            assert_eq!(workload.warnings(), [""; 0]);
+            assert_eq!(workload.record_bytes(), 23 + 10 * (4 + 6 + 4 + 100));
+        }
+    }
+
+    const SAMPLE: &str = "# é\r\nrecordcount=1000\noperationcount : 9e3\ninsertproportion=0.5\n\
+        requestdistribution=zip\\\n  fian\nlabel=\\u00e9\nminscanlength=2\nfieldcount=3\ntarget=9";
+
+    proptest! {
+        #![proptest_config(seeded_cases(1024))]
+        #[test]
+        fn a_mutated_file_is_usable_or_refused(bytes in mutated(SAMPLE.into())) {
+            let Ok(text) = crate::decode_text(&bytes) else { return Ok(()) };
+            if let Ok(mut workload) = Workload::new(&Properties::parse(&text, "w".as_ref())) {
+                let counters = crate::requests::Counters::new(workload.record_count());
+                let record = workload.requests.draw(&mut random(), &counters);
+                prop_assert!(record < workload.record_count());
+            }
+        }
+    }
+}
