@@ -1,3 +1,19 @@
 //! Repeatable tail-latency and wear experiments on a modelled SSD.
 
+// Removed once every experiment has landed.
+#![allow(dead_code, unused_imports)]
+
+mod error;
+mod parallel;
+mod progress;
+mod report;
+mod results;
 pub mod trace;
+
+pub use error::Error;
+pub use progress::Progress;
+pub use report::Report;
+pub use results::{DriveResult, Figures, Latency, Results, Run, TenantResult};
+
+use report::{Bars, Cell, HeatMap, Plot, Table};
+use results::{Activity, LatencyRecorder, Timeline};

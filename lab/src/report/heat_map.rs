@@ -1,0 +1,71 @@
+//! Wear maps: the erases of each die, as a shaded grid.
+
+use super::grouped;
+use super::svg::{Anchor, FIGURE_WIDTH, INK, MUTED, Svg, text_width};
+
+const LEFT: f64 = 78.0;
+const TOP: f64 = 20.0;
+const ROW_HEIGHT: f64 = 19.0;
+
+#[derive(Clone, Debug)]
+pub(crate) struct HeatMap {
+    pub(super) title: String,
+    unit: String,
+    rows: Vec<Vec<u64>>,
+}
+
+/// From near white at 0 to dark red at 1.
+fn shade(fraction: f64) -> String {
+    let mix = |light: f64, dark: f64| (light + (dark - light) * fraction).round() as u8;
+    format!("#{:02x}{:02x}{:02x}", mix(255.0, 150.0), mix(243.0, 30.0), mix(224.0, 10.0))
+}
+
+impl HeatMap {
+    /// `erases[channel][die]`.
+    pub(crate) fn wear(erases: Vec<Vec<u64>>) -> Self {
+        Self { title: "Erases of each die".to_owned(), unit: "erases".to_owned(), rows: erases }
+    }
+
+    pub(crate) fn titled(self, title: impl Into<String>, unit: impl Into<String>) -> Self {
+        Self { title: title.into(), unit: unit.into(), ..self }
+    }
+
+    pub(super) fn to_svg(&self) -> Option<String> {
+        let most = self.rows.iter().flatten().copied().max()?;
+        let dies = self.rows.iter().map(Vec::len).max()?;
+        let cell_width = (FIGURE_WIDTH - LEFT - 4.0) / dies as f64;
+        let x_of = |die: usize| LEFT + die as f64 * cell_width;
+        let mut svg = Svg::new(FIGURE_WIDTH);
+        for die in (0..dies).step_by((44.0 / cell_width).ceil() as usize) {
+            svg.text(
+                (x_of(die) + cell_width / 2.0, 9.0),
+                Anchor::Middle,
+                MUTED,
+                &format!("die {die}"),
+            );
+        }
+        let most_label = grouped(most as f64, 0);
+        for (channel, row) in self.rows.iter().enumerate() {
+            let y = TOP + channel as f64 * ROW_HEIGHT;
+            let middle = y + ROW_HEIGHT / 2.0;
+            svg.text((LEFT - 6.0, middle), Anchor::End, MUTED, &format!("channel {channel}"));
+            for (die, &erases) in row.iter().enumerate() {
+                let (fraction, label) =
+                    (erases as f64 / most.max(1) as f64, grouped(erases as f64, 0));
+                let tip = format!("channel {channel}, die {die}: {label} {}", self.unit);
+                let size = ((cell_width - 1.0).max(0.5), ROW_HEIGHT - 1.0);
+                svg.rect((x_of(die), y), size, &shade(fraction), &tip);
+                if text_width(&most_label) + 4.0 <= cell_width {
+                    let ink = if fraction > 0.6 { "#fff" } else { INK };
+                    svg.text((x_of(die) + cell_width / 2.0, middle), Anchor::Middle, ink, &label);
+                }
+            }
+        }
+        let (lightest, darkest, most_label) =
+            (shade(0.0), shade(1.0), format!("{most_label} {}", self.unit));
+        let ends = [("0", lightest.as_str(), 12.0), (most_label.as_str(), darkest.as_str(), 12.0)];
+        let top = TOP + self.rows.len() as f64 * ROW_HEIGHT + 6.0;
+        let height = svg.legend(top, ends.into_iter().take(if most == 0 { 1 } else { 2 }));
+        Some(svg.finish(height, &self.title))
+    }
+}

@@ -1,0 +1,72 @@
+//! The page around a report's tables and figures.
+
+use super::svg::escaped;
+use super::{Block, Report, Section, Table};
+
+/// The policy keeps the page from running or fetching anything, whatever it holds.
+const HEAD: &str = concat!(
+    "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n",
+    "<meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n",
+    "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n",
+    "<style>\n",
+    include_str!("page.css"),
+    "</style>\n"
+);
+
+pub(super) fn page(report: &Report) -> String {
+    let mut page = HEAD.to_owned() + &element("title", &report.title) + "</head>\n<body>\n<main>\n";
+    page += &element("h1", &report.title);
+    page += &element("p", &report.description);
+    page += "<dl>\n";
+    for (name, value) in
+        [("seed".to_owned(), report.seed.to_string())].iter().chain(&report.settings)
+    {
+        page += &format!("<div>{}{}</div>\n", element("dt", name), element("dd", value));
+    }
+    page += "</dl>\n<h2>Results</h2>\n";
+    page.extend(report.summaries.iter().map(table));
+    page.extend(report.notes.iter().map(|note| element("p", note)));
+    page.extend(report.sections.iter().filter(|section| !section.blocks.is_empty()).map(section));
+    page + "</main>\n</body>\n</html>\n"
+}
+
+/// Nothing, if there is no text.
+fn element(tag: &str, text: &str) -> String {
+    if text.is_empty() { String::new() } else { format!("<{tag}>{}</{tag}>\n", escaped(text)) }
+}
+
+fn section(section: &Section) -> String {
+    let block = |block: &Block| match block {
+        Block::Table(rows) => table(rows),
+        Block::Code(text) => element("pre", text),
+        Block::Figure { title, svg, wide } => {
+            let class = if *wide { " class=\"wide\"" } else { "" };
+            let caption = element("figcaption", title);
+            format!("<figure{class}>{caption}<div class=\"scroll\">{svg}</div></figure>\n")
+        }
+    };
+    let blocks: String = section.blocks.iter().map(block).collect();
+    let (heading, caption) = (element("h2", &section.heading), element("p", &section.caption));
+    format!("<section>\n{heading}{caption}<div class=\"blocks\">\n{blocks}</div>\n</section>\n")
+}
+
+fn table(table: &Table) -> String {
+    let classes: Vec<&str> = (0..table.columns.len())
+        .map(|column| if table.is_numeric(column) { " class=\"number\"" } else { "" })
+        .collect();
+    let row = |tag: &str, texts: &mut dyn Iterator<Item = String>| {
+        let cell =
+            |(text, class): (String, &&str)| format!("<{tag}{class}>{}</{tag}>", escaped(&text));
+        format!("<tr>{}</tr>\n", texts.zip(&classes).map(cell).collect::<String>())
+    };
+    let head = row("th", &mut table.columns.iter().cloned());
+    let body: String = table
+        .rows
+        .iter()
+        .map(|cells| row("td", &mut cells.iter().map(ToString::to_string)))
+        .collect();
+    let title = element("h3", &table.title);
+    format!(
+        "<div class=\"wide\">{title}<div class=\"scroll\"><table>\n<thead>{head}</thead>\n<tbody>\n{body}</tbody></table></div></div>\n"
+    )
+}

@@ -1,0 +1,193 @@
+//! Tables, as aligned text and as CSV.
+
+use std::fmt;
+
+use unicode_width::UnicodeWidthStr;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Cell {
+    Text(String),
+    /// `None` stands for a figure that could not be measured.
+    Number {
+        value: Option<f64>,
+        decimals: usize,
+    },
+}
+
+impl Cell {
+    pub(crate) fn text(text: impl Into<String>) -> Self {
+        Self::Text(text.into())
+    }
+
+    pub(crate) fn number(value: impl Into<Option<f64>>, decimals: usize) -> Self {
+        Self::Number { value: value.into().filter(|value| value.is_finite()), decimals }
+    }
+
+    pub(crate) fn count(count: u64) -> Self {
+        Self::number(count as f64, 0)
+    }
+
+    fn to_csv_field(&self) -> String {
+        match self {
+            Self::Text(text) => inert_in_spreadsheets(text),
+            Self::Number { value, .. } => {
+                value.map_or_else(String::new, |value| ((value * 1e6).round() / 1e6).to_string())
+            }
+        }
+    }
+}
+
+impl fmt::Display for Cell {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Text(text) => f.write_str(text),
+            Self::Number { value: None, .. } => f.write_str("-"),
+            Self::Number { value: Some(value), decimals } => {
+                f.write_str(&grouped(*value, *decimals))
+            }
+        }
+    }
+}
+
+/// `1234.5` as `1,234.5`.
+pub(crate) fn grouped(value: f64, decimals: usize) -> String {
+    let mut text = format!("{value:.decimals$}");
+    let first_digit = usize::from(text.starts_with('-'));
+    let mut position = text.find('.').unwrap_or(text.len());
+    while position > first_digit + 3 {
+        position -= 3;
+        text.insert(position, ',');
+    }
+    text
+}
+
+/// Text with its control characters spelled out, so that it cannot command a terminal.
+pub(super) fn printable(text: &str) -> String {
+    let spell =
+        |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
+    text.chars().map(spell).collect()
+}
+
+/// A spreadsheet runs a field that starts like a formula, unless an apostrophe comes first.
+fn inert_in_spreadsheets(text: &str) -> String {
+    let formula =
+        text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
+    if formula { format!("'{text}") } else { text.to_owned() }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Table {
+    pub(super) title: String,
+    pub(super) columns: Vec<String>,
+    /// Each as long as `columns`.
+    pub(super) rows: Vec<Vec<Cell>>,
+}
+
+impl Table {
+    pub(crate) fn new(
+        title: impl Into<String>,
+        columns: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Self {
+        let columns = columns.into_iter().map(Into::into).collect();
+        Self { title: title.into(), columns, rows: Vec::new() }
+    }
+
+    pub(crate) fn row(&mut self, cells: impl IntoIterator<Item = Cell>) -> &mut Self {
+        let mut cells: Vec<Cell> = cells.into_iter().collect();
+        cells.resize(self.columns.len(), Cell::text(""));
+        self.rows.push(cells);
+        self
+    }
+
+    pub(super) fn is_numeric(&self, column: usize) -> bool {
+        self.rows.iter().any(|row| matches!(row[column], Cell::Number { .. }))
+    }
+}
+
+impl fmt::Display for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let header = self.columns.iter().map(|name| printable(name)).collect();
+        let body = self
+            .rows
+            .iter()
+            .map(|row| row.iter().map(|cell| printable(&cell.to_string())).collect());
+        let lines: Vec<Vec<String>> = std::iter::once(header).chain(body).collect();
+        let layout: Vec<(usize, bool)> = (0..self.columns.len())
+            .map(|column| {
+                let width = lines.iter().map(|line| line[column].width()).max();
+                (width.unwrap_or(0), self.is_numeric(column))
+            })
+            .collect();
+        if !self.title.is_empty() {
+            writeln!(f, "{}", printable(&self.title))?;
+        }
+        for line in &lines {
+            let align = |(text, &(width, numeric)): (&String, &(usize, bool))| {
+                let padding = " ".repeat(width - text.width());
+                if numeric { padding + text } else { format!("{text}{padding}") }
+            };
+            let cells: Vec<String> = line.iter().zip(&layout).map(align).collect();
+            writeln!(f, "{}", cells.join("  ").trim_end())?;
+        }
+        Ok(())
+    }
+}
+
+/// One CSV table. Several tables share it, with their titles in a first column.
+pub(super) fn to_csv(tables: &[Table]) -> String {
+    let mut columns: Vec<&String> = Vec::new();
+    for column in tables.iter().flat_map(|table| &table.columns) {
+        if !columns.contains(&column) {
+            columns.push(column);
+        }
+    }
+    let titled = |title: &str| (tables.len() > 1).then(|| inert_in_spreadsheets(title)).into_iter();
+    let header = titled("table").chain(columns.iter().map(|name| inert_in_spreadsheets(name)));
+    let mut records: Vec<Vec<String>> = vec![header.collect()];
+    for table in tables {
+        for row in &table.rows {
+            let field = |name: &&String| {
+                let column = table.columns.iter().position(|known| known == *name);
+                column.map_or_else(String::new, |column| row[column].to_csv_field())
+            };
+            records.push(titled(&table.title).chain(columns.iter().map(field)).collect());
+        }
+    }
+    // Writing records of one length to memory cannot fail.
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    let _ = records.iter().try_for_each(|record| writer.write_record(record));
+    String::from_utf8_lossy(&writer.into_inner().unwrap_or_default()).into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_aligns_by_display_width_and_shows_control_characters() {
+        let mut table = Table::new("", ["tenant", "p99"]);
+        table.row([Cell::text("読者"), Cell::number(-123_456.78, 1)]);
+        table.row([Cell::text("a\n"), Cell::number(None, 1)]);
+        assert_eq!(
+            table.to_string(),
+            "tenant         p99\n読者    -123,456.8\na\\n              -\n"
+        );
+    }
+
+    #[test]
+    fn formulas_stay_text_in_csv_and_numbers_stay_numbers() {
+        let mut table = Table::new("", ["tenant", "=x"]);
+        table.row([Cell::text("=1+1"), Cell::number(-1234.5, 0)]);
+        table.row([Cell::text(" @a,\"b\""), Cell::number(None, 0)]);
+        assert_eq!(to_csv(&[table]), "tenant,'=x\n'=1+1,-1234.5\n\"' @a,\"\"b\"\"\",\n");
+    }
+
+    #[test]
+    fn several_tables_make_one_csv() {
+        let (mut first, mut second) =
+            (Table::new("one", ["a", "b"]), Table::new("two", ["b", "c"]));
+        first.row([Cell::count(1), Cell::count(2)]);
+        second.row([Cell::count(3), Cell::count(4)]);
+        assert_eq!(to_csv(&[first, second]), "table,a,b,c\none,1,2,\ntwo,,3,4\n");
+    }
+}

@@ -1,0 +1,65 @@
+//! What each die was doing, and for whom, during a short stretch of a run.
+
+/// Keeps a report small whatever stretch is asked for.
+const MAX_SPANS: usize = 20_000;
+
+/// What keeps a die busy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Activity {
+    Read,
+    Program,
+    Erase,
+    Gc,
+    Migration,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Span {
+    pub(crate) lane: usize,
+    pub(crate) start_ns: u64,
+    pub(crate) end_ns: u64,
+    /// An index into [`Timeline::owners`].
+    pub(crate) owner: usize,
+    pub(crate) activity: Activity,
+}
+
+/// One lane a die, between two times since the start of the run.
+#[derive(Clone, Debug)]
+pub(crate) struct Timeline {
+    pub(crate) lanes: Vec<String>,
+    pub(crate) from_ns: u64,
+    pub(crate) to_ns: u64,
+    pub(crate) owners: Vec<String>,
+    pub(crate) spans: Vec<Span>,
+}
+
+impl Timeline {
+    pub(crate) fn new(lanes: Vec<String>, from_ns: u64, to_ns: u64) -> Self {
+        Self { lanes, from_ns, to_ns, owners: Vec::new(), spans: Vec::new() }
+    }
+
+    /// Adds the part of an activity that falls in the stretch. A full timeline ends earlier, so
+    /// that a busy die is never shown idle.
+    pub(crate) fn add(
+        &mut self,
+        lane: usize,
+        start_ns: u64,
+        end_ns: u64,
+        owner: &str,
+        activity: Activity,
+    ) {
+        let (start_ns, end_ns) = (start_ns.max(self.from_ns), end_ns.min(self.to_ns));
+        if start_ns >= end_ns || lane >= self.lanes.len() {
+            return;
+        }
+        if self.spans.len() >= MAX_SPANS {
+            self.to_ns = start_ns;
+            return;
+        }
+        let owner = self.owners.iter().position(|known| known == owner).unwrap_or_else(|| {
+            self.owners.push(owner.to_owned());
+            self.owners.len() - 1
+        });
+        self.spans.push(Span { lane, start_ns, end_ns, owner, activity });
+    }
+}
