@@ -7,6 +7,7 @@ mod drive;
 mod drive_error;
 mod faults;
 mod geometry;
+pub mod image;
 mod medium;
 mod page_io;
 mod presets;

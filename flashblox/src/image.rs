@@ -1,0 +1,258 @@
+//! Virtual SSDs in an image file, the production medium.
+//!
+//! An erase block is one extent of the file. Isolation here means separate space, quota and rate;
+//! the disk underneath is shared.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use nand_model::Runtime;
+use nand_model::image::{self, Extent, Image, ImageError, OwnerId, SimulatedFile};
+use parking_lot::Mutex;
+
+use crate::backend::{BlockBackend, DeviceBackend, FoundSsd, SsdBackend};
+use crate::{Block, Device, Error, VirtualSsdSpec};
+
+const PAGE_BYTES: u64 = 4096;
+
+impl Device {
+    /// Opens an image file on the native clock, and makes it if it is absent or empty.
+    ///
+    /// ```
+    /// use flashblox::{Device, Isolation, VirtualSsdSpec};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// # let path = folder.path().join("app.blox");
+    /// let device = Device::open(&path)?;
+    /// let spec = VirtualSsdSpec::new(Isolation::Unisolated).capacity_bytes(64 << 20);
+    /// let ssd = device.alloc_virtual_ssd("logs", spec)?;
+    /// let block = ssd.alloc_block(7)?;
+    /// ssd.write_data(&block, b"hello")?;
+    /// ssd.sync(&[&block])?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Locked`] while the file is open elsewhere. [`Error::NotAnImage`],
+    /// [`Error::NewerFormat`] and [`Error::Damaged`] leave the file as it was.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::image(path).open()
+    }
+
+    /// Options for opening an image file.
+    pub fn image(path: impl AsRef<Path>) -> ImageOptions {
+        ImageOptions::new(Source::Path(path.as_ref().into()))
+    }
+
+    /// Options for opening an image on a simulated host, which can fail and lose power.
+    pub fn simulated_image(runtime: &Runtime, file: &SimulatedFile) -> ImageOptions {
+        ImageOptions::new(Source::Simulated(runtime.clone(), file.clone()))
+    }
+}
+
+/// How to open an image file. See [`Device::image`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ImageOptions {
+    source: Source,
+    read_only: bool,
+    options: image::ImageOptions,
+}
+
+#[derive(Clone, Debug)]
+enum Source {
+    Path(PathBuf),
+    Simulated(Runtime, SimulatedFile),
+}
+
+impl ImageOptions {
+    fn new(source: Source) -> Self {
+        Self { source, read_only: false, options: image::ImageOptions::new() }
+    }
+
+    /// Whether an absent or empty file becomes a new image. The default is yes.
+    pub fn create(self, create: bool) -> Self {
+        Self { options: self.options.create(create), ..self }
+    }
+
+    /// Whether to write nothing. Readers share a file with each other, but not with a writer.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { options: self.options.read_only(read_only), read_only, ..self }
+    }
+
+    /// Whether to map the file, as by default. Plain reads and writes are slower, but a failing
+    /// disk then gives errors where a map gives `SIGBUS`.
+    pub fn memory_map(self, memory_map: bool) -> Self {
+        Self { options: self.options.memory_map(memory_map), ..self }
+    }
+
+    /// The erase block size of a new image: a multiple of 4 KiB up to 1 GiB, by default 512 KiB.
+    /// An existing image keeps its own.
+    pub fn block_bytes(self, bytes: u64) -> Self {
+        Self { options: self.options.slot_bytes(bytes), ..self }
+    }
+
+    /// Opens the image. See [`Device::open`] for the errors.
+    pub fn open(&self) -> Result<Device, Error> {
+        let (runtime, opened) = match &self.source {
+            Source::Path(path) => {
+                let runtime = Runtime::native();
+                let opened = self.options.open(&runtime, path);
+                (runtime, opened)
+            }
+            Source::Simulated(runtime, file) => {
+                (runtime.clone(), self.options.open_simulated(runtime, file))
+            }
+        };
+        let (image, mut extents) = opened.map_err(convert)?;
+        let (owners, block_bytes) = (image.owners(), image.slot_bytes());
+        let backend = ImageDevice { image: Arc::new(Mutex::new(Some(Arc::new(image)))), block_bytes };
+        let mut found = Vec::new();
+        for (owner, description) in owners {
+            let (name, spec) = decode_description(&description).ok_or_else(|| {
+                Error::damaged("the image's header", "a virtual SSD's description is invalid")
+            })?;
+            let blocks = extents.extract_if(.., |extent| extent.owner() == owner).map(|extent| {
+                Block::found(extent.tag(), extent.generation(), extent.written_bytes(), extent)
+            });
+            let (backend, blocks) = (backend.ssd(owner, &spec), blocks.collect());
+            found.push(FoundSsd { name, spec, backend, blocks });
+        }
+        Ok(Device::new(runtime, self.read_only, backend, found))
+    }
+}
+
+/// A description is the encoded specification followed by the name.
+fn decode_description(bytes: &[u8]) -> Option<(String, VirtualSsdSpec)> {
+    let (spec, name) = bytes.split_first_chunk()?;
+    Some((str::from_utf8(name).ok()?.into(), VirtualSsdSpec::decode(spec)?))
+}
+
+#[derive(Clone)]
+struct ImageDevice {
+    /// Taken when the device closes.
+    image: Arc<Mutex<Option<Arc<Image>>>>,
+    block_bytes: u64,
+}
+
+impl ImageDevice {
+    fn with<T>(&self, call: impl FnOnce(&Image) -> Result<T, ImageError>) -> Result<T, Error> {
+        let image = self.image.lock().clone().ok_or_else(|| Error::invalid("the image is closed"))?;
+        call(&image).map_err(convert)
+    }
+
+    fn ssd(&self, owner: OwnerId, spec: &VirtualSsdSpec) -> Box<dyn SsdBackend> {
+        let capacity_blocks = spec.capacity_bytes.map_or(u64::MAX, |bytes| bytes / self.block_bytes);
+        Box::new(ImageSsd { device: self.clone(), owner, capacity_blocks })
+    }
+}
+
+impl DeviceBackend for ImageDevice {
+    fn alloc_virtual_ssd(
+        &self,
+        name: &str,
+        spec: &VirtualSsdSpec,
+    ) -> Result<Box<dyn SsdBackend>, Error> {
+        if let Some(bytes) = spec.capacity_bytes.filter(|&bytes| bytes < self.block_bytes) {
+            return Err(Error::invalid(format!(
+                "a capacity of {bytes} bytes is less than one block of {} bytes",
+                self.block_bytes
+            )));
+        }
+        let description = [&spec.encode(), name.as_bytes()].concat();
+        Ok(self.ssd(self.with(|image| image.add_owner(&description))?, spec))
+    }
+
+    fn close(&self) {
+        // Closing waits for the disk, so the lock is let go first.
+        let image = self.image.lock().take();
+        drop(image);
+    }
+}
+
+struct ImageSsd {
+    device: ImageDevice,
+    owner: OwnerId,
+    capacity_blocks: u64,
+}
+
+impl SsdBackend for ImageSsd {
+    fn block_size(&self) -> u64 {
+        self.device.block_bytes
+    }
+
+    fn page_size(&self) -> u64 {
+        PAGE_BYTES
+    }
+
+    fn capacity_blocks(&self) -> u64 {
+        self.capacity_blocks
+    }
+
+    fn alloc_block(&self, tag: u64) -> Result<Block, Error> {
+        let extent = self.device.with(|image| image.alloc(self.owner, tag))?;
+        Ok(Block::empty(tag, extent.generation(), extent))
+    }
+
+    fn reserve_blocks(&self, blocks: u64) -> Result<(), Error> {
+        self.device.with(|image| image.reserve(self.owner, blocks))
+    }
+
+    fn sync(&self, blocks: &[&Block]) -> Result<(), Error> {
+        let extents: Vec<&Extent> =
+            blocks.iter().map(|block| block.backend()).collect::<Result<_, _>>()?;
+        self.device.with(|image| image.sync(&extents))
+    }
+
+    fn free_block(&self, block: &Block) -> Result<(), Error> {
+        block.backend::<Extent>()?.free().map_err(convert)
+    }
+
+    fn trim(&self) -> Result<(), Error> {
+        self.device.with(Image::trim)
+    }
+
+    fn dealloc(&self, blocks: &[Block]) -> Result<(), Error> {
+        self.device.with(|image| image.remove_owner(self.owner))?;
+        // The removal is durable, so a block that cannot be freed now is free at the next open.
+        blocks.iter().for_each(|block| drop(self.free_block(block)));
+        Ok(())
+    }
+}
+
+impl BlockBackend for Extent {
+    fn write(&self, _offset: u64, data: &[u8]) -> Result<(), Error> {
+        self.append(data).map_err(convert)
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
+        Extent::read(self, offset, buffer).map_err(convert)
+    }
+
+    fn prefetch(&self, offset: u64, len: usize) {
+        Extent::prefetch(self, offset, len);
+    }
+}
+
+#[cold]
+fn convert(error: ImageError) -> Error {
+    match error {
+        ImageError::NoSpace { .. } => Error::no_space(error.to_string()),
+        ImageError::Locked { file } => Error::Locked { what: file },
+        ImageError::ReadOnly => Error::ReadOnly,
+        ImageError::NotFound { file } => Error::NotFound { what: file },
+        ImageError::NotAnImage { file } => Error::NotAnImage { what: file },
+        ImageError::NewerFormat { file, found, supported } => {
+            Error::NewerFormat { what: file, found, supported }
+        }
+        ImageError::Damaged { file, offset, reason } => {
+            Error::damaged(format!("{file} at byte {offset}"), reason)
+        }
+        ImageError::Io { file, action, source } => {
+            Error::Io { action: format!("{action} {file}"), source }
+        }
+        ImageError::PowerCut => Error::PowerCut,
+        _ => Error::invalid(error.to_string()),
+    }
+}

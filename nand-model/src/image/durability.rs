@@ -1,0 +1,161 @@
+//! What is flushed, and in which order.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering;
+
+use super::format::{Label, PAGE_BYTES, RECORD_BYTES, REGION_BYTES, ROOT_OFFSET, Root, Tenancy};
+use super::pool::{Caching, Residue, Slot};
+use super::{Extent, ImageError, Shared};
+
+/// Up to this many ranges are flushed one by one, so that a small sync writes nothing else.
+const MAX_SEPARATE_FLUSHES: usize = 4;
+
+impl Shared {
+    pub(super) fn sync(&self, extents: &[&Extent]) -> Result<(), ImageError> {
+        self.storage.check_writable()?;
+        let mut ranges = Vec::new();
+        let mut lengths = Vec::with_capacity(extents.len());
+        for extent in extents {
+            let (length, unsynced) = extent.unsynced(self)?;
+            lengths.push(length);
+            ranges.extend(unsynced);
+        }
+        for range in self.merge(ranges) {
+            self.storage.flush(range)?;
+        }
+        self.commit_growth()?;
+
+        let mut was_small = false;
+        for (extent, length) in extents.iter().zip(lengths) {
+            if extent.note_durable(length) {
+                was_small = true;
+                extent.adapt_to_small_sync()?;
+            }
+        }
+        let demand = &mut self.pool.lock().demand;
+        demand.small_syncs = demand.small_syncs.saturating_add(was_small.into());
+        Ok(())
+    }
+
+    /// Joins ranges that touch. If many remain, also joins them across whatever lies between,
+    /// except slots made ready for a writer, which would then be written twice.
+    fn merge(&self, mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+        ranges.sort_unstable_by_key(|range| range.start);
+        join_where(&mut ranges, |gap| gap.end <= gap.start + PAGE_BYTES);
+        if ranges.len() > MAX_SEPARATE_FLUSHES {
+            let pool = self.pool.lock();
+            let slots_before = |offset| self.storage.layout.slots_within(offset);
+            join_where(&mut ranges, |gap| {
+                let slots = slots_before(gap.start)..slots_before(gap.end);
+                pool.ready.range(slots.clone()).next().is_none()
+                    && pool.preparing.is_none_or(|slot| !slots.contains(&slot))
+            });
+        }
+        ranges
+    }
+
+    /// Has the root count every slot, so that a missing label or a short file shows as damage.
+    pub(super) fn commit_growth(&self) -> Result<(), ImageError> {
+        let counts = || {
+            let pool = self.pool.lock();
+            pool.durable_slots..pool.slots
+        };
+        if counts().is_empty() {
+            return Ok(());
+        }
+        let mut root = self.root.lock();
+        let new = counts();
+        if !new.is_empty() {
+            self.flush_labels(new.clone())?;
+            self.commit_root(&mut root, |root| root.slots = new.end)?;
+        }
+        Ok(())
+    }
+
+    /// Also makes the file's length durable, as every flush does.
+    pub(super) fn flush_labels(&self, mut slots: Range<u32>) -> Result<(), ImageError> {
+        while !slots.is_empty() {
+            self.storage.flush(self.storage.layout.directory(slots.start))?;
+            slots.start = self.storage.layout.group_end(slots.start);
+        }
+        Ok(())
+    }
+
+    pub(super) fn commit_root(
+        &self,
+        root: &mut Root,
+        change: impl FnOnce(&mut Root),
+    ) -> Result<(), ImageError> {
+        let mut changed = *root;
+        change(&mut changed);
+        self.storage.write_record(ROOT_OFFSET, &changed.encode())?;
+        self.storage.flush(ROOT_OFFSET..ROOT_OFFSET + RECORD_BYTES as u64)?;
+        *root = changed;
+        self.pool.lock().durable_slots = changed.slots;
+        Ok(())
+    }
+
+    /// A generation is an epoch and a count. The epoch is durable before its first use, so no
+    /// crash makes a generation repeat.
+    pub(super) fn next_generation(&self) -> Result<u64, ImageError> {
+        loop {
+            if let Some(generation) = self.pool.lock().generations.next() {
+                return Ok(generation);
+            }
+            self.begin_epoch()?;
+        }
+    }
+
+    pub(super) fn begin_epoch(&self) -> Result<(), ImageError> {
+        let mut root = self.root.lock();
+        let epoch = root.epoch.checked_add(1).ok_or_else(|| {
+            ImageError::damaged(&self.storage.name, ROOT_OFFSET, "its epochs are used up")
+        })?;
+        self.commit_root(&mut root, |root| root.epoch = epoch)?;
+        let first = u64::from(epoch) << 32;
+        self.pool.lock().generations = first..first + u64::from(u32::MAX);
+        Ok(())
+    }
+
+    /// Durably clears a slot that another owner has used: its bytes, which a crash would show to
+    /// the new owner, and its label, through which the old owner would see the new bytes.
+    pub(super) fn make_safe_for(&self, slot: &mut Slot, owner: u32) -> Result<(), ImageError> {
+        if slot.is_safe_for(owner) {
+            return Ok(());
+        }
+        let storage = &self.storage;
+        let range = storage.layout.slot(slot.index);
+        storage.file.write_zeros(range.clone(), REGION_BYTES).map_err(storage.failed("write"))?;
+        storage.write_label(slot.index, Label::Spare)?;
+        storage.flush(range)?;
+        storage.flush(storage.layout.label(slot.index))?;
+        (slot.residue, slot.caching) = (Residue::None, Caching::Unknown);
+        Ok(())
+    }
+
+    /// Gives back unused space, records the length of each new extent, and syncs.
+    pub(super) fn close(&self) -> Result<(), ImageError> {
+        self.storage.check_writable()?;
+        let trimmed = self.trim();
+        let written = std::mem::take(&mut self.pool.lock().written);
+        for (slot, (tenancy, bytes)) in written {
+            let length = bytes.load(Ordering::Acquire) as u32;
+            if length != tenancy.length {
+                self.storage.write_label(slot, Label::Used(Tenancy { length, ..tenancy }))?;
+            }
+        }
+        self.storage.flush_all()?;
+        self.commit_growth().and(trimmed)
+    }
+}
+
+/// Joins each of the sorted ranges to the one before, if the gap between them passes the test.
+fn join_where(ranges: &mut Vec<Range<u64>>, may_cover: impl Fn(Range<u64>) -> bool) {
+    ranges.dedup_by(|next, last| {
+        let join = next.start <= last.end || may_cover(last.end..next.start);
+        if join {
+            last.end = last.end.max(next.end);
+        }
+        join
+    });
+}

@@ -1,0 +1,303 @@
+//! A slot in use: its allocation, appends, reads and release.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering};
+
+use super::file::mapping::Mapping;
+use super::format::{Label, REGION_BYTES, Tenancy};
+use super::owners::unknown;
+use super::pool::{Caching, Pace, Residue, Slot, Taken};
+use super::{ImageError, OwnerId, Shared};
+
+const OPEN: u8 = 0;
+const APPENDING: u8 = 1;
+const SEALED: u8 = 2;
+const FREED: u8 = 3;
+
+/// After this many small syncs, a slot cached in large pieces is cached again in pages.
+const SMALL_SYNCS_BEFORE_SPLIT: u32 = 3;
+/// A larger slot is left to the host's own read-ahead.
+const MAX_LOAD_BYTES: u64 = 4 << 20;
+
+/// The content of one slot of an [`Image`](super::Image): appended to, read anywhere, freed whole.
+///
+/// Dropping an extent leaves it in the image.
+// A read touches only the first fields, and in this order they share a cache line or two.
+#[repr(C)]
+pub struct Extent {
+    written_bytes: AtomicU64,
+    start: u64,
+    shared: Arc<Shared>,
+    mapping: Option<Mapping>,
+    status: AtomicU8,
+    label_is_durable: AtomicBool,
+    small_syncs: AtomicU32,
+    synced_bytes: AtomicU64,
+    /// A copy of `written_bytes` that the image can reach when it closes.
+    bytes_at_close: Arc<AtomicU64>,
+    tenancy: Tenancy,
+    slot: Slot,
+}
+
+impl Extent {
+    /// Whose it is.
+    pub fn owner(&self) -> OwnerId {
+        OwnerId(self.tenancy.owner)
+    }
+
+    /// The number it was allocated with.
+    pub fn tag(&self) -> u64 {
+        self.tenancy.tag
+    }
+
+    /// A number that no other extent of this image has had or will have. Later ones are larger.
+    pub fn generation(&self) -> u64 {
+        self.tenancy.generation
+    }
+
+    /// How many bytes can be read. If the image was not closed cleanly after the extent was made,
+    /// that is the whole slot; past what was synced lie zeros or any bytes its owner ever wrote.
+    #[inline]
+    pub fn written_bytes(&self) -> u64 {
+        self.written_bytes.load(Ordering::Acquire)
+    }
+
+    /// Appends bytes, which can be read at once and survive the death of the process.
+    ///
+    /// # Errors
+    ///
+    /// The bytes must fit, and no other append may be under way. An extent takes no more once the
+    /// host has failed an append, or after its image is opened again.
+    #[inline]
+    pub fn append(&self, bytes: &[u8]) -> Result<(), ImageError> {
+        let storage = &self.shared.storage;
+        storage.check_writable()?;
+        if self
+            .status
+            .compare_exchange(OPEN, APPENDING, Ordering::Acquire, Ordering::Relaxed)
+            .is_err()
+        {
+            return Err(self.refusal("takes no append now"));
+        }
+        let written_bytes = self.written_bytes.load(Ordering::Relaxed);
+        let end = written_bytes + bytes.len() as u64;
+        if end > storage.layout.slot_bytes() {
+            self.status.store(OPEN, Ordering::Release);
+            return Err(self.refusal("has no room for this append"));
+        }
+        let outcome = match &self.mapping {
+            Some(mapping) => mapping.write(self.start + written_bytes, bytes),
+            None => storage.file.write_at(self.start + written_bytes, bytes),
+        };
+        if outcome.is_ok() {
+            self.written_bytes.store(end, Ordering::Release);
+            self.bytes_at_close.store(end, Ordering::Release);
+        }
+        self.status.store(if outcome.is_ok() { OPEN } else { SEALED }, Ordering::Release);
+        outcome.map_err(storage.failed("write"))
+    }
+
+    /// Fills `buffer` from `offset` on, within the written bytes. Appends may go on meanwhile.
+    #[inline]
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), ImageError> {
+        let storage = &self.shared.storage;
+        storage.check_open()?;
+        if offset.saturating_add(buffer.len() as u64) > self.written_bytes() {
+            return Err(self.refusal("ends before the bytes asked for"));
+        }
+        match &self.mapping {
+            Some(mapping) => mapping.read(self.start + offset, buffer),
+            None => storage.file.read_at(self.start + offset, buffer),
+        }
+        .map_err(storage.failed("read"))
+    }
+
+    /// Hints to the processor that a range will be read soon.
+    #[inline]
+    pub fn prefetch(&self, offset: u64, len: usize) {
+        if let Some(mapping) = &self.mapping {
+            mapping.prefetch(self.start.saturating_add(offset), len);
+        }
+    }
+
+    /// Removes the extent from the image. Its slot is reused once this value is dropped.
+    ///
+    /// After a crash it may be found again, holding zeros or any bytes its owner ever wrote.
+    pub fn free(&self) -> Result<(), ImageError> {
+        self.shared.storage.check_writable()?;
+        let free_if_idle = |status| matches!(status, OPEN | SEALED).then_some(FREED);
+        if self.status.fetch_update(Ordering::AcqRel, Ordering::Acquire, free_if_idle).is_err() {
+            return Err(self.refusal("is free already, or being appended to"));
+        }
+        self.shared.pool.lock().written.remove(&self.slot.index);
+        let label = if self.slot.has_space { Label::Spare } else { Label::Hole };
+        self.shared.storage.write_label(self.slot.index, label)
+    }
+
+    /// An extent that an open found, and made durable.
+    pub(super) fn found(shared: &Arc<Shared>, slot: Slot, tenancy: Tenancy) -> Self {
+        let extent = Self::new(shared, slot, tenancy);
+        extent.status.store(SEALED, Ordering::Relaxed);
+        extent.written_bytes.store(tenancy.length.into(), Ordering::Relaxed);
+        extent.note_durable(tenancy.length.into());
+        extent
+    }
+
+    fn new(shared: &Arc<Shared>, slot: Slot, tenancy: Tenancy) -> Self {
+        let start = shared.storage.layout.slot(slot.index).start;
+        Self {
+            written_bytes: 0.into(),
+            start,
+            shared: Arc::clone(shared),
+            mapping: shared.storage.mapping_at(start),
+            status: OPEN.into(),
+            label_is_durable: false.into(),
+            small_syncs: 0.into(),
+            synced_bytes: 0.into(),
+            bytes_at_close: Arc::default(),
+            tenancy,
+            slot: Slot { residue: Residue::Of(tenancy.owner), ..slot },
+        }
+    }
+
+    pub(super) fn alloc(
+        shared: &Arc<Shared>,
+        owner: OwnerId,
+        tag: u64,
+    ) -> Result<Self, ImageError> {
+        let storage = &shared.storage;
+        storage.check_writable()?;
+        let generation = shared.next_generation()?;
+        let (mut slot, unprepared) = take_slot(shared, owner)?;
+        let length = storage.layout.slot_bytes() as u32;
+        let tenancy = Tenancy { owner: owner.0, length, tag, generation };
+        let mut occupy = || {
+            shared.make_safe_for(&mut slot, owner.0)?;
+            match unprepared {
+                Some(Pace::Bulk) => shared.prepare(&mut slot, Pace::Bulk),
+                // Else the first page fault would read megabytes on either side.
+                Some(_) if u64::from(length) <= MAX_LOAD_BYTES => {
+                    storage.file.load(storage.layout.slot(slot.index));
+                }
+                _ => {}
+            }
+            slot.residue = Residue::Of(owner.0);
+            storage.write_label(slot.index, Label::Used(tenancy))
+        };
+        if let Err(error) = occupy() {
+            shared.give_back(slot);
+            return Err(error);
+        }
+        let extent = Self::new(shared, slot, tenancy);
+        shared
+            .pool
+            .lock()
+            .written
+            .insert(slot.index, (tenancy, Arc::clone(&extent.bytes_at_close)));
+        Ok(extent)
+    }
+
+    /// What a sync has to flush: the label, and the data up to the length that is also returned.
+    pub(super) fn unsynced(
+        &self,
+        image: &Shared,
+    ) -> Result<(u64, impl Iterator<Item = Range<u64>> + use<>), ImageError> {
+        if !std::ptr::eq(image, &*self.shared) {
+            return Err(self.refusal("belongs to another image"));
+        }
+        let synced_bytes = self.synced_bytes.load(Ordering::Acquire);
+        let written_bytes = self.written_bytes();
+        let label = (!self.label_is_durable.load(Ordering::Acquire))
+            .then(|| image.storage.layout.label(self.slot.index));
+        let data = self.start + synced_bytes..self.start + written_bytes;
+        Ok((written_bytes, label.into_iter().chain(Some(data).filter(|data| !data.is_empty()))))
+    }
+
+    /// Records a sync up to `bytes`, and returns whether it added only a little.
+    pub(super) fn note_durable(&self, bytes: u64) -> bool {
+        self.label_is_durable.store(true, Ordering::Release);
+        let added = bytes.saturating_sub(self.synced_bytes.fetch_max(bytes, Ordering::AcqRel));
+        (1..REGION_BYTES / 2).contains(&added)
+    }
+
+    /// The host writes a cached piece whole, so each small sync of a large piece would write all
+    /// of it again. Has the slot cached in pages if such syncs keep coming.
+    pub(super) fn adapt_to_small_sync(&self) -> Result<(), ImageError> {
+        let storage = &self.shared.storage;
+        if self.small_syncs.fetch_add(1, Ordering::Relaxed) == SMALL_SYNCS_BEFORE_SPLIT
+            && self.slot.caching != Caching::Pages
+            && storage.layout.slot_bytes() <= MAX_LOAD_BYTES
+        {
+            let range = storage.layout.slot(self.slot.index);
+            storage.flush(range.clone())?;
+            storage.evict(self.slot.index);
+            storage.file.load(range);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn refusal(&self, why: &str) -> ImageError {
+        let (tag, bytes) = (self.tag(), self.written_bytes());
+        ImageError::invalid(format!("the extent with tag {tag} and {bytes} written bytes {why}"))
+    }
+}
+
+/// Takes a slot from the pool. Unless upkeep has prepared it, also gives the pace to prepare for.
+fn take_slot(shared: &Shared, owner: OwnerId) -> Result<(Slot, Option<Pace>), ImageError> {
+    let now_ns = shared.runtime.now_ns();
+    loop {
+        let mut pool = shared.pool.lock();
+        if !pool.reserved.contains_key(&owner.0) {
+            return Err(unknown(owner));
+        }
+        let (slot, ready) = match pool.take(owner.0) {
+            Taken::Ready(slot) => (slot, true),
+            Taken::Spare(slot) => (slot, false),
+            Taken::Wait => {
+                drop(pool);
+                shared.slot_returned.wait_until(|| {
+                    let pool = shared.pool.lock();
+                    (pool.preparing.is_none() || !pool.ready.is_empty()).then_some(())
+                });
+                continue;
+            }
+            Taken::Short(needed) => {
+                drop(pool);
+                shared.make_available(needed)?;
+                continue;
+            }
+        };
+        pool.demand.note_alloc(owner.0, now_ns);
+        let (pace, lead) = pool.demand.lead(shared.storage.layout.slot_bytes());
+        // Waking a thread costs more than the rest of this call, so upkeep works in batches.
+        if lead > 0 && pool.ready_for(owner.0) * 4 <= lead * 3 {
+            shared.call_upkeep(pool);
+        }
+        return Ok((slot, (!ready).then_some(pace)));
+    }
+}
+
+impl Drop for Extent {
+    fn drop(&mut self) {
+        if *self.status.get_mut() == FREED {
+            if *self.small_syncs.get_mut() > SMALL_SYNCS_BEFORE_SPLIT {
+                self.slot.caching = Caching::Pages;
+            }
+            self.shared.give_back(self.slot);
+        }
+    }
+}
+
+impl fmt::Debug for Extent {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Extent")
+            .field("tag", &self.tag())
+            .field("generation", &self.generation())
+            .field("written_bytes", &self.written_bytes())
+            .finish()
+    }
+}

@@ -1,0 +1,56 @@
+//! The seam through which an image reaches its file.
+
+pub(super) mod disk;
+pub(super) mod mapping;
+mod page_cache;
+pub(super) mod simulated;
+
+use std::io;
+use std::ops::Range;
+
+use mapping::Mapping;
+
+/// A locked file. Until it is flushed, a power cut may leave any 512-byte sector with any
+/// content it has had since its last flush, and likewise the length.
+pub(super) trait HostFile: Send + Sync {
+    fn len(&self) -> io::Result<u64>;
+
+    /// The disk space that the file takes.
+    fn allocated_bytes(&self) -> io::Result<u64>;
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Writes zeros. The host may cache each piece as a unit, which it dirties and writes whole.
+    fn write_zeros(&self, range: Range<u64>, piece_bytes: u64) -> io::Result<()>;
+
+    /// Gives disk space to a range whose content is of no use, growing the file to hold it.
+    fn allocate(&self, range: Range<u64>) -> io::Result<()>;
+
+    /// Takes the disk space from a range, where the host can.
+    fn punch(&self, range: Range<u64>) -> io::Result<()>;
+
+    fn truncate(&self, len: u64) -> io::Result<()>;
+
+    /// Makes the range and the length durable. Once a flush has lost data, every flush that
+    /// might have covered that data fails.
+    fn flush(&self, range: Range<u64>) -> io::Result<()>;
+
+    fn flush_all(&self) -> io::Result<()>;
+
+    /// Makes the file's name durable.
+    fn flush_name(&self) -> io::Result<()>;
+
+    /// Drops the cached copies of clean, unmapped pages.
+    fn evict(&self, range: Range<u64>);
+
+    /// Starts reading the range into the cache, in single pages.
+    fn load(&self, range: Range<u64>);
+
+    /// Maps a range, which may reach past the end. `None` if this file is not to be mapped.
+    fn map(&self, range: Range<u64>) -> io::Result<Option<Mapping>>;
+
+    /// Lets the next opener in.
+    fn unlock(&self);
+}

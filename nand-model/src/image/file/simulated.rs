@@ -1,0 +1,339 @@
+//! A host file in memory that loses what a real one may lose.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use parking_lot::{Mutex, MutexGuard};
+use rand::{Rng, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::HostFile;
+use super::mapping::Mapping;
+use super::page_cache::{PageCache, SECTOR_BYTES};
+use crate::Runtime;
+use crate::image::ImageError;
+
+/// Other tasks run for up to this long before a flush takes effect, and again after.
+const FLUSH_WAIT_US: u64 = 100;
+
+/// The cause of every error while the simulated host is down.
+#[derive(Debug, thiserror::Error)]
+#[error("the power was cut")]
+pub(in crate::image) struct PowerIsOff;
+
+/// A kind of change to a [`SimulatedFile`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum FileOperation {
+    /// Writing bytes. One that fails may have written some of its sectors.
+    Write,
+    /// Making bytes durable. One that fails drops some of them from the disk, but not from the
+    /// page cache, and does not try them again.
+    Sync,
+    /// Taking disk space. One that fails finds the disk full.
+    Allocate,
+    /// Punching a hole or shortening the file.
+    Release,
+}
+
+/// A file on a simulated host, for [`ImageOptions::open_simulated`](crate::image::ImageOptions).
+///
+/// A power cut leaves each unsynced sector with any content it has had since it was last synced,
+/// and likewise the file's length and name. The seed decides. Clones share the file.
+#[derive(Clone)]
+pub struct SimulatedFile(Arc<Mutex<Host>>);
+
+#[derive(Clone)]
+struct Host {
+    cache: PageCache,
+    random: Xoshiro256PlusPlus,
+    name_is_durable: bool,
+    /// Handles of an earlier life are dead.
+    life: u64,
+    running: bool,
+    stop_at: Option<u64>,
+    fail_at: Option<u64>,
+    operations: u64,
+    /// How many operations of each kind succeed before one fails.
+    failures: BTreeMap<FileOperation, u64>,
+    readers: u32,
+    has_writer: bool,
+}
+
+impl SimulatedFile {
+    /// A file that does not exist yet.
+    pub fn new(seed: u64) -> Self {
+        Self(Arc::new(Mutex::new(Host {
+            cache: PageCache::default(),
+            random: Xoshiro256PlusPlus::seed_from_u64(seed),
+            name_is_durable: false,
+            life: 0,
+            running: true,
+            stop_at: None,
+            fail_at: None,
+            operations: 0,
+            failures: BTreeMap::new(),
+            readers: 0,
+            has_writer: false,
+        })))
+    }
+
+    /// A separate file in the same state, whose luck follows a new seed.
+    pub fn fork(&self, seed: u64) -> Self {
+        let random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        Self(Arc::new(Mutex::new(Host { random, ..self.0.lock().clone() })))
+    }
+
+    /// How many changes were tried since the last restart.
+    pub fn operations(&self) -> u64 {
+        self.0.lock().operations
+    }
+
+    /// Stops the host in the middle of that operation, counted from 0, or now if it has passed.
+    /// Every call fails from then until [`reboot`](Self::reboot) or [`restart`](Self::restart).
+    pub fn stop_at(&self, operation: u64) {
+        let mut host = self.0.lock();
+        host.stop_at = Some(operation);
+        host.running &= operation >= host.operations;
+    }
+
+    /// Whether the host has not been stopped.
+    pub fn is_running(&self) -> bool {
+        self.0.lock().running
+    }
+
+    /// Cuts the power and brings it back. Open images are dead, and unsynced changes may be lost.
+    pub fn reboot(&self) {
+        self.restart();
+        let host = &mut *self.0.lock();
+        if !host.name_is_durable && host.random.random() {
+            host.cache.truncate(0);
+            host.cache.flush(0..u64::MAX);
+        }
+        host.cache.lose_power(&mut host.random);
+    }
+
+    /// Kills the process. Open images are dead, but the page cache keeps what they wrote.
+    pub fn restart(&self) {
+        let mut host = self.0.lock();
+        host.life += 1;
+        host.failures.clear();
+        (host.running, host.stop_at, host.fail_at, host.operations) = (true, None, None, 0);
+        (host.readers, host.has_writer) = (0, false);
+    }
+
+    /// Fails that operation, counted from 0, whatever its kind.
+    pub fn fail_at(&self, operation: u64) {
+        self.0.lock().fail_at = Some(operation);
+    }
+
+    /// Lets `successes` more operations of this kind through, and fails the next.
+    pub fn fail_after(&self, kind: FileOperation, successes: u64) {
+        self.0.lock().failures.insert(kind, successes);
+    }
+
+    /// Sets how much disk space the file can take in all. `None` lifts the limit.
+    pub fn limit_space(&self, bytes: Option<u64>) {
+        self.0.lock().cache.space_limit_bytes = bytes;
+    }
+
+    /// The disk space that the file takes.
+    pub fn allocated_bytes(&self) -> u64 {
+        self.0.lock().cache.allocated_bytes()
+    }
+
+    pub(in crate::image) fn open(
+        &self,
+        runtime: &Runtime,
+        name: &str,
+        writable: bool,
+    ) -> Result<Box<dyn HostFile>, ImageError> {
+        let mut host = self.0.lock();
+        if !host.running {
+            return Err(ImageError::PowerCut);
+        }
+        if host.has_writer || (writable && host.readers > 0) {
+            return Err(ImageError::Locked { file: name.into() });
+        }
+        host.has_writer = writable;
+        host.readers += 1;
+        Ok(Box::new(Handle {
+            file: self.clone(),
+            runtime: runtime.clone(),
+            life: host.life,
+            writable,
+            state: Mutex::new(HandleState { locked: true, flush_failed: false }),
+        }))
+    }
+}
+
+impl fmt::Debug for SimulatedFile {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("SimulatedFile").field("len", &self.0.lock().cache.len()).finish()
+    }
+}
+
+struct Handle {
+    file: SimulatedFile,
+    runtime: Runtime,
+    life: u64,
+    writable: bool,
+    state: Mutex<HandleState>,
+}
+
+struct HandleState {
+    locked: bool,
+    flush_failed: bool,
+}
+
+impl Handle {
+    fn host(&self) -> io::Result<MutexGuard<'_, Host>> {
+        let host = self.file.0.lock();
+        let alive = host.running && host.life == self.life;
+        if alive { Ok(host) } else { Err(io::Error::other(PowerIsOff)) }
+    }
+
+    /// Counts a change, and gives the error that is to interrupt it, if any.
+    fn begin(&self, kind: FileOperation) -> io::Result<(MutexGuard<'_, Host>, io::Result<()>)> {
+        if !self.writable {
+            return Err(io::ErrorKind::ReadOnlyFilesystem.into());
+        }
+        let mut host = self.host()?;
+        host.running = host.stop_at != Some(host.operations);
+        if host.fail_at == Some(host.operations) {
+            host.failures.insert(kind, 0);
+        }
+        host.operations += 1;
+        let fate = match host.failures.remove(&kind) {
+            _ if !host.running => Err(io::Error::other(PowerIsOff)),
+            Some(0) if kind == FileOperation::Allocate => Err(io::ErrorKind::StorageFull.into()),
+            Some(0) => Err(io::Error::other("simulated disk failure")),
+            Some(successes) => {
+                host.failures.insert(kind, successes - 1);
+                Ok(())
+            }
+            None => Ok(()),
+        };
+        Ok((host, fate))
+    }
+
+    /// Applies a change to a range. An interrupted one reaches only some of the first sectors.
+    fn change(
+        &self,
+        kind: FileOperation,
+        range: Range<u64>,
+        apply: impl FnOnce(&mut PageCache, Range<u64>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (mut host, fate) = self.begin(kind)?;
+        let mut end = range.end;
+        if fate.is_err() {
+            end = host.random.random_range(range.start..=end) / SECTOR_BYTES * SECTOR_BYTES;
+        }
+        if end > range.start {
+            apply(&mut host.cache, range.start..end)?;
+        }
+        fate
+    }
+
+    fn let_others_run(&self) -> io::Result<()> {
+        let wait_us = self.host()?.random.random_range(1..=FLUSH_WAIT_US);
+        self.runtime.sleep(Duration::from_micros(wait_us));
+        self.host().map(drop)
+    }
+}
+
+impl HostFile for Handle {
+    fn len(&self) -> io::Result<u64> {
+        Ok(self.host()?.cache.len())
+    }
+
+    fn allocated_bytes(&self) -> io::Result<u64> {
+        Ok(self.host()?.cache.allocated_bytes())
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.host()?.cache.read(offset, buffer)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.change(FileOperation::Write, offset..offset + bytes.len() as u64, |cache, range| {
+            cache.write(offset, &bytes[..(range.end - offset) as usize])
+        })
+    }
+
+    fn write_zeros(&self, range: Range<u64>, _piece_bytes: u64) -> io::Result<()> {
+        self.change(FileOperation::Write, range, PageCache::write_zeros)
+    }
+
+    fn allocate(&self, range: Range<u64>) -> io::Result<()> {
+        self.change(FileOperation::Allocate, range, PageCache::allocate)
+    }
+
+    fn punch(&self, range: Range<u64>) -> io::Result<()> {
+        self.change(FileOperation::Release, range, |cache, range| {
+            cache.punch(range);
+            Ok(())
+        })
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        let (mut host, fate) = self.begin(FileOperation::Release)?;
+        fate.map(|()| host.cache.truncate(len))
+    }
+
+    fn flush(&self, range: Range<u64>) -> io::Result<()> {
+        self.let_others_run()?;
+        {
+            let (mut host, fate) = self.begin(FileOperation::Sync)?;
+            let (host, mut state) = (&mut *host, self.state.lock());
+            if fate.is_err() && host.running {
+                host.cache.fail_flush(range.clone(), &mut host.random);
+                state.flush_failed = true;
+            }
+            fate?;
+            if state.flush_failed {
+                return Err(io::Error::other("an earlier sync failed"));
+            }
+            host.cache.flush(range);
+        }
+        self.let_others_run()
+    }
+
+    fn flush_all(&self) -> io::Result<()> {
+        self.flush(0..u64::MAX)
+    }
+
+    fn flush_name(&self) -> io::Result<()> {
+        let (mut host, fate) = self.begin(FileOperation::Sync)?;
+        fate.map(|()| host.name_is_durable = true)
+    }
+
+    fn evict(&self, range: Range<u64>) {
+        if let Ok(mut host) = self.host() {
+            host.cache.evict(range);
+        }
+    }
+
+    fn load(&self, _range: Range<u64>) {}
+
+    fn map(&self, _range: Range<u64>) -> io::Result<Option<Mapping>> {
+        Ok(None)
+    }
+
+    fn unlock(&self) {
+        let mut host = self.file.0.lock();
+        if std::mem::take(&mut self.state.lock().locked) && host.life == self.life {
+            host.readers -= 1;
+            host.has_writer = false;
+        }
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.unlock();
+    }
+}

@@ -1,0 +1,149 @@
+//! The image file: reusable slots of one size, each holding an append-only [`Extent`].
+//!
+//! Every extent has an owner, a tag and a generation, kept in a small checksummed label. The
+//! length of an extent is recorded only by a clean close, so that an append is one copy and a sync
+//! one flush. `docs/format.md` gives the bytes.
+//!
+//! ```
+//! use nand_model::Runtime;
+//! use nand_model::image::ImageOptions;
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # let path = folder.path().join("example.blox");
+//! let (image, _) = ImageOptions::new().open(&Runtime::native(), &path)?;
+//! let owner = image.add_owner(b"logs")?;
+//! let extent = image.alloc(owner, 7)?;
+//! extent.append(b"hello")?;
+//! image.sync(&[&extent])?;
+//! drop(image);
+//!
+//! let (_image, found) = ImageOptions::new().open(&Runtime::native(), &path)?;
+//! assert_eq!((found[0].tag(), found[0].written_bytes()), (7, 5));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod durability;
+mod error;
+mod extent;
+mod file;
+mod format;
+mod open;
+mod owners;
+mod pool;
+mod space;
+mod storage;
+mod upkeep;
+
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub use error::ImageError;
+pub use extent::Extent;
+pub use file::simulated::{FileOperation, SimulatedFile};
+pub use open::ImageOptions;
+pub use owners::OwnerId;
+
+use crate::{Lock, Runtime, Signal, Task};
+use format::Root;
+use owners::Owners;
+use pool::Pool;
+use storage::Storage;
+
+/// An open image file. Dropping it closes the file cleanly and ends the use of its extents.
+pub struct Image {
+    shared: Arc<Shared>,
+    upkeep: Option<Task<()>>,
+}
+
+/// Locks are taken in the order of these fields.
+struct Shared {
+    runtime: Runtime,
+    storage: Storage,
+    /// Held while the file grows or shrinks, or a hole is made or filled.
+    resizing: Lock<()>,
+    /// The root record as it stands on the disk.
+    root: Lock<Root>,
+    owners: Mutex<Owners>,
+    /// Never held across a system call.
+    pool: Mutex<Pool>,
+    /// Wakes the upkeep task.
+    work: Signal,
+    /// A slot that upkeep had taken out of the pool is back.
+    slot_returned: Signal,
+}
+
+impl Image {
+    /// The most bytes that one extent holds.
+    pub fn slot_bytes(&self) -> u64 {
+        self.shared.storage.layout.slot_bytes()
+    }
+
+    /// Records an owner durably, with a description of at most 448 bytes.
+    ///
+    /// # Errors
+    ///
+    /// An image holds at most 255 owners.
+    pub fn add_owner(&self, description: &[u8]) -> Result<OwnerId, ImageError> {
+        self.shared.add_owner(description)
+    }
+
+    /// Every owner with its description, oldest first.
+    pub fn owners(&self) -> Vec<(OwnerId, Vec<u8>)> {
+        self.shared.owners.lock().list()
+    }
+
+    /// Removes an owner durably. No later open finds its extents; [`Extent::free`] those at hand
+    /// to reuse their slots before then.
+    pub fn remove_owner(&self, owner: OwnerId) -> Result<(), ImageError> {
+        self.shared.remove_owner(owner)
+    }
+
+    /// Makes an empty extent. Its slot has disk space, and holds no bytes of another owner.
+    pub fn alloc(&self, owner: OwnerId, tag: u64) -> Result<Extent, ImageError> {
+        Extent::alloc(&self.shared, owner, tag)
+    }
+
+    /// Holds disk space for the owner's next `slots` allocations, in place of what it held before.
+    /// The reservation is made again whenever the image is opened.
+    pub fn reserve(&self, owner: OwnerId, slots: u64) -> Result<(), ImageError> {
+        self.shared.reserve(owner, slots)
+    }
+
+    /// Makes the extents, and all that was appended to them before this call, survive a power cut.
+    ///
+    /// # Errors
+    ///
+    /// After one failure the image takes no more changes until it is opened again.
+    pub fn sync(&self, extents: &[&Extent]) -> Result<(), ImageError> {
+        self.shared.sync(extents)
+    }
+
+    /// Gives all free, unreserved space back to the file system, and shortens the file.
+    pub fn trim(&self) -> Result<(), ImageError> {
+        self.shared.trim()
+    }
+}
+
+impl Drop for Image {
+    fn drop(&mut self) {
+        self.shared.pool.lock().closing = true;
+        self.shared.work.notify_all();
+        if let Some(upkeep) = self.upkeep.take() {
+            let _ = upkeep.try_join();
+            // A close that fails is a crash, from which the next open recovers.
+            let _ = self.shared.close();
+        }
+        self.shared.storage.release();
+    }
+}
+
+impl fmt::Debug for Image {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("Image").field(&self.shared.storage.name).finish()
+    }
+}

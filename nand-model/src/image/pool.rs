@@ -1,0 +1,199 @@
+//! Which slots are free, who has reserved how many, and how many to make ready. No I/O.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use super::format::Tenancy;
+
+/// The most that is made ready ahead of a writer: about 15 ms of the fastest one.
+const MAX_LEAD_BYTES: u64 = 16 << 20;
+/// One slot is made ready for each this many in a burst, so a burst that ends wastes little.
+const BURST_SLOTS_PER_READY_SLOT: u64 = 8;
+const BURST_GAP_NS: u64 = 250_000_000;
+/// This many small syncs between two allocations show a writer that syncs as it goes.
+const SYNC_HEAVY: u32 = 16;
+/// How far to look for a slot that needs no zeroing.
+const SEARCH_SLOTS: usize = 256;
+
+/// Whose bytes a slot may hold, in the cache or on the disk.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Residue {
+    None,
+    Of(u32),
+    Unknown,
+}
+
+/// How the host was last made to cache a slot.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Caching {
+    Unknown,
+    Pages,
+    LargePieces,
+}
+
+/// How slots are being filled.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Pace {
+    Quiet,
+    Bulk,
+    Syncing,
+}
+
+/// What is known of a slot, which travels with it while it is out of the pool.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Slot {
+    pub(super) index: u32,
+    pub(super) residue: Residue,
+    pub(super) caching: Caching,
+    pub(super) has_space: bool,
+    pub(super) free_since_ns: u64,
+}
+
+impl Slot {
+    pub(super) fn new(index: u32, residue: Residue, has_space: bool) -> Self {
+        Self { index, residue, caching: Caching::Unknown, has_space, free_since_ns: 0 }
+    }
+
+    pub(super) fn is_safe_for(&self, owner: u32) -> bool {
+        self.residue == Residue::None || self.residue == Residue::Of(owner)
+    }
+}
+
+/// The answer to a request for a slot.
+pub(super) enum Taken {
+    Ready(Slot),
+    Spare(Slot),
+    /// Upkeep holds the only one.
+    Wait,
+    /// There must first be this many free slots with disk space.
+    Short(u64),
+}
+
+#[derive(Default)]
+pub(super) struct Pool {
+    /// How many slots the file has.
+    pub(super) slots: u32,
+    /// A copy of the root's count, for those who must not wait for its lock.
+    pub(super) durable_slots: u32,
+    /// Free, and prepared for a writer.
+    pub(super) ready: BTreeMap<u32, Slot>,
+    /// Free, with disk space.
+    pub(super) spare: BTreeMap<u32, Slot>,
+    /// Free, without.
+    pub(super) holes: BTreeMap<u32, Slot>,
+    /// The spare slot that upkeep is preparing.
+    pub(super) preparing: Option<u32>,
+    /// The extents made since opening, with their lengths, for the close to record.
+    pub(super) written: BTreeMap<u32, (Tenancy, Arc<AtomicU64>)>,
+    /// For each owner, how many more allocations it was promised.
+    pub(super) reserved: BTreeMap<u32, u64>,
+    pub(super) generations: std::ops::Range<u64>,
+    pub(super) demand: Demand,
+    pub(super) upkeep_wanted: bool,
+    pub(super) closing: bool,
+}
+
+/// What writers have lately asked for.
+#[derive(Default)]
+pub(super) struct Demand {
+    pub(super) small_syncs: u32,
+    pub(super) last_owner: u32,
+    pub(super) last_alloc_ns: u64,
+    burst_slots: u64,
+    syncing: bool,
+}
+
+impl Demand {
+    pub(super) fn note_alloc(&mut self, owner: u32, now_ns: u64) {
+        let in_burst = now_ns.saturating_sub(self.last_alloc_ns) < BURST_GAP_NS;
+        self.syncing = std::mem::take(&mut self.small_syncs) >= SYNC_HEAVY;
+        self.burst_slots = if in_burst && !self.syncing { self.burst_slots + 1 } else { 0 };
+        (self.last_owner, self.last_alloc_ns) = (owner, now_ns);
+    }
+
+    /// The pace, and how many slots to keep ready for it.
+    pub(super) fn lead(&self, slot_bytes: u64) -> (Pace, u64) {
+        let wanted = self.burst_slots / BURST_SLOTS_PER_READY_SLOT + u64::from(self.syncing);
+        match wanted.min(MAX_LEAD_BYTES / slot_bytes) {
+            0 => (Pace::Quiet, 0),
+            slots if self.syncing => (Pace::Syncing, slots),
+            slots => (Pace::Bulk, slots),
+        }
+    }
+
+    pub(super) fn rest(&mut self) {
+        (self.burst_slots, self.syncing) = (0, false);
+    }
+}
+
+impl Pool {
+    /// Free slots that have disk space.
+    pub(super) fn available(&self) -> u64 {
+        (self.ready.len() + self.spare.len()) as u64 + u64::from(self.preparing.is_some())
+    }
+
+    pub(super) fn total_reserved(&self) -> u64 {
+        self.reserved.values().sum()
+    }
+
+    pub(super) fn put(&mut self, slot: Slot) {
+        let set = if slot.has_space { &mut self.spare } else { &mut self.holes };
+        set.insert(slot.index, slot);
+    }
+
+    /// Takes a slot for `owner`, leaving enough for what others have reserved.
+    pub(super) fn take(&mut self, owner: u32) -> Taken {
+        let promised = self.reserved.get(&owner).is_some_and(|&slots| slots > 0);
+        let needed = if promised { 1 } else { self.total_reserved() + 1 };
+        if self.available() < needed {
+            return Taken::Short(needed);
+        }
+        let taken = match take_safe(&mut self.ready, owner) {
+            Some(slot) => Taken::Ready(slot),
+            None => match self.take_spare(owner).or_else(|| Some(self.ready.pop_first()?.1)) {
+                Some(slot) => Taken::Spare(slot),
+                None => return Taken::Wait,
+            },
+        };
+        self.reserved.entry(owner).and_modify(|slots| *slots = slots.saturating_sub(1));
+        taken
+    }
+
+    /// The lowest spare slot that needs no zeroing, or else the lowest.
+    pub(super) fn take_spare(&mut self, owner: u32) -> Option<Slot> {
+        take_safe(&mut self.spare, owner).or_else(|| Some(self.spare.pop_first()?.1))
+    }
+
+    pub(super) fn ready_for(&self, owner: u32) -> u64 {
+        self.ready.values().filter(|slot| slot.is_safe_for(owner)).count() as u64
+    }
+
+    /// Takes the lowest run of adjacent holes, up to `most` of them.
+    pub(super) fn take_holes(&mut self, most: u64) -> Vec<Slot> {
+        let mut run = Vec::from_iter(self.holes.pop_first().map(|(_, slot)| slot));
+        while let Some(last) = run.last().filter(|_| (run.len() as u64) < most)
+            && let Some(next) = self.holes.remove(&(last.index + 1))
+        {
+            run.push(next);
+        }
+        run
+    }
+
+    /// Takes the highest unreserved spare slots that were free by `free_by_ns`, lowest first.
+    pub(super) fn take_surplus(&mut self, free_by_ns: u64, most: u64) -> Vec<Slot> {
+        let surplus = self.available().saturating_sub(self.total_reserved()).min(most);
+        let old = self.spare.values().rev().filter(|slot| slot.free_since_ns <= free_by_ns);
+        let mut taken: Vec<Slot> = old.take(surplus as usize).copied().collect();
+        taken.reverse();
+        for slot in &taken {
+            self.spare.remove(&slot.index);
+        }
+        taken
+    }
+}
+
+fn take_safe(set: &mut BTreeMap<u32, Slot>, owner: u32) -> Option<Slot> {
+    let index = set.values().take(SEARCH_SLOTS).find(|slot| slot.is_safe_for(owner))?.index;
+    set.remove(&index)
+}

@@ -1,0 +1,181 @@
+//! Taking disk space and giving it back.
+
+use std::io;
+use std::ops::Range;
+
+use super::format::{Label, RECORD_BYTES, new_record};
+use super::pool::{Caching, Residue, Slot};
+use super::{ImageError, Shared};
+
+/// Space changes hands in steps of at most this, so that nobody waits long behind one.
+const MAX_STEP_BYTES: u64 = 32 << 20;
+
+impl Shared {
+    pub(super) fn max_step_slots(&self) -> u64 {
+        (MAX_STEP_BYTES / self.storage.layout.slot_bytes()).max(1)
+    }
+
+    /// Fills holes and then grows the file, until `needed` free slots have disk space.
+    pub(super) fn make_available(&self, needed: u64) -> Result<(), ImageError> {
+        let mut step = self.max_step_slots();
+        loop {
+            let _resizing = self.resizing.lock();
+            let missing = needed.saturating_sub(self.pool.lock().available()).min(step);
+            if missing == 0 {
+                return Ok(());
+            }
+            let holes = self.pool.lock().take_holes(missing);
+            match if holes.is_empty() { self.grow(missing as u32) } else { self.fill(holes) } {
+                Err(ImageError::NoSpace { .. }) if missing > 1 => step = missing / 2,
+                outcome => outcome?,
+            }
+        }
+    }
+
+    fn span(&self, run: &[Slot]) -> Range<u64> {
+        let slot = |slot: &Slot| self.storage.layout.slot(slot.index);
+        run.first().zip(run.last()).map_or(0..0, |(first, last)| slot(first).start..slot(last).end)
+    }
+
+    /// Splits slots in order into runs with no directory or other slot between them.
+    fn runs<'a>(&self, slots: &'a [Slot]) -> impl Iterator<Item = &'a [Slot]> {
+        let layout = self.storage.layout;
+        slots.chunk_by(move |one, next| layout.slot(one.index).end == layout.slot(next.index).start)
+    }
+
+    fn fill(&self, holes: Vec<Slot>) -> Result<(), ImageError> {
+        let storage = &self.storage;
+        let allocated = self.runs(&holes).try_for_each(|run| storage.file.allocate(self.span(run)));
+        let has_space = allocated.is_ok();
+        let outcome = allocated.map_err(storage.failed("grow")).and_then(|()| {
+            holes.iter().try_for_each(|slot| storage.write_label(slot.index, Label::Spare))
+        });
+        if !has_space {
+            // A part may have been taken.
+            self.runs(&holes).for_each(|run| drop(storage.file.punch(self.span(run))));
+        }
+        holes.into_iter().for_each(|slot| self.give_back(Slot { has_space, ..slot }));
+        outcome
+    }
+
+    /// Adds up to `slots` slots. They are usable at once; the next sync makes them durable.
+    fn grow(&self, slots: u32) -> Result<(), ImageError> {
+        let (storage, layout) = (&self.storage, self.storage.layout);
+        storage.check_writable()?;
+        let first = self.pool.lock().slots;
+        let end = first.checked_add(slots).ok_or_else(|| self.too_many_slots())?;
+        let new = first..end.min(layout.group_end(first));
+        let (old_bytes, new_bytes) = (layout.file_bytes(first), layout.file_bytes(new.end));
+        storage.map_up_to(new_bytes)?;
+
+        let mut labels = Vec::with_capacity(new.len() * RECORD_BYTES);
+        for slot in new.clone() {
+            labels.extend(new_record(layout.label(slot).start, &Label::Spare.encode()));
+        }
+        let extend = || {
+            storage.file.allocate(old_bytes..new_bytes)?;
+            storage.file.load(layout.directory(first));
+            storage.file.write_at(layout.label(first).start, &labels)
+        };
+        if let Err(error) = extend() {
+            // A part may have been taken.
+            let _ = storage.file.truncate(old_bytes);
+            return Err(storage.failed("grow")(error));
+        }
+        let free_since_ns = self.runtime.now_ns();
+        let mut pool = self.pool.lock();
+        pool.slots = new.end;
+        for index in new {
+            let fresh = Slot::new(index, Residue::None, true);
+            pool.put(Slot { caching: Caching::Pages, free_since_ns, ..fresh });
+        }
+        Ok(())
+    }
+
+    pub(super) fn too_many_slots(&self) -> ImageError {
+        let reason = format!("an image holds at most {} slots", u32::MAX);
+        self.storage.failed("grow")(io::Error::new(io::ErrorKind::FileTooLarge, reason))
+    }
+
+    /// Returns a slot to the pool.
+    pub(super) fn give_back(&self, slot: Slot) {
+        let free_since_ns = self.runtime.now_ns();
+        self.pool.lock().put(Slot { free_since_ns, ..slot });
+    }
+
+    /// Punches holes in some of the unreserved slots that were free by `free_by_ns`, and returns
+    /// whether there were any.
+    pub(super) fn release_some(&self, free_by_ns: u64) -> Result<bool, ImageError> {
+        let storage = &self.storage;
+        storage.check_writable()?;
+        let _resizing = self.resizing.lock();
+        let surplus = self.pool.lock().take_surplus(free_by_ns, self.max_step_slots());
+        let outcome = self.runs(&surplus).try_for_each(|run| {
+            run.iter().try_for_each(|slot| storage.write_label(slot.index, Label::Hole))?;
+            storage.file.punch(self.span(run)).map_err(storage.failed("shrink"))
+        });
+        // The residue stays, as a hole is not durable at once.
+        for &slot in &surplus {
+            self.give_back(Slot { has_space: false, caching: Caching::Pages, ..slot });
+        }
+        outcome.map(|()| !surplus.is_empty())
+    }
+
+    pub(super) fn trim(&self) -> Result<(), ImageError> {
+        self.storage.check_writable()?;
+        let preparing = {
+            let mut pool = self.pool.lock();
+            pool.demand.rest();
+            pool.preparing
+        };
+        self.slot_returned.wait_until(|| {
+            let pool = &mut *self.pool.lock();
+            pool.spare.append(&mut pool.ready);
+            (preparing.is_none() || pool.preparing != preparing).then_some(())
+        });
+        self.lower_reservation()?;
+        while self.release_some(u64::MAX)? {}
+        self.shorten()
+    }
+
+    /// Gives space to the holes below the reserved slots, which can then be released.
+    fn lower_reservation(&self) -> Result<(), ImageError> {
+        let needed = {
+            let pool = self.pool.lock();
+            let kept = pool.spare.keys().take(pool.total_reserved() as usize).rev();
+            let lower = pool.holes.keys().zip(kept).take_while(|(hole, kept)| hole < kept);
+            pool.available() + lower.count() as u64
+        };
+        match self.make_available(needed) {
+            Err(ImageError::NoSpace { .. }) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Cuts the holes off the end of the file.
+    fn shorten(&self) -> Result<(), ImageError> {
+        let storage = &self.storage;
+        let _resizing = self.resizing.lock();
+        let mut root = self.root.lock();
+        let (kept, old) = {
+            let pool = self.pool.lock();
+            let is_hole = |slot: &u32| pool.holes.contains_key(slot);
+            (pool.slots - (0..pool.slots).rev().take_while(is_hole).count() as u32, pool.slots)
+        };
+        if kept == old {
+            return Ok(());
+        }
+        // No old label may show again when the file grows back, and no root may count a slot that
+        // the file lacks. The last flush lets slots that are grown later pass as zeroed.
+        self.flush_labels(kept..old)?;
+        self.commit_root(&mut root, |root| root.slots = root.slots.min(kept))?;
+        let file_bytes = storage.layout.file_bytes(kept);
+        storage.file.truncate(file_bytes).map_err(storage.failed("shrink"))?;
+        {
+            let mut pool = self.pool.lock();
+            pool.holes.split_off(&kept);
+            pool.slots = kept;
+        }
+        storage.flush(file_bytes..storage.layout.file_bytes(old))
+    }
+}

@@ -1,0 +1,157 @@
+//! The open file: its mappings, its records, and the memory of a failed sync.
+
+use std::io;
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use parking_lot::RwLock;
+
+use super::ImageError;
+use super::file::HostFile;
+use super::file::mapping::Mapping;
+use super::format::{
+    COMMIT_BYTES, Cell, Label, Layout, PAGE_BYTES, REGION_BYTES, RecordUpdate, SYNC_FAILED_OFFSET,
+};
+
+pub(super) struct Storage {
+    pub(super) file: Box<dyn HostFile>,
+    pub(super) name: String,
+    pub(super) layout: Layout,
+    /// One for each region of the layout; none if the file is not mapped.
+    mappings: RwLock<Vec<Mapping>>,
+    /// Why no change is accepted: the image is read-only, or a sync has failed.
+    refusal: OnceLock<ImageError>,
+    closed: OnceLock<()>,
+}
+
+impl Storage {
+    pub(super) fn new(
+        file: Box<dyn HostFile>,
+        name: String,
+        layout: Layout,
+        writable: bool,
+    ) -> Self {
+        let refusal = if writable { OnceLock::new() } else { ImageError::ReadOnly.into() };
+        Self { file, name, layout, mappings: RwLock::default(), refusal, closed: OnceLock::new() }
+    }
+
+    pub(super) fn failed(&self, action: &'static str) -> impl Fn(io::Error) -> ImageError {
+        move |error| ImageError::from_io(&self.name, action, error)
+    }
+
+    #[inline]
+    pub(super) fn check_open(&self) -> Result<(), ImageError> {
+        match self.closed.get() {
+            None => Ok(()),
+            Some(()) => Err(ImageError::invalid("the image is closed")),
+        }
+    }
+
+    #[inline]
+    pub(super) fn check_writable(&self) -> Result<(), ImageError> {
+        self.refusal.get().map_or_else(|| self.check_open(), |refusal| Err(refusal.clone()))
+    }
+
+    /// Maps every region that holds a byte before `end`. Calls do not overlap.
+    pub(super) fn map_up_to(&self, end: u64) -> Result<(), ImageError> {
+        let mapped = self.mappings.read().len();
+        for index in mapped..=self.layout.region_at(end - 1) {
+            let mapping = self.file.map(self.layout.region(index)).map_err(self.failed("map"))?;
+            self.mappings.write().extend(mapping);
+        }
+        Ok(())
+    }
+
+    pub(super) fn mapping_at(&self, offset: u64) -> Option<Mapping> {
+        self.mappings.read().get(self.layout.region_at(offset)).cloned()
+    }
+
+    /// The caller is the record's only writer.
+    pub(super) fn write_record(&self, offset: u64, cell: &Cell) -> Result<(), ImageError> {
+        let mut old_commit = [0; COMMIT_BYTES];
+        let mut write = || {
+            if let Some(mapping) = self.mapping_at(offset) {
+                mapping.read(offset, &mut old_commit)?;
+                let update = RecordUpdate::new(offset, old_commit, cell);
+                mapping.write(update.cell_offset, cell)?;
+                mapping.publish(offset, update.commit)
+            } else {
+                self.file.read_at(offset, &mut old_commit)?;
+                let update = RecordUpdate::new(offset, old_commit, cell);
+                self.file.write_at(update.cell_offset, cell)?;
+                self.file.write_at(offset, &update.commit)
+            }
+        };
+        write().map_err(self.failed("write"))
+    }
+
+    pub(super) fn write_label(&self, slot: u32, label: Label) -> Result<(), ImageError> {
+        self.write_record(self.layout.label(slot).start, &label.encode())
+    }
+
+    pub(super) fn flush(&self, range: Range<u64>) -> Result<(), ImageError> {
+        self.check_writable()?;
+        self.file.flush(range).map_err(|error| self.remember_failed_sync(error))
+    }
+
+    pub(super) fn flush_all(&self) -> Result<(), ImageError> {
+        self.check_writable()?;
+        self.file.flush_all().map_err(|error| self.remember_failed_sync(error))
+    }
+
+    /// The host now caches bytes that are not on the disk, and will not write them again. The mark
+    /// tells the next opener, and has only to last as long as that cache.
+    fn remember_failed_sync(&self, error: io::Error) -> ImageError {
+        let refusal = self.refusal.get_or_init(|| self.failed("sync")(error));
+        let _ = self.file.write_at(SYNC_FAILED_OFFSET, &[1; 8]);
+        refusal.clone()
+    }
+
+    /// Drops a slot's clean pages from the cache, and with them the size of piece they were in.
+    pub(super) fn evict(&self, slot: u32) {
+        let range = self.layout.slot(slot);
+        if let Some(mapping) = self.mapping_at(range.start) {
+            mapping.unmap_pages(range.clone());
+        }
+        self.file.evict(range);
+    }
+
+    /// Caches a slot as large, writable pieces. That costs a fifth of what single pages do, and
+    /// reads nothing from the disk. The zeros are overwritten before the host writes them back.
+    pub(super) fn prepare_for_bulk(&self, slot: u32) {
+        let range = self.layout.slot(slot);
+        if let Some(mapping) = self.mapping_at(range.start) {
+            // One fault maps a whole piece, but unprotecting one takes a fault for each page.
+            mapping.unmap_pages(range.clone());
+            if self.file.write_zeros(range.clone(), REGION_BYTES).is_ok() {
+                mapping.populate(range, true);
+            }
+        }
+    }
+
+    /// Caches a slot as single pages and writes them once, so that a later sync of a small append
+    /// writes one page and none of the file system's own records.
+    pub(super) fn prepare_for_syncs(&self, slot: u32) {
+        let range = self.layout.slot(slot);
+        self.evict(slot);
+        if self.file.write_zeros(range.clone(), PAGE_BYTES).is_ok()
+            && self.flush(range.clone()).is_ok()
+            && let Some(mapping) = self.mapping_at(range.start)
+        {
+            mapping.populate(range, false);
+        }
+    }
+
+    /// Ends all use of the file, though extents may keep it open and mapped.
+    pub(super) fn release(&self) {
+        let _ = self.closed.set(());
+        let mappings = std::mem::take(&mut *self.mappings.write());
+        if matches!(self.refusal.get(), Some(ImageError::Io { .. })) {
+            // The next opener cannot evict pages that are mapped.
+            for (index, mapping) in mappings.iter().enumerate() {
+                mapping.unmap_pages(self.layout.region(index));
+            }
+        }
+        self.file.unlock();
+    }
+}
