@@ -107,7 +107,8 @@ impl ImageOptions {
         };
         let (image, mut extents) = opened.map_err(convert)?;
         let (owners, block_bytes) = (image.owners(), image.slot_bytes());
-        let backend = ImageDevice { image: Arc::new(Mutex::new(Some(Arc::new(image)))), block_bytes };
+        let backend =
+            ImageDevice { image: Arc::new(Mutex::new(Some(Arc::new(image)))), block_bytes };
         let mut found = Vec::new();
         for (owner, description) in owners {
             let (name, spec) = decode_description(&description).ok_or_else(|| {
@@ -138,12 +139,14 @@ struct ImageDevice {
 
 impl ImageDevice {
     fn with<T>(&self, call: impl FnOnce(&Image) -> Result<T, ImageError>) -> Result<T, Error> {
-        let image = self.image.lock().clone().ok_or_else(|| Error::invalid("the image is closed"))?;
+        let image =
+            self.image.lock().clone().ok_or_else(|| Error::invalid("the image is closed"))?;
         call(&image).map_err(convert)
     }
 
     fn ssd(&self, owner: OwnerId, spec: &VirtualSsdSpec) -> Box<dyn SsdBackend> {
-        let capacity_blocks = spec.capacity_bytes.map_or(u64::MAX, |bytes| bytes / self.block_bytes);
+        let capacity_blocks =
+            spec.capacity_bytes.map_or(u64::MAX, |bytes| bytes / self.block_bytes);
         Box::new(ImageSsd { device: self.clone(), owner, capacity_blocks })
     }
 }
@@ -254,5 +257,40 @@ fn convert(error: ImageError) -> Error {
         }
         ImageError::PowerCut => Error::PowerCut,
         _ => Error::invalid(error.to_string()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Isolation;
+
+    #[test]
+    fn virtual_ssds_keep_their_blocks_and_quotas_across_a_reopen() {
+        let folder = tempfile::tempdir().unwrap();
+        let options = Device::image(folder.path().join("test.blox")).block_bytes(8192);
+        let spec = VirtualSsdSpec::new(Isolation::Unisolated);
+        let outliving_block = {
+            let device = options.open().unwrap();
+            let small = device.alloc_virtual_ssd("small", spec.capacity_bytes(9000)).unwrap();
+            let gone = device.alloc_virtual_ssd("gone", spec).unwrap();
+            assert!(device.alloc_virtual_ssd("tiny", spec.capacity_bytes(8191)).is_err());
+            let block = small.alloc_block(5).unwrap();
+            small.write_data(&block, b"kept").unwrap();
+            gone.alloc_block(6).unwrap();
+            device.dealloc_virtual_ssd(gone).unwrap();
+            assert!(matches!(options.open(), Err(Error::Locked { .. })));
+            block
+        };
+        let [small] = &options.open().unwrap().virtual_ssds()[..] else { panic!("not one") };
+        let [block] = &small.list_blocks()[..] else { panic!("not one") };
+        assert_eq!((block.tag(), block.written_bytes()), (5, 4));
+        assert_eq!(block.generation(), outliving_block.generation());
+        let mut bytes = [0; 4];
+        small.read_data(block, 0, &mut bytes).unwrap();
+        assert_eq!(&bytes, b"kept");
+        assert!(matches!(small.alloc_block(7), Err(Error::NoSpace { .. })));
+        small.free_block(block.clone()).unwrap();
+        small.alloc_block(7).unwrap();
     }
 }
