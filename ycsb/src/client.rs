@@ -174,6 +174,9 @@ impl Client {
     /// As in YCSB's RocksDB binding: get, merge and put, without a lock.
     fn update(&mut self, start_ns: u64) -> bool {
         let mut status = self.get();
+        if status == Status::Ok && !is_record(&self.value) {
+            status = self.fail(Status::Error, "the value is not a YCSB record");
+        }
         if status == Status::Ok {
             merge(&mut self.value, &self.changes);
             status = self.status(charged_store(&self.shared).insert(&self.key, &self.value));
@@ -211,8 +214,7 @@ impl Client {
     fn get(&mut self) -> Status {
         self.value.clear();
         let status = match charged_store(&self.shared).get(&self.key, &mut self.value) {
-            Ok(true) if is_record(&self.value) => return Status::Ok,
-            Ok(true) => self.fail(Status::Error, "the value is not a YCSB record"),
+            Ok(true) => return Status::Ok,
             Ok(false) => self.fail(Status::NotFound, "not found; were this many records loaded?"),
             Err(error) => self.fail(Status::Error, error),
         };

@@ -25,14 +25,16 @@ pub(crate) fn scramble(number: u64) -> u64 {
 }
 
 fn push_decimal(output: &mut Vec<u8>, mut number: u64, least_digits: usize) {
-    let mut digits = [0; 20];
-    let mut start = digits.len();
-    while number > 0 || start == digits.len() {
-        start -= 1;
-        digits[start] = b'0' + (number % 10) as u8;
-        number /= 10;
+    let digit_count = number.checked_ilog10().unwrap_or(0) as usize + 1;
+    // Four digits at a time, so that few divisions wait for one another.
+    let mut digits = [[0; 4]; 5];
+    for group in digits.iter_mut().rev().take(digit_count.div_ceil(4)) {
+        let low = (number % 10_000) as u32;
+        *group =
+            [low / 1000, low / 100 % 10, low / 10 % 10, low % 10].map(|digit| b'0' + digit as u8);
+        number /= 10_000;
     }
-    let digits = &digits[start..];
+    let digits = &digits.as_flattened()[20 - digit_count..];
     output.resize(output.len() + least_digits.saturating_sub(digits.len()), b'0');
     output.extend_from_slice(digits);
 }
