@@ -2,6 +2,9 @@
 
 use std::sync::Arc;
 
+use crate::medium::FiledData;
+use crate::{DriveError, PageAddress};
+
 /// Blocks are allocated this many at a time.
 const CHUNK_BLOCKS: usize = 64;
 
@@ -23,18 +26,30 @@ pub(crate) fn load(stored: &Stored, offset: usize, out: &mut [u8]) {
 #[derive(Clone, Default)]
 pub(crate) struct PageCells {
     pub(crate) data: Stored,
+    /// Takes the place of `data` on a medium in a file.
+    pub(crate) filed: Option<Box<FiledData>>,
     pub(crate) oob: Stored,
     pub(crate) is_unreadable: bool,
 }
 
 impl PageCells {
-    pub(crate) const BLANK: Self = Self { data: None, oob: None, is_unreadable: false };
-    pub(crate) const UNREADABLE: Self = Self { data: None, oob: None, is_unreadable: true };
+    pub(crate) const BLANK: Self =
+        Self { data: None, filed: None, oob: None, is_unreadable: false };
+    pub(crate) const UNREADABLE: Self =
+        Self { data: None, filed: None, oob: None, is_unreadable: true };
 
     pub(crate) fn is_blank(&self) -> bool {
-        self.data.is_none() && self.oob.is_none() && !self.is_unreadable
+        self.data.is_none() && self.filed.is_none() && self.oob.is_none() && !self.is_unreadable
     }
 
+    /// A copy that has its data in memory. `page` is its address.
+    pub(crate) fn in_memory(&self, page: PageAddress) -> Result<Self, DriveError> {
+        let Some(filed) = &self.filed else { return Ok(self.clone()) };
+        let data = filed.load()?.ok_or(DriveError::Unreadable { page })?;
+        Ok(Self { data: store(&data), filed: None, oob: self.oob.clone(), is_unreadable: false })
+    }
+
+    /// The data must be in memory.
     pub(crate) fn flip_bit(&mut self, bit: usize) {
         let mut data = self.data.as_deref().unwrap_or_default().to_vec();
         data.resize(data.len().max(bit / 8 + 1), 0);
@@ -83,6 +98,14 @@ pub(crate) struct BlockTable {
 }
 
 impl BlockTable {
+    /// The blocks that are no longer new, with their indices.
+    pub(crate) fn used(&self) -> impl Iterator<Item = (usize, &BlockCells)> {
+        let starts = (0..).step_by(CHUNK_BLOCKS);
+        let blocks = starts.zip(&self.chunks).flat_map(|(start, chunk)| (start..).zip(chunk));
+        blocks
+            .filter(|(_, b)| (b.programmed_pages, b.erase_count, b.health) != (0, 0, Health::Good))
+    }
+
     #[inline]
     pub(crate) fn get(&self, index: usize) -> &BlockCells {
         static NEW: BlockCells = BlockCells {

@@ -1,11 +1,14 @@
 //! One die without its timing: the NAND rules, the stored pages and their faults.
 
+use std::sync::Arc;
+
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use crate::cells::{BlockCells, BlockTable, Health, PageCells, load, store};
 use crate::config::lower_page_of;
 use crate::geometry::check_index;
+use crate::medium::MediumFile;
 use crate::{
     BlockAddress, DriveConfig, DriveError, Endurance, Fault, Faults, Geometry, PageAddress,
     PageRead, PageWrite,
@@ -35,6 +38,8 @@ pub(crate) struct Chip {
     blocks: BlockTable,
     faults: Faults,
     random: Xoshiro256PlusPlus,
+    /// Where page data goes, if not into memory.
+    pub(crate) file: Option<Arc<MediumFile>>,
 }
 
 impl Chip {
@@ -48,6 +53,7 @@ impl Chip {
             blocks: BlockTable::default(),
             faults: Faults::default(),
             random: stream(0, die),
+            file: None,
         }
     }
 
@@ -85,7 +91,11 @@ impl Chip {
     pub(crate) fn read(&mut self, read: &mut PageRead<'_>) -> Result<(), DriveError> {
         self.check_read(read)?;
         let cells = self.sense(read.page)?;
-        load(&cells.data, read.offset as usize, read.data);
+        if cells.filed.is_some() && !read.data.is_empty() {
+            load(&cells.in_memory(read.page)?.data, read.offset as usize, read.data);
+        } else {
+            load(&cells.data, read.offset as usize, read.data);
+        }
         load(&cells.oob, 0, read.oob);
         Ok(())
     }
@@ -134,7 +144,7 @@ impl Chip {
         new_oob: Option<&[u8]>,
     ) -> Result<(), DriveError> {
         self.check_copyback(from, to, new_oob)?;
-        match self.sense(from).cloned() {
+        match self.sense(from).and_then(|cells| cells.in_memory(from)) {
             Ok(mut cells) => {
                 if let Some(oob) = new_oob.filter(|_| self.stores_data) {
                     cells.oob = store(oob);
@@ -171,7 +181,9 @@ impl Chip {
             Fault::FlippedBit { page, bit } => {
                 self.check_programmed(page)?;
                 check_index("bit", bit, self.geometry.page_bytes * 8)?;
-                self.page_mut(page).flip_bit(bit as usize);
+                let cells = self.page_mut(page);
+                *cells = cells.in_memory(page)?;
+                cells.flip_bit(bit as usize);
             }
         }
         Ok(())
@@ -180,7 +192,10 @@ impl Chip {
     /// Leaves a page as a power cut in the middle of its program would.
     pub(crate) fn tear_page(&mut self, page: PageAddress) {
         let whole = std::mem::replace(self.page_mut(page), PageCells::UNREADABLE);
-        if self.faults.silent_tears && self.happens(0.5) {
+        if self.faults.silent_tears
+            && self.happens(0.5)
+            && let Ok(whole) = whole.in_memory(page)
+        {
             let data = whole.data.as_deref().unwrap_or_default();
             let data = store(&data[..self.draw_below(data.len().max(1))]);
             *self.page_mut(page) = PageCells { data, ..whole };
@@ -205,6 +220,13 @@ impl Chip {
         }
         let cells = self.cells_mut(block);
         (cells.programmed_pages, cells.erase_count) = (pages, cells.erase_count.saturating_add(1));
+    }
+
+    pub(crate) fn used_blocks(&self) -> impl Iterator<Item = (BlockAddress, &BlockCells)> {
+        let planes = self.geometry.planes_per_die;
+        self.blocks.used().map(move |(index, cells)| {
+            (BlockAddress::new(self.die, index as u32 % planes, index as u32 / planes), cells)
+        })
     }
 
     /// A number below `bound`, which is at least 1, from this die's stream.
@@ -276,12 +298,23 @@ impl Chip {
             let bit = self.draw_below(data.len() * 8);
             cells.flip_bit(bit);
         }
+        let filed = if self.file.is_some() { self.move_to_file(page, &mut cells) } else { Ok(()) };
         let block = self.cells_mut(page.block);
         block.programmed_pages += 1;
         if !cells.is_blank() {
             *block.page_mut(page.page) = cells;
         }
-        if has_failed { Err(DriveError::ProgramFailed { page }) } else { Ok(()) }
+        if has_failed { Err(DriveError::ProgramFailed { page }) } else { filed }
+    }
+
+    /// Leaves the page unreadable if the file fails.
+    fn move_to_file(&self, page: PageAddress, cells: &mut PageCells) -> Result<(), DriveError> {
+        let (Some(file), Some(data)) = (&self.file, cells.data.take()) else { return Ok(()) };
+        let earlier_pages = &self.cells(page.block).pages;
+        let previous = earlier_pages.iter().rev().find_map(|earlier| earlier.filed.as_deref());
+        let filed = file.put(&data, previous).inspect_err(|_| *cells = PageCells::UNREADABLE)?;
+        cells.filed = Some(Box::new(filed));
+        Ok(())
     }
 
     /// Decides whether a program or erase fails, and marks the block bad if so.

@@ -31,7 +31,7 @@ impl Default for DriveConfig {
     }
 }
 
-/// The geometry is the paper's. It gives no timings, so these are MQSim's MLC defaults.
+/// Geometry and rating are the paper's. It gives no timings, so these are MQSim's MLC defaults.
 const FLASHBLOX: DriveConfig = DriveConfig {
     geometry: Geometry {
         channels: 16,
@@ -54,7 +54,7 @@ const FLASHBLOX: DriveConfig = DriveConfig {
         host_link_mb_per_s: 0.0,
     },
     endurance: Endurance {
-        rated_erase_cycles: 3000,
+        rated_erase_cycles: 10_000,
         read_failure_onset_cycles: 0,
         read_failure_growth_per_cycle: 0.0,
     },

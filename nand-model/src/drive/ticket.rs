@@ -71,7 +71,8 @@ impl Ticket {
     ///
     /// # Errors
     /// [`DriveError::ProgramFailed`], [`DriveError::EraseFailed`] or [`DriveError::Unreadable`]
-    /// for the first plane that failed; [`DriveError::PowerCut`] if the power went first.
+    /// for the first plane that failed, or [`DriveError::Io`] if the medium's file did;
+    /// [`DriveError::PowerCut`] if the power went first.
     pub fn wait(&self) -> Result<Completion, DriveError> {
         let from_ns = self.drive.runtime().now_ns();
         let completion = self.block()?;

@@ -141,8 +141,12 @@ impl Drive {
     }
 
     fn await_vector(&self, runs: &[Run], tickets: &[Ticket]) -> Result<VectorStatus, DriveError> {
-        if let Err(error @ (DriveError::PowerCut | DriveError::Io(_))) = self.wait_all(tickets) {
-            return Err(error);
+        if let Err(DriveError::PowerCut) = self.wait_all(tickets) {
+            return Err(DriveError::PowerCut);
+        }
+        let mut failures = tickets.iter().filter_map(|ticket| ticket.failure.as_ref());
+        if let Some(error) = failures.find(|failure| matches!(failure, DriveError::Io(_))) {
+            return Err(error.clone());
         }
         let mut status = VectorStatus::default();
         for (command, ticket) in commands(runs).zip(tickets) {

@@ -26,7 +26,7 @@ fn placed_faults_hit_only_their_page_and_medium() {
     program(&drive, BLOCK.page(0), &[1]).unwrap();
     program(&drive, BLOCK.page(1), &[2]).unwrap();
     let medium = drive.take_medium();
-    let drive = native(medium.try_clone().unwrap());
+    let drive = native(medium.clone());
     drive.inject(Fault::FlippedBit { page: BLOCK.page(0), bit: 10 }).unwrap();
     drive.inject(Fault::UnreadablePage(BLOCK.page(1))).unwrap();
     assert!(drive.inject(Fault::FlippedBit { page: BLOCK.page(0), bit: 4096 * 8 }).is_err());

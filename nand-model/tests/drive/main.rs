@@ -4,6 +4,7 @@
 
 mod config;
 mod faults;
+mod image;
 mod power;
 mod rules;
 mod scheduler;
