@@ -3,14 +3,12 @@
 //! A [`Device`] is an image file or a modelled drive. It is divided into [`VirtualSsd`]s, whose
 //! tenants allocate, append to, read and free whole erase [`Block`]s.
 
-// Until the backends are in.
-#![allow(dead_code)]
-
 mod backend;
 mod block;
 mod device;
 mod error;
 mod image;
+mod modelled;
 mod spec;
 mod token_bucket;
 mod virtual_ssd;
@@ -20,7 +18,9 @@ pub use block::Block;
 pub use device::Device;
 pub use error::Error;
 pub use image::ImageOptions;
+pub use modelled::{DriveOptions, FlashStats, Wear};
 pub use nand_model::image::{FileOperation, SimulatedFile};
 pub use nand_model::{Clock, Lock, Runtime, Signal, SimulationError, Task, WaitCause, Waits};
+pub use nand_model::{Drive, DriveConfig, DriveError, Medium};
 pub use spec::{Isolation, VirtualSsdSpec};
 pub use virtual_ssd::{Claim, VirtualSsd};

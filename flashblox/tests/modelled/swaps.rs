@@ -1,0 +1,138 @@
+//! Channel swaps. Power cuts during them are in `power_cuts`.
+
+use std::time::Duration;
+
+use flashblox::wear_policy::WearPolicy;
+use flashblox::{Device, Error, Isolation};
+
+use crate::history::History;
+use crate::support::*;
+
+#[test]
+fn two_full_channels_trade_places_under_load() {
+    with_drive(tiny(), |drive| {
+        let device = open(&drive);
+        let start = |(seed, name)| {
+            let (ssd, mut history) = (channel(&device, name), History::new(seed));
+            (0..ssd.capacity_blocks()).for_each(|tag| drop(full_block(&ssd, tag)));
+            history.check_and_adopt(&ssd).unwrap();
+            move || history.extend(&ssd, 600).map(|()| (ssd, history))
+        };
+        let tasks = [(1, "a"), (2, "b")].map(start).map(|work| device.runtime().spawn("", work));
+        device.swap_channels(0, 1).unwrap();
+        for (task, dies) in tasks.into_iter().zip([[2, 3], [0, 1]]) {
+            let (ssd, mut history) = task.unwrap().join().unwrap();
+            history.check_and_adopt(&ssd).unwrap();
+            assert_eq!(ssd.dies(), dies);
+            assert!(ssd.flash_stats().unwrap().moved_pages > 0);
+        }
+        assert!(matches!(device.swap_channels(1, 1), Err(Error::Invalid { .. })));
+        assert!(matches!(device.swap_channels(0, 2), Err(Error::Invalid { .. })));
+    });
+}
+
+#[test]
+fn other_channels_do_not_notice_a_swap() {
+    let bystander_latencies_ns = |swaps: bool| {
+        with_drive(small(3), |drive| {
+            let device = open(&drive);
+            let [bystander, a, b] = ["bystander", "a", "b"].map(|name| channel(&device, name));
+            let block = [&a, &b, &bystander].map(|ssd| full_block(ssd, 1))[2].clone();
+            spawn_writer(bystander.clone());
+            let swapper = device.clone();
+            let swap = move || swaps.then(|| swapper.swap_channels(1, 2));
+            device.runtime().spawn("swap", swap).unwrap();
+            let latencies_ns = read_latencies_ns(&bystander, &block, 200, 1000);
+            assert!(!device.wear().unwrap().is_swapping);
+            assert_eq!(a.dies()[0], if swaps { 8 } else { 4 });
+            drive.cut_power();
+            latencies_ns
+        })
+    };
+    assert_eq!(bystander_latencies_ns(true), bystander_latencies_ns(false));
+}
+
+#[test]
+fn the_rate_is_capped_and_only_live_data_moves() {
+    with_drive(small(2), |drive| {
+        let device = Device::modelled(drive).migration_bytes_per_s(1 << 20).open().unwrap();
+        let ssd = channel(&device, "a");
+        ssd.free_block(full_block(&ssd, 0)).unwrap();
+        let block = full_block(&ssd, 1);
+        let swap_ms = time_ns(&ssd, || device.swap_channels(0, 1).unwrap()) / 1_000_000;
+        assert!((1900..2100).contains(&swap_ms), "2 MiB took {swap_ms} ms");
+        assert_eq!(ssd.flash_stats().unwrap().moved_pages * ssd.page_size(), 2 << 20);
+        assert_eq!(device.wear().unwrap().swap_erases, 16);
+        assert_intact(&ssd, &block);
+    });
+}
+
+#[test]
+fn the_busiest_die_moves_to_the_least_worn() {
+    with_drive(tiny(), |drive| {
+        blocks_of_die(&drive, 2, 0).into_iter().for_each(|b| drive.age_block(b, 0, 50).unwrap());
+        let device = Device::modelled(drive).shared_channels(1).open().unwrap();
+        let die = |name| device.alloc_virtual_ssd(name, units(Isolation::Die, 1)).unwrap();
+        let (busy, idle) = (die("busy"), die("idle"));
+        (0..5).for_each(|tag| busy.free_block(full_block(&busy, tag)).unwrap());
+        device.swap_channels(0, 1).unwrap();
+        assert_eq!((busy.dies(), idle.dies()), (vec![3], vec![2]));
+    });
+}
+
+#[test]
+fn swaps_start_by_themselves_and_wear_is_kept_across_a_reopen() {
+    for policy in [WearPolicy::None, WearPolicy::Paper, WearPolicy::Default] {
+        let mut config = tiny();
+        config.endurance.rated_erase_cycles = 100;
+        with_drive(config, |drive| {
+            let device = Device::modelled(drive.clone()).wear_policy(policy).open().unwrap();
+            let (hot, cold) = (channel(&device, "hot"), channel(&device, "cold"));
+            let kept = full_block(&cold, 1);
+            (0..1800).for_each(|tag| hot.free_block(full_block(&hot, tag)).unwrap());
+            device.wait_for_swaps().unwrap();
+            assert_intact(&cold, &kept);
+
+            let wear = device.wear().unwrap();
+            let most_erases = wear.channels.iter().flatten().map(|die| die.erases).max().unwrap();
+            let is_levelled = policy != WearPolicy::None;
+            assert_eq!(
+                (wear.swaps > 0, most_erases < 2200),
+                (is_levelled, is_levelled),
+                "{wear:?}"
+            );
+            drop((device, hot, cold));
+            let reopened = open(&reboot(&drive)).wear().unwrap();
+            assert_eq!((reopened.swaps, reopened.swap_erases), (wear.swaps, wear.swap_erases));
+            for (new, old) in reopened.channels.concat().into_iter().zip(wear.channels.concat()) {
+                // Closing and opening may each erase an old catalog.
+                assert!(new.erases - old.erases <= 4);
+                assert_eq!(new.recent_erases - old.recent_erases, new.erases - old.erases);
+            }
+        });
+    }
+}
+
+#[test]
+fn a_close_does_not_wait_for_a_swap_and_the_next_open_resumes_it() {
+    with_drive(tiny(), |drive| {
+        let runtime = drive.runtime().clone();
+        let device = open(&drive);
+        full_block(&channel(&device, "a"), 1);
+        drive.cut_power_at(drive.operations() + 5);
+        assert!(matches!(device.swap_channels(0, 1), Err(Error::PowerCut)));
+
+        let drive = reboot(&drive);
+        let slow = Device::modelled(drive.clone()).migration_bytes_per_s(1).open().unwrap();
+        runtime.sleep(Duration::from_secs(1));
+        assert!(slow.wear().unwrap().is_swapping);
+        drop(slow);
+        assert!(runtime.now_ns() < 1_100_000_000);
+
+        let device = open(&reboot(&drive));
+        device.wait_for_swaps().unwrap();
+        let ssd = device.find_virtual_ssd("a").unwrap();
+        assert_eq!((ssd.dies(), device.wear().unwrap().swaps), (vec![2, 3], 1));
+        assert_intact(&ssd, &ssd.list_blocks()[0]);
+    });
+}
