@@ -74,6 +74,18 @@ pub enum DriveError {
         /// The page.
         page: PageAddress,
     },
+    /// The firmware could not move a page, because it was unreadable.
+    #[error("logical page {logical_page} was lost when its flash page became unreadable")]
+    Lost {
+        /// The page, among those of all tenants.
+        logical_page: u64,
+    },
+    /// The firmware has too few addresses, dies or good blocks.
+    #[error("out of space: {reason}")]
+    NoSpace {
+        /// What is short.
+        reason: String,
+    },
     /// The drive has lost power, or has given up its medium.
     #[error("the drive has lost power")]
     PowerCut,

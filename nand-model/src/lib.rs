@@ -6,6 +6,8 @@ mod config;
 mod drive;
 mod drive_error;
 mod faults;
+#[cfg(feature = "firmware")]
+pub mod firmware;
 mod geometry;
 pub mod image;
 mod medium;

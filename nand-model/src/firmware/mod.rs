@@ -1,0 +1,52 @@
+//! The firmware of a conventional SSD: a page-mapped FTL with garbage collection, the four
+//! techniques of ttFlash, and utilitarian performance isolation (UPI).
+//!
+//! ```
+//! use nand_model::firmware::{FirmwareDrive, FirmwareOptions, GcMode, TenantSpec};
+//! use nand_model::{DriveConfig, DriveError, Medium, Runtime};
+//!
+//! let mut config = DriveConfig::preset("ttflash")?;
+//! config.geometry.blocks_per_plane = 32;
+//! let mut options = FirmwareOptions::for_preset("ttflash");
+//! options.gc = GcMode::TtFlash;
+//!
+//! let bytes = Runtime::simulate(move |runtime| {
+//!     let drive = FirmwareDrive::new(&runtime, Medium::memory(config)?, &options)?;
+//!     let tenant = drive.add_tenant(TenantSpec::new())?;
+//!     drive.write(tenant, 4000, b"across a page")?;
+//!     let mut bytes = [0; 6];
+//!     drive.read(tenant, 4000, &mut bytes)?;
+//!     Ok::<_, DriveError>(bytes)
+//! })??;
+//! assert_eq!(&bytes, b"across");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! As on a [`Drive`](crate::Drive), maps and data change when a command is issued, and its time
+//! passes afterwards in the [`Scheduler`](crate::Scheduler).
+
+mod ageing;
+mod buffer;
+mod collect;
+mod controller;
+mod drive;
+mod flush;
+mod ftl;
+mod host;
+mod layout;
+mod options;
+mod rain;
+mod read;
+mod scrub;
+mod shift;
+mod slab;
+mod stats;
+mod stripe_flush;
+mod tenant;
+mod upi;
+
+pub use drive::FirmwareDrive;
+pub use host::{Finished, Request, RequestKind};
+pub use options::{Allocation, FirmwareOptions, GcMode};
+pub use stats::{FirmwareStats, TenantStats};
+pub use tenant::{TenantId, TenantSpec};

@@ -1,0 +1,68 @@
+//! Small containers for the hot path.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasherDefault, Hasher};
+use std::ops::{Index, IndexMut};
+
+/// Numbered values. A released value is handed out again as it is, with its allocations.
+#[derive(Default)]
+pub(super) struct Slab<T> {
+    values: Vec<T>,
+    released: Vec<u32>,
+}
+
+impl<T: Default> Slab<T> {
+    pub(super) fn take(&mut self) -> u32 {
+        self.released.pop().unwrap_or_else(|| {
+            self.values.push(T::default());
+            self.values.len() as u32 - 1
+        })
+    }
+
+    pub(super) fn release(&mut self, index: u32) {
+        self.released.push(index);
+    }
+}
+
+impl<T> Index<u32> for Slab<T> {
+    type Output = T;
+
+    fn index(&self, index: u32) -> &T {
+        &self.values[index as usize]
+    }
+}
+
+impl<T> IndexMut<u32> for Slab<T> {
+    fn index_mut(&mut self, index: u32) -> &mut T {
+        &mut self.values[index as usize]
+    }
+}
+
+/// A map from page or stripe numbers. It is never iterated, so its order decides nothing.
+pub(super) type NumberMap<V> = HashMap<u32, V, BuildHasherDefault<NumberHasher>>;
+
+#[derive(Default)]
+pub(super) struct NumberHasher(u64);
+
+impl Hasher for NumberHasher {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write_u32(byte.into()));
+    }
+
+    fn write_u32(&mut self, number: u32) {
+        self.0 = (self.0 ^ u64::from(number)).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(26);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
+/// The members of a set held as bits.
+pub(super) fn bits(mut set: u32) -> impl Iterator<Item = u32> {
+    std::iter::from_fn(move || {
+        let bit = (set != 0).then(|| set.trailing_zeros())?;
+        set &= set - 1;
+        Some(bit)
+    })
+}
