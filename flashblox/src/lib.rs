@@ -5,6 +5,8 @@
 
 mod backend;
 mod block;
+#[cfg(feature = "conventional")]
+mod conventional;
 mod device;
 mod error;
 mod image;
