@@ -47,3 +47,16 @@ impl TraceError {
         matches!(self, Self::Setting(_))
     }
 }
+
+impl From<TraceError> for crate::Error {
+    fn from(error: TraceError) -> Self {
+        match error {
+            TraceError::Io { path, error } => Self::io(path, error),
+            TraceError::Line { path, line, problem } => {
+                Self::at_line(path.display(), line, problem)
+            }
+            TraceError::File { .. } => Self::failed(error),
+            TraceError::Setting(_) => Self::invalid(error),
+        }
+    }
+}

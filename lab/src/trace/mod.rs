@@ -23,9 +23,11 @@ mod fields;
 mod fit;
 mod format;
 mod lines;
+mod log_disk;
 mod reader;
 mod source;
 mod synthetic;
+mod tenant;
 mod timeline;
 
 pub use error::TraceError;
@@ -33,6 +35,7 @@ pub use fit::{Request, Requests};
 pub use format::{Format, TimeUnit};
 pub use source::{Counts, Trace, TraceSource};
 pub use synthetic::synthetic_traces;
+pub(crate) use tenant::{Completion, Disk, Pace, Played, TraceTenant};
 
 const SECTOR_BYTES: u64 = 512;
 const SECOND_NS: u64 = 1_000_000_000;

@@ -1,0 +1,258 @@
+//! Plays a trace as one tenant of a drive.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use flashblox::VirtualSsd;
+use nand_model::{Runtime, Waits};
+use parking_lot::Mutex;
+
+use super::log_disk::LogDisk;
+use super::{Operation, Request, Requests, Trace};
+use crate::Error;
+
+/// Keeps the filling of a tenant's addresses short, in simulated time and in memory.
+const DEFAULT_FOOTPRINT_BYTES: u64 = 256 << 20;
+/// The host's time for one request, as for one operation of a store.
+const CPU_COST: Duration = flashblox_ycsb::DEFAULT_CPU_COST;
+
+/// Logical pages that can be overwritten, which is what a trace expects.
+pub(crate) trait Disk: Send + Sync {
+    fn page_bytes(&self) -> u64;
+
+    fn pages(&self) -> u64;
+
+    /// Returns once the request is done. Many tasks call it at once.
+    fn serve(&self, request: &Request) -> Result<(), Error>;
+
+    /// What the disk did besides serving requests.
+    fn notes(&self) -> Vec<String> {
+        Vec::new()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pace {
+    /// A trace that ends sooner starts again.
+    pub duration: Duration,
+    /// The most requests under way at once. Others wait, and their latency counts the wait.
+    pub queue_depth: usize,
+    /// Ignores the trace's times and keeps the queue full.
+    pub flat_out: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Completion {
+    pub operation: Operation,
+    pub due_ns: u64,
+    pub start_ns: u64,
+    pub end_ns: u64,
+    pub bytes: u64,
+    /// For a read, these add up to the time from start to end.
+    pub waits: Waits,
+}
+
+#[derive(Debug)]
+pub(crate) struct Played {
+    /// Reads and writes served.
+    pub requests: u64,
+    /// Reads and writes that fell due but had not started when time ran out.
+    pub overdue: u64,
+    pub notes: Vec<String>,
+}
+
+pub(crate) struct TraceTenant {
+    runtime: Runtime,
+    disk: Arc<dyn Disk>,
+    trace: Trace,
+}
+
+impl TraceTenant {
+    pub(crate) fn on_disk(runtime: Runtime, disk: Arc<dyn Disk>, trace: &Trace) -> Self {
+        Self { runtime, disk, trace: trace.clone() }
+    }
+
+    /// Lays a log over the virtual SSD and writes all of `footprint_bytes`, so that every read
+    /// reaches flash. The trace's own writes then age the log, so that cleaning is under way.
+    pub(crate) fn on_virtual_ssd(
+        ssd: VirtualSsd,
+        trace: &Trace,
+        footprint_bytes: Option<u64>,
+    ) -> Result<Self, Error> {
+        let runtime = ssd.runtime().clone();
+        let footprint_bytes = footprint_bytes.unwrap_or_else(|| {
+            let wanted = trace.span_bytes().unwrap_or(u64::MAX).min(DEFAULT_FOOTPRINT_BYTES);
+            wanted.min(LogDisk::max_bytes(&ssd))
+        });
+        let disk = LogDisk::filled(ssd, footprint_bytes)?;
+        let mut aged_pages = 0;
+        for request in requests(trace, &disk)? {
+            let request = request?;
+            if request.operation == Operation::Write {
+                disk.serve(&request)?;
+                aged_pages += request.pages;
+            }
+            if aged_pages >= disk.pages() {
+                break;
+            }
+        }
+        disk.reset_counts();
+        Ok(Self::on_disk(runtime, Arc::new(disk), trace))
+    }
+
+    /// Plays from now on, and returns when the last request is done.
+    pub(crate) fn play(
+        &self,
+        pace: Pace,
+        observer: impl Fn(&Completion) + Send + Sync + 'static,
+    ) -> Result<Played, Error> {
+        let start_ns = self.runtime.now_ns();
+        let duration_ns = u64::try_from(pace.duration.as_nanos()).unwrap_or(u64::MAX);
+        let player = Arc::new(Player {
+            runtime: self.runtime.clone(),
+            disk: Arc::clone(&self.disk),
+            trace: self.trace.clone(),
+            flat_out: pace.flat_out,
+            end_ns: start_ns.saturating_add(duration_ns),
+            observer: Box::new(observer),
+            queue: Mutex::new(Queue {
+                requests: requests(&self.trace, &*self.disk)?,
+                pass_start_ns: start_ns,
+                last_at_ns: 0,
+                first_pass_notes: None,
+                repeats: 0,
+                served: 0,
+                is_over: false,
+            }),
+        });
+        let clients: Vec<_> = (0..pace.queue_depth.max(1))
+            .map(|_| {
+                let player = Arc::clone(&player);
+                self.runtime.spawn("trace client", move || {
+                    player.serve_requests().inspect_err(|_| player.queue.lock().is_over = true)
+                })
+            })
+            .collect();
+        let outcomes: Vec<_> =
+            clients.into_iter().map(|task| task.map_err(Error::failed)?.join()).collect();
+        outcomes.into_iter().collect::<Result<(), Error>>()?;
+        player.finish()
+    }
+}
+
+fn requests(trace: &Trace, disk: &dyn Disk) -> Result<Requests, Error> {
+    Ok(trace.requests(disk.pages() * disk.page_bytes(), disk.page_bytes())?)
+}
+
+struct Player {
+    runtime: Runtime,
+    disk: Arc<dyn Disk>,
+    trace: Trace,
+    flat_out: bool,
+    end_ns: u64,
+    observer: Box<dyn Fn(&Completion) + Send + Sync>,
+    queue: Mutex<Queue>,
+}
+
+struct Queue {
+    requests: Requests,
+    pass_start_ns: u64,
+    last_at_ns: u64,
+    first_pass_notes: Option<Vec<String>>,
+    repeats: u64,
+    served: u64,
+    is_over: bool,
+}
+
+impl Player {
+    fn serve_requests(&self) -> Result<(), Error> {
+        let runtime = &self.runtime;
+        while runtime.now_ns() < self.end_ns {
+            let Some((due_ns, request)) = self.take_request()? else { break };
+            runtime.sleep_until_ns(due_ns);
+            let (start_ns, waits_before) = (runtime.now_ns(), runtime.waits());
+            runtime.charge_cpu(CPU_COST);
+            self.disk.serve(&request)?;
+            if request.operation == Operation::Trim {
+                continue;
+            }
+            let waits = runtime.waits().since(&waits_before);
+            self.queue.lock().served += 1;
+            (self.observer)(&Completion {
+                operation: request.operation,
+                due_ns,
+                start_ns,
+                end_ns: runtime.now_ns(),
+                bytes: request.pages * self.disk.page_bytes(),
+                waits,
+            });
+        }
+        Ok(())
+    }
+
+    /// The next request and when it is due, unless that is after the end.
+    fn take_request(&self) -> Result<Option<(u64, Request)>, Error> {
+        let mut queue = self.queue.lock();
+        while !queue.is_over {
+            let Some(request) = queue.requests.next().transpose()? else {
+                self.repeat(&mut queue)?;
+                continue;
+            };
+            queue.last_at_ns = request.at_ns;
+            let due_ns = match self.flat_out {
+                true => self.runtime.now_ns(),
+                false => queue.pass_start_ns.saturating_add(request.at_ns),
+            };
+            if due_ns < self.end_ns {
+                return Ok(Some((due_ns, request)));
+            }
+            queue.is_over = true;
+        }
+        Ok(None)
+    }
+
+    /// Starts the trace again, one mean gap after its last request.
+    fn repeat(&self, queue: &mut Queue) -> Result<(), Error> {
+        let gaps = self.trace.counts().requests.saturating_sub(1).max(1);
+        let pass_ns = queue.last_at_ns + queue.last_at_ns / gaps;
+        queue.pass_start_ns = queue.pass_start_ns.saturating_add(pass_ns);
+        // A trace that takes no time has no rate to repeat at, and a synthetic one is made as
+        // long as the run.
+        let is_done =
+            pass_ns == 0 || self.trace.is_synthetic() || queue.pass_start_ns >= self.end_ns;
+        if is_done && !self.flat_out {
+            queue.is_over = true;
+            return Ok(());
+        }
+        let finished = std::mem::replace(&mut queue.requests, requests(&self.trace, &*self.disk)?);
+        queue.first_pass_notes.get_or_insert_with(|| finished.notes());
+        queue.repeats += 1;
+        Ok(())
+    }
+
+    fn finish(&self) -> Result<Played, Error> {
+        let mut notes = vec![format!("Trace: {}.", self.trace.description())];
+        let requests = {
+            let mut queue = self.queue.lock();
+            notes.extend(queue.first_pass_notes.take().unwrap_or_else(|| queue.requests.notes()));
+            if queue.repeats > 0 {
+                notes.push(format!(
+                    "Times the trace ended and was started again: {}.",
+                    queue.repeats
+                ));
+            }
+            queue.served
+        };
+        notes.extend(self.disk.notes());
+        let mut overdue = 0;
+        while let Some((_, request)) = self.take_request()? {
+            overdue += u64::from(request.operation != Operation::Trim);
+        }
+        if overdue > 0 {
+            notes.push(format!(
+                "Requests that fell due but never started, as the drive was behind: {overdue}."
+            ));
+        }
+        Ok(Played { requests, overdue, notes })
+    }
+}
