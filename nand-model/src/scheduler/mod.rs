@@ -3,21 +3,23 @@
 mod blame;
 mod command;
 mod costs;
+mod phases;
 mod queue;
+mod timeline;
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, VecDeque};
 use std::fmt;
-use std::ops::Range;
 
 use blame::{Blame, BusyTotals};
 pub use command::{Class, Command, CommandId, Completion, DieStatus, Operation, Origin, Span};
 use costs::{Cost, Costs};
 use queue::{DieQueue, FlowKey};
 use smallvec::SmallVec;
+use timeline::Timeline;
 
 use crate::geometry::check_index;
-use crate::{DriveConfig, DriveError, Geometry, WaitCause, Waits};
+use crate::{DriveConfig, DriveError, Geometry};
 
 /// About 292 years. Refusing later commands keeps every sum of times from overflowing.
 const LAST_NS: u64 = u64::MAX / 2;
@@ -117,13 +119,6 @@ struct Channel {
     busy_until_ns: Option<u64>,
     /// Dies in the order that they asked.
     waiting: Vec<(Class, usize)>,
-}
-
-#[derive(Default)]
-struct Timeline {
-    window_ns: Range<u64>,
-    max_spans: usize,
-    spans: Vec<Span>,
 }
 
 impl Scheduler {
@@ -290,259 +285,6 @@ impl Scheduler {
         }
         self.slots.push(slot);
         CommandId { slot: self.slots.len() as u32 - 1, serial }
-    }
-
-    /// Holds, queues or starts a command that is in none of these states.
-    #[inline]
-    fn admit(&mut self, index: usize) {
-        let command = &self.slots[index].command;
-        let (die, owner) = (command.die as usize, command.origin.owner);
-        let holds_it = |earlier: &&CommandId| {
-            let is_elsewhere = self.slot(**earlier).is_some_and(|s| s.command.die != command.die);
-            self.is_held(**earlier) || is_elsewhere && self.is_pending(**earlier)
-        };
-        if let Some(&CommandId { slot: behind, .. }) = command.after.iter().find(holds_it) {
-            self.slots[index].stage = Stage::Held { behind };
-            self.slots[behind as usize].followers.push(index as u32);
-            return;
-        }
-        self.dies[die].count_pending(command, 1);
-        if self.dies[die].phase == Phase::Idle {
-            return self.start(die, index);
-        }
-        let totals = self.blame_so_far(die, owner);
-        let slot = &mut self.slots[index];
-        slot.stage = Stage::Queued;
-        for (blame, total) in slot.blame.iter_mut().zip(totals) {
-            *blame = blame.wrapping_sub(total);
-        }
-        self.dies[die].queue.push(slot.flow, CommandId { slot: index as u32, serial: slot.serial });
-        self.dies[die].queued_ns += slot.cost.die_ns();
-    }
-
-    /// Blames the time that they were held on the command that has finished.
-    fn admit_followers(&mut self, leader: usize) {
-        let Command { origin, operation, .. } = self.slots[leader].command;
-        for follower in std::mem::take(&mut self.slots[leader].followers) {
-            let slot = &mut self.slots[follower as usize];
-            let unblamed_ns = self.now_ns - slot.submitted_ns - slot.blame.iter().sum::<u64>();
-            slot.blame[blame::cause_index(origin, operation, slot.command.origin.owner)] +=
-                unblamed_ns;
-            self.admit(follower as usize);
-        }
-    }
-
-    /// The totals of a busy die, including the part of its command that has run.
-    #[inline]
-    fn blame_so_far(&self, die: usize, viewer: u32) -> Blame {
-        let Slot { command, started_ns, .. } = &self.slots[self.dies[die].running];
-        let mut totals = self.dies[die].busy.seen_by(viewer);
-        totals[blame::cause_index(command.origin, command.operation, viewer)] +=
-            self.now_ns - started_ns;
-        totals
-    }
-
-    fn earliest_free_ns(&self, die: usize) -> u64 {
-        let state = &self.dies[die];
-        let Some(slot) = self.slots.get(state.running) else { return self.now_ns };
-        let (after_cells_ns, after_transfer_ns) = match slot.command.operation {
-            Operation::Read => (slot.cost.channel_ns, 0),
-            _ => (0, slot.cost.cells_ns),
-        };
-        match state.phase {
-            Phase::Idle => self.now_ns,
-            Phase::Cells => state.phase_end_ns + after_cells_ns,
-            Phase::Transfer => state.phase_end_ns + after_transfer_ns,
-            Phase::AwaitingChannel => {
-                let granted_ns = self.channels[state.channel].busy_until_ns.unwrap_or(self.now_ns);
-                granted_ns + slot.cost.channel_ns + after_transfer_ns
-            }
-            Phase::AwaitingReadyLine => self
-                .dies_beside(die)
-                .filter(|other| self.is_programming(*other))
-                .map(|other| self.earliest_free_ns(other))
-                .fold(self.now_ns, u64::max),
-        }
-    }
-
-    fn dies_beside(&self, die: usize) -> Range<usize> {
-        let count = self.geometry.dies_per_channel as usize;
-        let first = self.dies[die].channel * count;
-        first..first + count
-    }
-
-    fn is_programming(&self, die: usize) -> bool {
-        let die = &self.dies[die];
-        !matches!(die.phase, Phase::Idle | Phase::AwaitingReadyLine)
-            && self.slots[die.running].command.operation == Operation::Program
-    }
-
-    #[inline]
-    fn start(&mut self, die: usize, index: usize) {
-        let slot = &mut self.slots[index];
-        slot.stage = Stage::Running;
-        slot.started_ns = self.now_ns;
-        self.dies[die].running = index;
-        if !self.weights.is_empty() {
-            self.dies[die].queue.charge(slot.flow, slot.cost.die_ns(), slot.weight);
-        }
-        if slot.command.operation == Operation::Program {
-            self.request_channel(die);
-        } else {
-            let end_ns = self.now_ns + slot.cost.cells_ns;
-            self.enter(die, Phase::Cells, end_ns);
-        }
-    }
-
-    #[inline]
-    fn enter(&mut self, die: usize, phase: Phase, end_ns: u64) {
-        (self.dies[die].phase, self.dies[die].phase_end_ns) = (phase, end_ns);
-        self.events.push(Reverse((end_ns, die as u32)));
-    }
-
-    #[inline]
-    fn request_channel(&mut self, die: usize) {
-        let state = &mut self.dies[die];
-        let channel = &mut self.channels[state.channel];
-        if channel.busy_until_ns.is_none() {
-            self.start_transfer(die);
-        } else {
-            state.phase = Phase::AwaitingChannel;
-            channel.waiting.push((self.slots[state.running].command.origin.class, die));
-        }
-    }
-
-    #[inline]
-    fn start_transfer(&mut self, die: usize) {
-        let cost = self.slots[self.dies[die].running].cost;
-        // The data streams between host and die, so the slower of link and channel decides.
-        self.link_free_ns = self.link_free_ns.max(self.now_ns) + cost.link_ns;
-        let end_ns = self.link_free_ns.max(self.now_ns + cost.channel_ns);
-        self.channels[self.dies[die].channel].busy_until_ns = Some(end_ns);
-        self.enter(die, Phase::Transfer, end_ns);
-    }
-
-    #[inline]
-    fn release_channel(&mut self, channel: usize) {
-        let channel = &mut self.channels[channel];
-        channel.busy_until_ns = None;
-        if let Some(first) = (0..channel.waiting.len()).min_by_key(|at| channel.waiting[*at].0) {
-            let (_, die) = channel.waiting.remove(first);
-            self.start_transfer(die);
-        }
-    }
-
-    fn end_phase(&mut self, die: usize) {
-        let Die { phase, running, channel, .. } = self.dies[die];
-        if phase == Phase::Transfer {
-            self.release_channel(channel);
-        }
-        let Slot { ref command, cost, .. } = self.slots[running];
-        match (phase, command.operation) {
-            (Phase::Cells, Operation::Read) => self.request_channel(die),
-            (Phase::Transfer, Operation::Program) => {
-                if command.write_back {
-                    self.report(running, cost.channel_ns);
-                }
-                self.enter(die, Phase::Cells, self.now_ns + cost.cells_ns);
-            }
-            (Phase::Cells, Operation::Program) if self.shared_ready_line => {
-                self.await_ready_line(die);
-            }
-            _ => self.finish(die),
-        }
-    }
-
-    fn await_ready_line(&mut self, die: usize) {
-        self.dies[die].phase = Phase::AwaitingReadyLine;
-        if self.dies_beside(die).any(|other| self.is_programming(other)) {
-            return;
-        }
-        for other in self.dies_beside(die) {
-            if self.dies[other].phase == Phase::AwaitingReadyLine {
-                self.finish(other);
-            }
-        }
-    }
-
-    #[inline]
-    fn report(&mut self, index: usize, own_ns: u64) {
-        let Slot { ref command, ref blame, submitted_ns, started_ns, .. } = self.slots[index];
-        let mut waits = Waits::default();
-        waits.add(WaitCause::Flash, own_ns + self.costs.controller_ns);
-        waits.add(WaitCause::Channel, self.now_ns - started_ns - own_ns);
-        if started_ns > submitted_ns {
-            for (cause, ns) in blame::CAUSES.into_iter().zip(blame) {
-                waits.add(cause, *ns);
-            }
-        }
-        let finished_ns = self.now_ns + self.costs.controller_ns;
-        let completion = Completion { submitted_ns, started_ns, finished_ns, waits };
-        self.finished.push_back((command.tag, completion));
-    }
-
-    fn finish(&mut self, die: usize) {
-        let index = self.dies[die].running;
-        if !self.slots[index].command.write_back {
-            self.report(index, self.slots[index].cost.die_ns());
-        }
-        let Slot { command, stage, started_ns, .. } = &mut self.slots[index];
-        *stage = Stage::Done;
-        self.free_slots.push(index as u32);
-        let state = &mut self.dies[die];
-        state.phase = Phase::Idle;
-        state.count_pending(command, -1);
-        state.busy.add(command.origin, command.operation, self.now_ns - *started_ns);
-        self.timeline.record(command, *started_ns, self.now_ns);
-        self.start_next(die);
-        if !self.slots[index].followers.is_empty() {
-            self.admit_followers(index);
-        }
-    }
-
-    #[inline]
-    fn start_next(&mut self, die: usize) {
-        let Some(mut id) = self.dies[die].queue.choose() else { return };
-        let must_go_first =
-            |earlier: &&CommandId| self.slot(**earlier).is_some_and(|s| s.stage == Stage::Queued);
-        while let Some(earlier) =
-            self.slots[id.slot as usize].command.after.iter().find(must_go_first)
-        {
-            id = *earlier;
-        }
-        let (state, slot) = (&mut self.dies[die], &mut self.slots[id.slot as usize]);
-        state.queue.remove(slot.flow, id);
-        state.queued_ns -= slot.cost.die_ns();
-        let totals = state.busy.seen_by(slot.command.origin.owner);
-        for (blame, total) in slot.blame.iter_mut().zip(totals) {
-            *blame = blame.wrapping_add(total);
-        }
-        self.start(die, id.slot as usize);
-    }
-}
-
-impl Die {
-    #[inline]
-    fn count_pending(&mut self, command: &Command, change: i32) {
-        let count = match command.operation {
-            Operation::Read => &mut self.pending_reads,
-            _ => &mut self.pending_writes,
-        };
-        *count = count.wrapping_add_signed(change);
-        if command.origin.class == Class::Gc {
-            self.pending_gc = self.pending_gc.wrapping_add_signed(change);
-        }
-    }
-}
-
-impl Timeline {
-    #[inline]
-    fn record(&mut self, command: &Command, start_ns: u64, end_ns: u64) {
-        let overlaps = end_ns > self.window_ns.start && start_ns < self.window_ns.end;
-        if overlaps && self.spans.len() < self.max_spans {
-            let Command { die, operation, origin: Origin { owner, class }, .. } = *command;
-            self.spans.push(Span { die, owner, class, operation, start_ns, end_ns });
-        }
     }
 }
 
