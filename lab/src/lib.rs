@@ -9,6 +9,7 @@ mod progress;
 mod report;
 mod results;
 pub mod trace;
+pub mod uflip;
 
 pub use error::Error;
 pub use progress::Progress;

@@ -1,11 +1,14 @@
 //! The subcommands, one to a file.
 
 mod completions;
+mod uflip;
 
 use crate::failure::Outcome;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
+    /// Run the uFLIP-OC micro-benchmarks on a modelled drive
+    Uflip(uflip::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -13,6 +16,7 @@ pub(crate) enum Command {
 impl Command {
     pub(crate) fn run(self) -> Outcome {
         match self {
+            Self::Uflip(args) => uflip::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }

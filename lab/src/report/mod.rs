@@ -136,6 +136,16 @@ impl Report {
         self
     }
 
+    /// Adds to the HdrHistogram log, under the names of a run, a tenant and an operation.
+    pub(crate) fn histogram(&mut self, names: [&str; 3], latency: &crate::Latency) {
+        let (span_ns, histogram_ns) = (latency.span_ns, latency.histogram_ns.clone());
+        self.histograms.push(hdr_log::Entry {
+            names: names.map(str::to_owned),
+            span_ns,
+            histogram_ns,
+        });
+    }
+
     pub(crate) fn table(&mut self, table: Table) -> &mut Self {
         self.push(Block::Table(table))
     }

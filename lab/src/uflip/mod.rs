@@ -1,0 +1,163 @@
+//! uFLIP-OC: four micro-benchmarks of an open-channel drive, run on the model.
+//!
+//! ```
+//! use flashblox_lab::Progress;
+//! use flashblox_lab::uflip::Uflip;
+//!
+//! let results = Uflip::new("ttflash")?.set("pages_per_block", "4")?.run(&Progress::silent())?;
+//! // One 4 KiB page every 140 µs.
+//! assert_eq!(results.run("uoc0-read").unwrap().mb_per_s, 29.257);
+//! # Ok::<(), flashblox_lab::Error>(())
+//! ```
+
+mod client;
+mod paper;
+mod patterns;
+mod report;
+mod wear;
+
+#[cfg(test)]
+mod tests;
+
+use nand_model::{Drive, DriveConfig, Faults, Medium, Runtime};
+
+pub use paper::Basis;
+use patterns::Pattern;
+use wear::Wear;
+
+use crate::{Error, Latency, Progress, parallel};
+
+/// The preset of the paper's own drive, the only one that its figures say anything about.
+const PAPER_PRESET: &str = "dfc";
+
+/// The settings of a uFLIP-OC run.
+#[derive(Clone, Debug)]
+pub struct Uflip {
+    preset: String,
+    config: DriveConfig,
+    seed: u64,
+}
+
+/// What the micro-benchmarks measured. Serialised, these are the JSON results.
+#[derive(Clone, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct UflipResults {
+    /// The seed, which decides which worn reads fail.
+    pub seed: u64,
+    /// The drive's preset.
+    pub preset: String,
+    /// One run for each I/O pattern, in the paper's order.
+    pub runs: Vec<UflipRun>,
+    #[serde(skip)]
+    config: DriveConfig,
+    /// μOC0 on each LUN in turn.
+    luns: Vec<LunThroughput>,
+    wear: Wear,
+}
+
+/// One I/O pattern on a new drive.
+#[derive(Clone, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct UflipRun {
+    /// The micro-benchmark and the pattern, such as `uoc2-write-4-luns-1-thread`.
+    pub label: String,
+    /// Millions of bytes read and written each simulated second.
+    pub mb_per_s: f64,
+    /// What the paper measured on its real drive, where it says and the preset is `dfc`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub paper_mb_per_s: Option<f64>,
+    /// Whether the preset was fitted to the paper's figure.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub basis: Option<Basis>,
+    /// The latency of its reads, if it has any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub read: Option<Latency>,
+    /// The latency of its writes, if it has any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub write: Option<Latency>,
+}
+
+#[derive(Clone, Debug, serde::Serialize)]
+struct LunThroughput {
+    channel: u32,
+    lun: u32,
+    read_mb_per_s: f64,
+    write_mb_per_s: f64,
+}
+
+impl Uflip {
+    /// All four micro-benchmarks on a preset, with seed 1.
+    ///
+    /// # Errors
+    /// If there is no such preset.
+    pub fn new(preset: &str) -> Result<Self, Error> {
+        let config = DriveConfig::preset(preset).map_err(Error::invalid)?;
+        Ok(Self { preset: preset.to_owned(), config, seed: 1 })
+    }
+
+    /// Overrides one field of the drive, as [`DriveConfig::set`] does.
+    ///
+    /// # Errors
+    /// If there is no such field, or it cannot take the value.
+    pub fn set(mut self, field: &str, value: &str) -> Result<Self, Error> {
+        self.config.set(field, value).map_err(Error::invalid)?;
+        Ok(self)
+    }
+
+    /// The seed, which decides which worn reads fail.
+    #[must_use]
+    pub fn seed(self, seed: u64) -> Self {
+        Self { seed, ..self }
+    }
+
+    /// Runs every pattern, on all cores.
+    ///
+    /// # Errors
+    /// If the drive is impossible, or one vector cannot hold a page from each of its planes.
+    pub fn run(&self, progress: &Progress) -> Result<UflipResults, Error> {
+        self.config.validate().map_err(Error::invalid)?;
+        let geometry = self.config.geometry;
+        let patterns = patterns::all(&geometry)?;
+        let mut runs = parallel::run_all(&patterns, &progress.part(0.0, 0.7), |pattern, _| {
+            self.measure(pattern)
+        })?;
+
+        let luns = self.simulate(client::survey_luns)?;
+        let wear_progress = progress.part(0.75, 1.0);
+        let (wear_run, wear) = self.simulate(move |drive| wear::run(drive, &wear_progress))?;
+        runs.insert(runs.partition_point(|run| run.label.starts_with("uoc0")), wear_run);
+
+        let (seed, preset, config) = (self.seed, self.preset.clone(), self.config.clone());
+        Ok(UflipResults { seed, preset, runs, config, luns, wear })
+    }
+
+    fn measure(&self, pattern: &Pattern) -> Result<UflipRun, Error> {
+        let own = pattern.clone();
+        let mut run = self.simulate(move |drive| client::run_pattern(drive, &own))?;
+        if self.preset == PAPER_PRESET {
+            (run.paper_mb_per_s, run.basis) = paper::figure(&run.label).unzip();
+        }
+        Ok(run)
+    }
+
+    fn simulate<T: 'static>(
+        &self,
+        body: impl FnOnce(&Drive) -> Result<T, Error> + 'static,
+    ) -> Result<T, Error> {
+        let medium = Medium::timing_only(self.config.clone()).map_err(Error::invalid)?;
+        let faults = Faults::new(self.seed);
+        Runtime::simulate(move |runtime| {
+            let drive = Drive::new(&runtime, medium);
+            drive.set_faults(faults);
+            body(&drive)
+        })
+        .map_err(Error::failed)?
+    }
+}
+
+impl UflipResults {
+    /// The run with this label.
+    pub fn run(&self, label: &str) -> Option<&UflipRun> {
+        self.runs.iter().find(|run| run.label == label)
+    }
+}
