@@ -32,7 +32,8 @@ impl DriveOptions {
         self
     }
 
-    /// When swaps start by themselves.
+    /// When swaps start by themselves. With [`WearPolicy::None`], no data is moved unasked to
+    /// level wear, even within a die.
     pub fn wear_policy(mut self, policy: WearPolicy) -> Self {
         self.wear_policy = policy;
         self

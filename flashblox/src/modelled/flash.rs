@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 use super::label::{LABEL_BYTES, Label};
-use super::pool::{Offer, Pool};
+use super::pool::{Choice, Offer, Pool};
 use crate::Error;
 
 /// A worn page may read on a later try.
@@ -114,10 +114,15 @@ impl Flash {
     }
 
     /// Waits for an erase if it must. `None` if taking one would leave fewer than `keep`.
-    pub(super) fn take_on(&self, die: u32, keep: usize) -> Result<Option<Segment>, Error> {
+    pub(super) fn take_on(
+        &self,
+        die: u32,
+        choice: Choice,
+        keep: usize,
+    ) -> Result<Option<Segment>, Error> {
         loop {
             self.check_power()?;
-            let offer = self.pool(die).take(keep);
+            let offer = self.pool(die).take(choice, keep);
             match offer {
                 Offer::Ready(segment) => return Ok(Some(segment)),
                 Offer::After(erase) => await_erase(&erase)?,
@@ -219,7 +224,7 @@ impl Flash {
     fn take_near(&self, logical_die: u32, keep: usize) -> Result<Segment, Error> {
         let (seat, lenders) = self.seat_and_lenders(logical_die);
         for die in [seat].into_iter().chain(lenders) {
-            if let Some(segment) = self.take_on(die, keep)? {
+            if let Some(segment) = self.take_on(die, Choice::LeastWorn, keep)? {
                 return Ok(segment);
             }
         }

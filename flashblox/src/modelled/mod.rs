@@ -200,7 +200,7 @@ impl SsdBackend for ModelledSsd {
 
     fn free_block(&self, block: &Block) -> Result<(), Error> {
         self.tenant.free(block.backend::<Arc<FlashBlock>>()?)?;
-        self.core.level_wear();
+        self.core.level_wear(&self.tenant);
         self.core.flash.check_power()
     }
 

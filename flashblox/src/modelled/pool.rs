@@ -1,7 +1,6 @@
 //! The segments of one die that hold no tenant's data.
 
-use std::cmp::Reverse;
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 
 use nand_model::Ticket;
 
@@ -9,14 +8,23 @@ use super::flash::Segment;
 
 #[derive(Default)]
 pub(super) struct Pool {
-    /// Least worn first, which evens out wear within the die.
-    erased: BinaryHeap<Reverse<Segment>>,
+    /// Least worn first.
+    erased: BTreeSet<Segment>,
     erasing: VecDeque<(Segment, Ticket)>,
     pub(super) catalog: Option<Segment>,
     /// Segments taken out of use because a program or erase failed.
     pub(super) retired: u64,
     /// Erases of single blocks, in the die's whole life.
     pub(super) erases: u64,
+}
+
+/// Which end of a pool to take from. Together they even out wear within a die.
+#[derive(Clone, Copy)]
+pub(super) enum Choice {
+    /// For new data, most of which is soon erased again.
+    LeastWorn,
+    /// For data that has lasted, under which a segment can rest.
+    MostWorn,
 }
 
 pub(super) enum Offer {
@@ -28,7 +36,7 @@ pub(super) enum Offer {
 
 impl Pool {
     pub(super) fn add_erased(&mut self, segment: Segment) {
-        self.erased.push(Reverse(segment));
+        self.erased.insert(segment);
     }
 
     pub(super) fn add_erasing(&mut self, segment: Segment, erase: Ticket) {
@@ -42,15 +50,25 @@ impl Pool {
     }
 
     /// Offers a segment if that leaves at least `keep` available.
-    pub(super) fn take(&mut self, keep: usize) -> Offer {
+    pub(super) fn take(&mut self, choice: Choice, keep: usize) -> Offer {
         if self.available() <= keep {
             return Offer::Nothing;
         }
-        match (self.erased.pop(), self.erasing.front()) {
-            (Some(Reverse(segment)), _) => Offer::Ready(segment),
+        let erased = match choice {
+            Choice::LeastWorn => self.erased.pop_first(),
+            Choice::MostWorn => self.erased.pop_last(),
+        };
+        match (erased, self.erasing.front()) {
+            (Some(segment), _) => Offer::Ready(segment),
             (None, Some((_, erase))) => Offer::After(erase.clone()),
             (None, None) => Offer::Nothing,
         }
+    }
+
+    /// The erase count of the most worn segment that is or soon will be erased.
+    pub(super) fn most_wear(&self) -> u32 {
+        let erasing = self.erasing.iter().map(|(segment, _)| segment);
+        erasing.chain(self.erased.last()).map(|segment| segment.erase_count).max().unwrap_or(0)
     }
 
     pub(super) fn erases_under_way(&self) -> Vec<Ticket> {

@@ -14,7 +14,7 @@ pub struct FlashStats {
     pub data_pages: u64,
     /// Pages programmed with parity.
     pub parity_pages: u64,
-    /// Pages copied by swaps, or out of bad blocks.
+    /// Pages copied to level wear, or out of bad blocks.
     pub moved_pages: u64,
     /// Reads of a page that were answered from parity, because it was busy or unreadable.
     pub rebuilt_pages: u64,
@@ -41,8 +41,8 @@ pub struct Wear {
     pub retired_blocks: u64,
     /// Channel swaps begun.
     pub swaps: u64,
-    /// Erases that swaps cost.
+    /// Erases that swaps, and moves within a die, have cost.
     pub swap_erases: u64,
-    /// Whether a swap is under way.
+    /// Whether data is being moved to level wear.
     pub is_swapping: bool,
 }

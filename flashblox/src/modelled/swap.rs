@@ -1,4 +1,4 @@
-//! Swaps channels under load, to level wear.
+//! Levels wear under load: by swapping channels, and by moving long-lived data within a die.
 //!
 //! A round begins by writing every die's new home to the catalog. All that follows is derived
 //! from that, so a boot resumes a round by running it again. Dies trade data one ring at a time,
@@ -12,10 +12,19 @@ use parking_lot::Mutex;
 
 use super::Core;
 use super::block::FlashBlock;
+use super::flash::Segment;
+use super::pool::Choice;
 use super::relocate::Pace;
+use super::tenant::Tenant;
 use crate::Error;
 use crate::token_bucket::TokenBucket;
 use crate::wear_policy::{ChannelSwap, DieWear, DriveWear, WearPolicy};
+
+/// Data moves within its die once its segment lags the most worn by this part of the rated life.
+const LAGS_PER_LIFE: u32 = 50;
+
+/// A move costs one erase, so this keeps moves within a die under 1% of its wear.
+const LEAST_LAG_CYCLES: u32 = 100;
 
 pub(super) struct Swapper {
     policy: WearPolicy,
@@ -107,8 +116,8 @@ impl Pace for Throttle<'_> {
     }
 }
 
-/// A lane whose segment is not on the die where it belongs.
-struct Stray {
+/// A lane that is to have another segment.
+struct Move {
     block: Arc<FlashBlock>,
     lane: usize,
     from_die: u32,
@@ -129,17 +138,27 @@ impl Core {
         (0..).zip(at_last_swap.iter()).map(wear).collect()
     }
 
-    /// Starts a round in the background if the policy asks for one.
-    pub(super) fn level_wear(self: &Arc<Self>) {
+    /// Starts whatever moves are due in the background, now that `tenant` has freed a block.
+    pub(super) fn level_wear(self: &Arc<Self>, tenant: &Tenant) {
         let swapper = &self.swapper;
         let may_swap = swapper.policy != WearPolicy::None && swapper.failure.lock().is_none();
         if !may_swap || !swapper.try_begin() {
             return;
         }
-        match self.with_wear(|wear| Some(swapper.policy.plan(wear))) {
-            Some(swaps) if !swaps.is_empty() => self.spawn_round(swaps),
-            _ => swapper.end(&Ok(())),
+        let swaps = self.with_wear(|wear| Some(swapper.policy.plan(wear))).unwrap_or_default();
+        if !swaps.is_empty() {
+            return self.spawn(move |core| core.run_round(&swaps));
         }
+        let has_turned_over =
+            tenant.stats.lock().freed_blocks.is_multiple_of(tenant.capacity_blocks);
+        let laggards = if has_turned_over { self.laggards(tenant) } else { Vec::new() };
+        if laggards.is_empty() {
+            return swapper.end(&Ok(()));
+        }
+        self.spawn(move |core| {
+            let mut throttle = Throttle { core, due_ns: 0 };
+            laggards.iter().try_for_each(|laggard| core.carry_out(laggard, &mut throttle))
+        });
     }
 
     /// Goes on with the round that a close or a power cut interrupted.
@@ -151,7 +170,7 @@ impl Core {
             dies.sort_unstable();
             dies.dedup();
             self.flash.seats.lock().trading = dies;
-            self.spawn_round(Vec::new());
+            self.spawn(|core| core.run_round(&[]));
         }
     }
 
@@ -179,9 +198,9 @@ impl Core {
         decide(&DriveWear::new(&dies, config.geometry.dies_per_channel as usize, life)?)
     }
 
-    fn spawn_round(self: &Arc<Self>, swaps: Vec<ChannelSwap>) {
+    fn spawn(self: &Arc<Self>, work: impl FnOnce(&Self) -> Result<(), Error> + Send + 'static) {
         let core = Arc::clone(self);
-        let round = move || core.swapper.end(&core.run_round(&swaps));
+        let round = move || core.swapper.end(&work(&core));
         let mut task = self.swapper.task.lock();
         match self.flash.drive.runtime().spawn("flashblox-swap", round) {
             Ok(spawned) => *task = Some(spawned),
@@ -252,42 +271,71 @@ impl Core {
     }
 
     fn bring_strays_home(&self, throttle: &mut Throttle<'_>) -> Result<(), Error> {
-        let planes = u64::from(self.flash.drive.geometry().planes_per_die);
         while throttle.rest() {
             // Filling the emptiest die makes room on the fullest. Among equals the newest block
             // goes first, since a log frees its oldest next and that saves moving them.
-            let room = |stray: &Stray| self.flash.pool(stray.to_die).available();
+            let room = |stray: &Move| self.flash.pool(stray.to_die).available();
             let Some(stray) = self.strays().into_iter().max_by_key(room) else { break };
             if room(&stray) == 0 {
                 self.flash.check_power()?;
                 return Err(self.flash.worn_out(stray.to_die));
             }
-            let _moving = stray.block.moving.lock();
-            if let Some(target) = self.flash.take_on(stray.to_die, 0)? {
-                let erased = stray.block.relocate(stray.lane, target, throttle)?;
-                self.swapper.erases.fetch_add(erased * planes, Ordering::Relaxed);
-            }
+            self.carry_out(&stray, throttle)?;
         }
         Ok(())
     }
 
-    fn strays(&self) -> Vec<Stray> {
+    fn carry_out(&self, step: &Move, throttle: &mut Throttle<'_>) -> Result<(), Error> {
+        let _moving = step.block.moving.lock();
+        if let Some(target) = self.flash.take_on(step.to_die, Choice::MostWorn, 0)? {
+            let segments = step.block.relocate(step.lane, target, throttle)?;
+            let planes = u64::from(self.flash.drive.geometry().planes_per_die);
+            self.swapper.erases.fetch_add(segments * planes, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Lanes that are not on the die where they belong.
+    fn strays(&self) -> Vec<Move> {
         let seats = self.flash.seats.lock().physical.clone();
-        let mut strays = Vec::new();
-        for tenant in self.tenants() {
-            for block in tenant.blocks() {
-                let state = block.state.lock();
-                for (lane, (held, logical_die)) in state.lanes.iter().zip(&tenant.dies).enumerate()
+        self.find_moves(&self.tenants(), |logical_die, segment| {
+            Some(seats[logical_die as usize]).filter(|seat| *seat != segment.die)
+        })
+    }
+
+    /// Lanes on the dies of `tenant` whose data has kept its segment from wearing.
+    fn laggards(&self, tenant: &Tenant) -> Vec<Move> {
+        let config = self.flash.drive.config();
+        let lag_cycles =
+            (config.endurance.rated_erase_cycles / LAGS_PER_LIFE).max(LEAST_LAG_CYCLES);
+        let lag = lag_cycles.saturating_mul(config.geometry.planes_per_die);
+        let mut sharers = self.tenants();
+        sharers.retain(|other| other.dies.iter().any(|die| tenant.dies.contains(die)));
+        self.find_moves(&sharers, |_, Segment { erase_count, die, .. }| {
+            (self.flash.pool(die).most_wear().saturating_sub(erase_count) > lag).then_some(die)
+        })
+    }
+
+    /// `to_die` is asked about the logical die and segment of every lane.
+    fn find_moves(
+        &self,
+        tenants: &[Arc<Tenant>],
+        to_die: impl Fn(u32, Segment) -> Option<u32>,
+    ) -> Vec<Move> {
+        let mut moves = Vec::new();
+        for block in tenants.iter().flat_map(|tenant| tenant.blocks()) {
+            let state = block.state.lock();
+            for (lane, (held, logical_die)) in
+                state.lanes.iter().zip(&block.tenant.dies).enumerate()
+            {
+                if let Some(held) = held
+                    && let Some(to_die) = to_die(*logical_die, held.segment)
                 {
-                    let to_die = seats[*logical_die as usize];
-                    if let Some(from_die) = held.map(|held| held.segment.die)
-                        && from_die != to_die
-                    {
-                        strays.push(Stray { block: Arc::clone(&block), lane, from_die, to_die });
-                    }
+                    let (block, from_die) = (Arc::clone(&block), held.segment.die);
+                    moves.push(Move { block, lane, from_die, to_die });
                 }
             }
         }
-        strays
+        moves
     }
 }

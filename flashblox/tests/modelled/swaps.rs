@@ -136,3 +136,25 @@ fn a_close_does_not_wait_for_a_swap_and_the_next_open_resumes_it() {
         assert_intact(&ssd, &ssd.list_blocks()[0]);
     });
 }
+
+#[test]
+fn data_that_never_changes_does_not_keep_its_blocks_from_wearing() {
+    let mut config = tiny();
+    (config.geometry.channels, config.geometry.dies_per_channel) = (1, 1);
+    config.endurance.rated_erase_cycles = 1000;
+    with_drive(config, |drive| {
+        let ssd = channel(&open(&drive), "a");
+        let kept: Vec<_> = (0..5).map(|tag| full_block(&ssd, tag)).collect();
+        for tag in 0..5000 {
+            ssd.free_block(full_block(&ssd, tag)).unwrap();
+            ssd.runtime().sleep(Duration::from_millis(10));
+        }
+        kept.iter().for_each(|block| assert_intact(&ssd, block));
+        assert!(ssd.flash_stats().unwrap().write_amplification() < 1.01);
+
+        // Block 0 holds the catalog. Without moves, half of the others would be at 1,000.
+        let wear = |block| drive.block_info(block).unwrap().erase_count;
+        let erases: Vec<_> = blocks_of_die(&drive, 0, 0).into_iter().skip(1).map(wear).collect();
+        assert!(erases.iter().all(|count| (440..=560).contains(count)), "{erases:?}");
+    });
+}
