@@ -9,6 +9,7 @@ use super::file::mapping::Mapping;
 use super::format::{Label, REGION_BYTES, Tenancy};
 use super::owners::unknown;
 use super::pool::{Caching, Pace, Residue, Slot, Taken};
+use super::storage::{Access, MAX_LOAD_BYTES};
 use super::{ImageError, OwnerId, Shared};
 
 const OPEN: u8 = 0;
@@ -18,8 +19,6 @@ const FREED: u8 = 3;
 
 /// After this many small syncs, a slot cached in large pieces is cached again in pages.
 const SMALL_SYNCS_BEFORE_SPLIT: u32 = 3;
-/// A larger slot is left to the host's own read-ahead.
-const MAX_LOAD_BYTES: u64 = 4 << 20;
 
 /// The content of one slot of an [`Image`](super::Image): appended to, read anywhere, freed whole.
 ///
@@ -151,7 +150,7 @@ impl Extent {
             written_bytes: 0.into(),
             start,
             shared: Arc::clone(shared),
-            mapping: shared.storage.mapping_at(start),
+            mapping: shared.storage.mapping_at(start).filter(|_| slot.access == Access::Mapped),
             status: OPEN.into(),
             label_is_durable: false.into(),
             small_syncs: 0.into(),
@@ -176,12 +175,10 @@ impl Extent {
         let mut occupy = || {
             shared.make_safe_for(&mut slot, owner.0)?;
             match unprepared {
-                Some(Pace::Bulk) => shared.prepare(&mut slot, Pace::Bulk),
-                // Else the first page fault would read megabytes on either side.
-                Some(_) if u64::from(length) <= MAX_LOAD_BYTES => {
-                    storage.file.load(storage.layout.slot(slot.index));
-                }
-                _ => {}
+                // The writer does not wait for the flush that this pace begins with.
+                Some(Pace::Syncing) => shared.prepare(&mut slot, Pace::Quiet),
+                Some(pace) => shared.prepare(&mut slot, pace),
+                None => {}
             }
             slot.residue = Residue::Of(owner.0);
             storage.write_label(slot.index, Label::Used(tenancy))

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use super::format::Tenancy;
+use super::storage::Access;
 
 /// The most that is made ready ahead of a writer: about 15 ms of the fastest one.
 const MAX_LEAD_BYTES: u64 = 16 << 20;
@@ -46,13 +47,21 @@ pub(super) struct Slot {
     pub(super) index: u32,
     pub(super) residue: Residue,
     pub(super) caching: Caching,
+    pub(super) access: Access,
     pub(super) has_space: bool,
     pub(super) free_since_ns: u64,
 }
 
 impl Slot {
     pub(super) fn new(index: u32, residue: Residue, has_space: bool) -> Self {
-        Self { index, residue, caching: Caching::Unknown, has_space, free_since_ns: 0 }
+        Self {
+            index,
+            residue,
+            caching: Caching::Unknown,
+            access: Access::Mapped,
+            has_space,
+            free_since_ns: 0,
+        }
     }
 
     pub(super) fn is_safe_for(&self, owner: u32) -> bool {

@@ -13,6 +13,16 @@ use super::format::{
     COMMIT_BYTES, Cell, Label, Layout, PAGE_BYTES, REGION_BYTES, RecordUpdate, SYNC_FAILED_OFFSET,
 };
 
+/// A larger slot is left to the host's own read-ahead.
+pub(super) const MAX_LOAD_BYTES: u64 = 4 << 20;
+
+/// How a slot's bytes are reached.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Access {
+    Mapped,
+    Plain,
+}
+
 pub(super) struct Storage {
     pub(super) file: Box<dyn HostFile>,
     pub(super) name: String,
@@ -70,7 +80,9 @@ impl Storage {
     pub(super) fn write_record(&self, offset: u64, cell: &Cell) -> Result<(), ImageError> {
         let mut old_commit = [0; COMMIT_BYTES];
         let mut write = || {
-            if let Some(mapping) = self.mapping_at(offset) {
+            // The trial turns what would be a signal into a plain write. See `try_mapped_writes`.
+            let mapping = self.mapping_at(offset);
+            if let Some(mapping) = mapping.filter(|map| map.populate(offset..offset + 1, true)) {
                 mapping.read(offset, &mut old_commit)?;
                 let update = RecordUpdate::new(offset, old_commit, cell);
                 mapping.write(update.cell_offset, cell)?;
@@ -118,28 +130,39 @@ impl Storage {
 
     /// Caches a slot as large, writable pieces. That costs a fifth of what single pages do, and
     /// reads nothing from the disk. The zeros are overwritten before the host writes them back.
-    pub(super) fn prepare_for_bulk(&self, slot: u32) {
+    pub(super) fn prepare_for_bulk(&self, slot: u32) -> Access {
         let range = self.layout.slot(slot);
-        if let Some(mapping) = self.mapping_at(range.start) {
-            // One fault maps a whole piece, but unprotecting one takes a fault for each page.
-            mapping.unmap_pages(range.clone());
-            if self.file.write_zeros(range.clone(), REGION_BYTES).is_ok() {
-                mapping.populate(range, true);
-            }
-        }
+        let Some(mapping) = self.mapping_at(range.start) else { return Access::Plain };
+        // One fault maps a whole piece, but unprotecting one takes a fault for each page.
+        mapping.unmap_pages(range.clone());
+        let _ = self.file.write_zeros(range.clone(), REGION_BYTES);
+        if mapping.populate(range, true) { Access::Mapped } else { Access::Plain }
     }
 
     /// Caches a slot as single pages and writes them once, so that a later sync of a small append
     /// writes one page and none of the file system's own records.
-    pub(super) fn prepare_for_syncs(&self, slot: u32) {
+    pub(super) fn prepare_for_syncs(&self, slot: u32) -> Access {
         let range = self.layout.slot(slot);
         self.evict(slot);
-        if self.file.write_zeros(range.clone(), PAGE_BYTES).is_ok()
-            && self.flush(range.clone()).is_ok()
+        let _ = self.file.write_zeros(range.clone(), PAGE_BYTES);
+        let access = self.try_mapped_writes(slot);
+        if self.flush(range.clone()).is_ok()
             && let Some(mapping) = self.mapping_at(range.start)
         {
             mapping.populate(range, false);
         }
+        access
+    }
+
+    /// Read-ahead may have cached either end of a slot in one piece with a hole beside it. Writing
+    /// through the map then needs disk space for the hole as well, and a full disk would raise
+    /// `SIGBUS`. Trying it now takes that space, or shows that the slot must be written plainly.
+    pub(super) fn try_mapped_writes(&self, slot: u32) -> Access {
+        let Range { start, end } = self.layout.slot(slot);
+        let works = |mapping: Mapping| {
+            mapping.populate(start..start + 1, true) && mapping.populate(end - 1..end, true)
+        };
+        if self.mapping_at(start).is_some_and(works) { Access::Mapped } else { Access::Plain }
     }
 
     /// Ends all use of the file, though extents may keep it open and mapped.

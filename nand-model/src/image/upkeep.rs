@@ -4,6 +4,7 @@ use parking_lot::MutexGuard;
 
 use super::Shared;
 use super::pool::{Caching, Pace, Pool, Slot};
+use super::storage::MAX_LOAD_BYTES;
 
 const TICK_NS: u64 = 2_000_000_000;
 /// A slot that stays free this long loses its disk space.
@@ -89,15 +90,26 @@ impl Shared {
 
     /// Has the host cache a slot in the way that suits the pace.
     pub(super) fn prepare(&self, slot: &mut Slot, pace: Pace) {
-        if pace == Pace::Syncing {
-            self.storage.prepare_for_syncs(slot.index);
-            slot.caching = Caching::Pages;
-        } else {
-            if slot.caching != Caching::LargePieces {
-                self.storage.evict(slot.index);
+        let storage = &self.storage;
+        match pace {
+            Pace::Quiet => {
+                // Else the first page fault would read megabytes on either side.
+                if storage.layout.slot_bytes() <= MAX_LOAD_BYTES {
+                    storage.file.load(storage.layout.slot(slot.index));
+                }
+                slot.access = storage.try_mapped_writes(slot.index);
             }
-            self.storage.prepare_for_bulk(slot.index);
-            slot.caching = Caching::LargePieces;
+            Pace::Syncing => {
+                slot.access = storage.prepare_for_syncs(slot.index);
+                slot.caching = Caching::Pages;
+            }
+            Pace::Bulk => {
+                if slot.caching != Caching::LargePieces {
+                    storage.evict(slot.index);
+                }
+                slot.access = storage.prepare_for_bulk(slot.index);
+                slot.caching = Caching::LargePieces;
+            }
         }
     }
 }

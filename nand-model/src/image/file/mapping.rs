@@ -104,16 +104,20 @@ impl Mapping {
         }
     }
 
-    /// Takes the page faults of a range now, so that whoever uses it takes none.
+    /// Takes the page faults of a range now, so that whoever uses it takes none. Returns false if
+    /// one of them would have raised `SIGBUS`.
     #[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
-    pub(in crate::image) fn populate(&self, range: Range<u64>, for_writing: bool) {
+    pub(in crate::image) fn populate(&self, range: Range<u64>, for_writing: bool) -> bool {
         #[cfg(target_os = "linux")]
         if let Ok((at, len)) = self.locate_range(range) {
             use memmap2::Advice::{PopulateRead, PopulateWrite};
             let advice = if for_writing { PopulateWrite } else { PopulateRead };
-            // Linux before 5.14 refuses, and the faults come later.
-            let _ = self.map.advise_range(advice, at, len);
+            // Linux before 5.14 refuses with another error, and the faults come later.
+            let error = self.map.advise_range(advice, at, len).err();
+            return error.and_then(|error| error.raw_os_error())
+                != Some(rustix::io::Errno::FAULT.raw_os_error());
         }
+        true
     }
 
     /// Drops the page table entries of a range. Its content stays.
