@@ -103,3 +103,9 @@ pub(crate) fn write_file(path: &Path, contents: &[u8]) -> Outcome {
     fs::write(path, contents)
         .map_err(|error| Failure::new(format_args!("cannot write {}: {error}", path.display())))
 }
+
+/// Reads the value of a `--set FIELD=VALUE`.
+pub(crate) fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
+    let (field, value) = text.split_once('=').ok_or("expected FIELD=VALUE")?;
+    Ok((field.trim().to_owned(), value.trim().to_owned()))
+}

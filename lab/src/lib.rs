@@ -4,6 +4,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod error;
+pub mod lifetime;
 mod parallel;
 mod progress;
 mod report;

@@ -1,6 +1,7 @@
 //! The subcommands, one to a file.
 
 mod completions;
+mod lifetime;
 mod uflip;
 
 use crate::failure::Outcome;
@@ -9,6 +10,8 @@ use crate::failure::Outcome;
 pub(crate) enum Command {
     /// Run the uFLIP-OC micro-benchmarks on a modelled drive
     Uflip(uflip::Args),
+    /// Run a drive to its death under each wear policy
+    Lifetime(Box<lifetime::Args>),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -17,6 +20,7 @@ impl Command {
     pub(crate) fn run(self) -> Outcome {
         match self {
             Self::Uflip(args) => uflip::run(args),
+            Self::Lifetime(args) => lifetime::run(*args),
             Self::Completions(args) => completions::run(args),
         }
     }

@@ -1,4 +1,5 @@
 //! Traces, trace tenants and whole-life simulation.
 #![allow(clippy::unwrap_used)]
 
+mod lifetime;
 mod traces;

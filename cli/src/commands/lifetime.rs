@@ -1,0 +1,82 @@
+//! `blox lifetime`: runs a drive to its death under each wear policy.
+
+use flashblox_lab::Error;
+use flashblox_lab::lifetime::{Lifetime, WearPolicy, Workload};
+
+use crate::experiment::{ExperimentArgs, parse_setting};
+use crate::failure::{Failure, Outcome};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Who wears the drive out: channel-killer, die-killer or mixed
+    #[arg(long, value_name = "NAME", default_value = "channel-killer")]
+    workload: Workload,
+
+    /// The wear policies to compare
+    #[arg(
+        long,
+        value_name = "NAME,...",
+        value_delimiter = ',',
+        default_value = "none,paper,default"
+    )]
+    policy: Vec<WearPolicy>,
+
+    /// Channels or dies that take all the writes [default: 1]
+    #[arg(long, value_name = "N")]
+    killers: Option<u32>,
+
+    /// Tenants of a mixed drive, with a channel each [default: all channels]
+    #[arg(long, value_name = "N")]
+    tenants: Option<u32>,
+
+    /// Mean days until a mixed tenant is replaced; 0 for never [default: 365]
+    #[arg(long, value_name = "DAYS")]
+    tenancy_days: Option<f64>,
+
+    /// Mixed drives to run to their death [default: 200]
+    #[arg(long, value_name = "N")]
+    drives: Option<u32>,
+
+    /// The tenants' erase rates [default: 16 a die for killers, measured for mixed]
+    #[arg(long, value_name = "RATE,...", value_delimiter = ',')]
+    erase_mb_per_s: Vec<f64>,
+
+    /// Share of a tenant's blocks that hold data, which a swap must move
+    #[arg(long, value_name = "SHARE", default_value_t = 1.0)]
+    live_share: f64,
+
+    /// The drive: flashblox, ttflash, upi or dfc
+    #[arg(long, value_name = "NAME", default_value = "flashblox")]
+    preset: String,
+
+    /// Override a field of the drive, such as channels=8 or rated_erase_cycles=3000
+    #[arg(long, value_name = "FIELD=VALUE", value_parser = parse_setting)]
+    set: Vec<(String, String)>,
+
+    #[command(flatten)]
+    experiment: ExperimentArgs,
+}
+
+pub(crate) fn run(args: Args) -> Outcome {
+    let lifetime = configure(&args).map_err(Failure::usage)?;
+    let results = args.experiment.run(|progress| lifetime.run(progress))?;
+    args.experiment.emit(&results, &results.report())
+}
+
+fn configure(args: &Args) -> Result<Lifetime, Error> {
+    let mut lifetime = Lifetime::new(args.workload)
+        .preset(&args.preset)?
+        .policies(args.policy.iter().copied())
+        .live_share(args.live_share)
+        .erase_mb_per_s(args.erase_mb_per_s.iter().copied());
+    for (field, value) in &args.set {
+        lifetime = lifetime.set(field, value)?;
+    }
+    lifetime = args.experiment.seed.into_iter().fold(lifetime, Lifetime::seed);
+    lifetime = args.killers.into_iter().fold(lifetime, Lifetime::killers);
+    lifetime = args.tenants.into_iter().fold(lifetime, Lifetime::tenants);
+    lifetime = args.tenancy_days.into_iter().fold(lifetime, Lifetime::tenancy_days);
+    lifetime = args.drives.into_iter().fold(lifetime, Lifetime::drives);
+    lifetime.check()?;
+    Ok(lifetime)
+}

@@ -1,0 +1,93 @@
+//! Measures how fast the FlashBlox paper's workloads erase a channel.
+//!
+//! As in the paper, the rate is that at which a workload takes erase blocks. The runs are short,
+//! so the blocks are made small, and erasing them as much faster.
+
+use std::time::Duration;
+
+use flashblox::wear_policy::WearPolicy;
+use flashblox::{Device, Isolation, VirtualSsd, VirtualSsdSpec};
+use nand_model::{Drive, DriveConfig, Medium, Runtime};
+use serde::Serialize;
+
+use crate::trace::{Pace, TraceSource, TraceTenant};
+use crate::{Error, Progress, parallel};
+
+const TRACES: [&str; 8] =
+    ["cloud-storage", "web-search", "page-rank", "map-reduce", "tpc-c", "tatp", "tpc-b", "tpc-e"];
+
+const STRIPED_BLOCK_BYTES: u64 = 1 << 20;
+const STRIPED_BLOCKS: u32 = 512;
+const CLIENTS: usize = 4;
+const TRACE_FOOTPRINT_BYTES: u64 = 32 << 20;
+const TRACE_DURATION: Duration = Duration::from_secs(20);
+
+/// How fast one workload wears its virtual SSD.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct EraseRate {
+    /// The workload's name.
+    pub workload: String,
+    /// Megabytes of blocks erased in a second.
+    pub erase_mb_per_s: f64,
+}
+
+impl EraseRate {
+    pub(super) fn new(workload: &str, erase_mb_per_s: f64) -> Self {
+        Self { workload: workload.into(), erase_mb_per_s }
+    }
+}
+
+pub(super) fn measure(
+    drive: &DriveConfig,
+    seed: u64,
+    progress: &Progress,
+) -> Result<Vec<EraseRate>, Error> {
+    let config = one_small_channel(drive);
+    parallel::run_all(&TRACES, progress, |name, progress| {
+        let medium = Medium::timing_only(config.clone()).map_err(Error::invalid)?;
+        let rate = Runtime::simulate(|runtime| {
+            let device = Device::modelled(Drive::new(&runtime, medium));
+            let device = device.wear_policy(WearPolicy::None).open().map_err(Error::failed)?;
+            let ssd = device.alloc_virtual_ssd(name, VirtualSsdSpec::new(Isolation::Channel));
+            trace_rate(&ssd.map_err(Error::failed)?, name, seed)
+        });
+        progress.report("measuring", 1, 1);
+        rate.map_err(Error::failed)?
+    })
+}
+
+fn one_small_channel(drive: &DriveConfig) -> DriveConfig {
+    let mut config = drive.clone();
+    let geometry = &mut config.geometry;
+    let planes = u64::from(geometry.dies_per_channel) * u64::from(geometry.planes_per_die);
+    let pages = STRIPED_BLOCK_BYTES.div_ceil(planes * u64::from(geometry.page_bytes)).max(4) as u32;
+    config.timing.erase_us *= f64::from(pages) / f64::from(geometry.pages_per_block);
+    (geometry.channels, geometry.blocks_per_plane, geometry.pages_per_block) =
+        (1, STRIPED_BLOCKS, pages);
+    config.pair_distance = config.pair_distance.min(1);
+    config
+}
+
+/// The megabytes of erase blocks that `work` takes for each second that it lasts.
+fn taken_mb_per_s(
+    ssd: &VirtualSsd,
+    work: impl FnOnce() -> Result<(), Error>,
+) -> Result<f64, Error> {
+    let taken =
+        || ssd.flash_stats().unwrap_or_default().freed_blocks + ssd.list_blocks().len() as u64;
+    let (taken_before, start_ns) = (taken(), ssd.runtime().now_ns());
+    work()?;
+    let bytes = taken().saturating_sub(taken_before) * ssd.block_size();
+    let mb_per_s = bytes as f64 * 1e3 / (ssd.runtime().now_ns() - start_ns) as f64;
+    Ok(crate::results::rounded(mb_per_s))
+}
+
+fn trace_rate(ssd: &VirtualSsd, name: &str, seed: u64) -> Result<EraseRate, Error> {
+    let name = format!("synthetic:{name}");
+    let trace = TraceSource::new(&name).seed(seed).duration(TRACE_DURATION).open()?;
+    let tenant = TraceTenant::on_virtual_ssd(ssd.clone(), &trace, Some(TRACE_FOOTPRINT_BYTES))?;
+    let pace = Pace { duration: TRACE_DURATION, queue_depth: CLIENTS, flat_out: false };
+    let rate = taken_mb_per_s(ssd, || tenant.play(pace, |_| ()).map(drop))?;
+    Ok(EraseRate::new(&name, rate))
+}

@@ -1,0 +1,144 @@
+//! Wears a drive out in large steps, asking the live drive's policy at each one.
+//!
+//! Blocks within a die are taken to wear evenly, and a swap to take no time. The drive is dead
+//! when its first die has used up its rated cycles.
+
+use flashblox::wear_policy::{ChannelSwap, DieWear, DriveWear, WearPolicy};
+
+/// The policy is asked at least this often in the life of the busiest die.
+const STEPS_PER_DIE_LIFE: f64 = 500.0;
+/// And more often as a die nears its end, down to this share of its life.
+const SMALLEST_STEP: f64 = 5e-5;
+/// The imbalance that the FlashBlox paper aims to stay under.
+pub(super) const IMBALANCE_LIMIT: f64 = 1.1;
+
+/// What the tenants do to a drive over its life.
+#[derive(Clone, Debug)]
+pub(super) struct Load {
+    pub dies_per_channel: usize,
+    pub die_life_erases: u64,
+    /// For each die's data, by the die it starts on.
+    pub live_blocks: Vec<u64>,
+    /// In order of time; the first ones are at time zero. Some rate is above zero at the end.
+    pub changes: Vec<RateChange>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct RateChange {
+    pub at_s: f64,
+    /// The die that the data started on.
+    pub data: usize,
+    pub erases_per_s: f64,
+}
+
+impl Load {
+    /// When the drive would die if all dies wore evenly at no cost.
+    pub(super) fn ideal_life_s(&self) -> f64 {
+        let mut rates = vec![0.0; self.live_blocks.len()];
+        let mut left = self.die_life_erases as f64 * rates.len() as f64;
+        let mut now_s = 0.0;
+        for change in &self.changes {
+            if change.at_s > now_s {
+                let erases = rates.iter().sum::<f64>() * (change.at_s - now_s);
+                if erases >= left {
+                    break;
+                }
+                (left, now_s) = (left - erases, change.at_s);
+            }
+            rates[change.data] = change.erases_per_s;
+        }
+        now_s + left / rates.iter().sum::<f64>()
+    }
+}
+
+/// One drive's life.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Life {
+    pub seconds: f64,
+    pub swaps: u64,
+    pub swap_erases: u64,
+    /// At death.
+    pub imbalance: f64,
+    /// The last time at which the imbalance was above [`IMBALANCE_LIMIT`].
+    pub uneven_until_s: f64,
+    pub die_erases: Vec<u64>,
+}
+
+#[derive(Clone, Copy)]
+struct Die {
+    erases: f64,
+    recent_erases: f64,
+    data: usize,
+}
+
+/// Calls `observe` with the time and the imbalance after every step.
+pub(super) fn simulate(load: &Load, policy: WearPolicy, mut observe: impl FnMut(f64, f64)) -> Life {
+    let count = load.live_blocks.len();
+    let die_life = load.die_life_erases as f64;
+    let step_share_of_left = load.dies_per_channel as f64 / (4.0 * count as f64);
+    let mut dies: Vec<_> =
+        (0..count).map(|data| Die { erases: 0.0, recent_erases: 0.0, data }).collect();
+    let mut rates = vec![0.0; count];
+    let mut counts = vec![DieWear::default(); count];
+    let mut changes = load.changes.iter().peekable();
+    let mut life = Life::default();
+    loop {
+        while let Some(change) = changes.next_if(|change| change.at_s <= life.seconds) {
+            rates[change.data] = change.erases_per_s;
+        }
+        let mut step_end_s = changes.peek().map_or(f64::INFINITY, |change| change.at_s);
+        let mut death_s = f64::INFINITY;
+        for die in &dies {
+            let (left, rate) = (die_life - die.erases, rates[die.data]);
+            if left <= 0.0 {
+                death_s = life.seconds;
+            } else if rate > 0.0 {
+                let step = (left * step_share_of_left)
+                    .clamp(die_life * SMALLEST_STEP, die_life / STEPS_PER_DIE_LIFE);
+                step_end_s = step_end_s.min(life.seconds + step / rate);
+                death_s = death_s.min(life.seconds + left / rate);
+            }
+        }
+        let step_s = step_end_s.min(death_s) - life.seconds;
+        life.seconds = step_end_s.min(death_s);
+        for (die, count) in dies.iter_mut().zip(&mut counts) {
+            die.erases += rates[die.data] * step_s;
+            die.recent_erases += rates[die.data] * step_s;
+            let live_blocks = load.live_blocks[die.data];
+            *count = DieWear::new(
+                die.erases.round() as u64,
+                die.recent_erases.round() as u64,
+                live_blocks,
+            );
+        }
+        let Some(wear) = DriveWear::new(&counts, load.dies_per_channel, load.die_life_erases)
+        else {
+            return life;
+        };
+        life.imbalance = wear.imbalance();
+        if life.imbalance > IMBALANCE_LIMIT {
+            life.uneven_until_s = life.seconds;
+        }
+        observe(life.seconds, life.imbalance);
+        if death_s <= step_end_s {
+            life.die_erases = dies.iter().map(|die| die.erases.round() as u64).collect();
+            return life;
+        }
+        run_round(&policy.plan(&wear), load, &mut dies, &mut life);
+    }
+}
+
+fn run_round(swaps: &[ChannelSwap], load: &Load, dies: &mut [Die], life: &mut Life) {
+    if swaps.is_empty() {
+        return;
+    }
+    let before = dies.to_vec();
+    for &(from, to) in swaps.iter().flat_map(ChannelSwap::moves) {
+        let live_blocks = load.live_blocks[before[from].data];
+        dies[from].erases += live_blocks as f64;
+        dies[to].data = before[from].data;
+        life.swap_erases += live_blocks;
+    }
+    dies.iter_mut().for_each(|die| die.recent_erases = 0.0);
+    life.swaps += swaps.len() as u64;
+}

@@ -1,0 +1,93 @@
+use flashblox_lab::Progress;
+use flashblox_lab::lifetime::Workload::{ChannelKiller, DieKiller, Mixed};
+use flashblox_lab::lifetime::{Lifetime, LifetimeRun, WearPolicy};
+
+/// The runs of `none`, `paper` and `default`.
+fn runs(lifetime: Lifetime) -> [LifetimeRun; 3] {
+    lifetime.run(&Progress::silent()).unwrap().runs.try_into().unwrap()
+}
+
+#[test]
+fn default_reaches_99_percent_under_both_killers_after_paying_for_its_swaps() {
+    let (drive_life_erases, swap_erases) = (64.0 * 4096.0 * 10_000.0, 8.0 * 4096.0);
+    for (workload, places) in [(ChannelKiller, 16), (DieKiller, 64)] {
+        for killers in [1, 2, 5, 15] {
+            let [none, paper, default] = runs(Lifetime::new(workload).killers(killers));
+            let unlevelled_share = f64::from(killers) / f64::from(places);
+            assert!((none.share_of_ideal - unlevelled_share).abs() < 1e-5 && none.swaps == 0.0);
+            assert!(default.share_of_ideal >= 0.99, "{workload} {killers}: {default:?}");
+            for run in [paper, default] {
+                assert_eq!(run.swap_erases, run.swaps * swap_erases);
+                // All erases, which the imbalance gives, are the tenants' and the swaps'.
+                let spent = run.share_of_ideal + run.swap_erases / drive_life_erases;
+                assert!((spent - 1.0 / run.imbalance).abs() < 1e-4, "{run:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn years_follow_from_capacity_cycles_and_rate() {
+    // A channel of 64 GiB, 10,000 times over at 64 MB/s.
+    let channel_years = (64u64 << 30) as f64 * 10_000.0 / 64e6 / (365.25 * 86_400.0);
+    let [none, ..] = runs(Lifetime::new(ChannelKiller));
+    assert!((none.years / channel_years - 1.0).abs() < 1e-4);
+    assert!((none.ideal_years / channel_years - 16.0).abs() < 1e-3);
+}
+
+#[test]
+fn the_papers_rule_cycles_a_killer_as_it_says_when_swaps_are_free() {
+    // 16 channels of 640 TB, with a swap for every 24 TB.
+    let [_, paper, _] = runs(Lifetime::new(ChannelKiller).live_share(0.0));
+    assert!(paper.share_of_ideal > 0.95 && (400.0..=427.0).contains(&paper.swaps), "{paper:?}");
+}
+
+#[test]
+fn mixed_tenants_follow_the_seed_and_default_copes_with_their_changes() {
+    let mixed = Lifetime::new(Mixed).drives(4).erase_mb_per_s([0.0, 1.0, 4.0, 20.0]);
+    let json = |seed| {
+        let results = mixed.clone().seed(seed).run(&Progress::silent()).unwrap();
+        serde_json::to_string(&results.runs).unwrap()
+    };
+    assert_eq!(json(1), json(1));
+    assert_ne!(json(1), json(2));
+    for (tenants, days) in [(1, 0.0), (4, 90.0), (16, 365.0)] {
+        let [none, _, default] = runs(mixed.clone().tenants(tenants).tenancy_days(days));
+        assert!(none.share_of_ideal < 0.8 && default.worst_share_of_ideal > 0.99, "{default:?}");
+        assert_eq!(default.p99_years, None);
+    }
+}
+
+#[test]
+fn a_drive_of_one_channel_or_one_cycle_still_runs() {
+    for (field, value) in
+        [("channels", "1"), ("rated_erase_cycles", "1"), ("dies_per_channel", "1")]
+    {
+        for run in runs(Lifetime::new(DieKiller).set(field, value).unwrap()) {
+            assert!(run.share_of_ideal > 0.0 && run.share_of_ideal <= 1.0, "{field}: {run:?}");
+        }
+    }
+}
+
+#[test]
+fn impossible_settings_are_named() {
+    for (lifetime, expected) in [
+        (Lifetime::new(ChannelKiller).killers(17), "killers on this drive must be from 1 to 16"),
+        (Lifetime::new(DieKiller).killers(0), "from 1 to 64, not 0"),
+        (Lifetime::new(DieKiller).tenants(2), "that is for mixed"),
+        (Lifetime::new(DieKiller).erase_mb_per_s([0.0, 1.0]), "erase rate"),
+        (Lifetime::new(DieKiller).live_share(1.5), "live share"),
+        (Lifetime::new(DieKiller).policies([]), "policies"),
+        (Lifetime::new(Mixed).erase_mb_per_s([0.0]), "erase rate"),
+        (Lifetime::new(Mixed).erase_mb_per_s([f64::NAN]), "erase rate"),
+        (
+            Lifetime::new(Mixed).erase_mb_per_s([1e-6]).policies([WearPolicy::None]),
+            "longer tenancy",
+        ),
+        (Lifetime::new(Mixed).tenancy_days(-1.0), "tenancy"),
+        (Lifetime::new(Mixed).drives(0), "drives"),
+    ] {
+        let message = lifetime.run(&Progress::silent()).unwrap_err().to_string();
+        assert!(message.contains(expected), "{message}");
+    }
+}
