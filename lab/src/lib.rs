@@ -9,6 +9,7 @@ mod parallel;
 mod progress;
 mod report;
 mod results;
+mod scenario;
 pub mod trace;
 pub mod uflip;
 
@@ -16,6 +17,7 @@ pub use error::Error;
 pub use progress::Progress;
 pub use report::Report;
 pub use results::{DriveResult, Figures, Latency, Results, Run, TenantResult};
+pub use scenario::Scenario;
 
 use report::{Bars, Cell, HeatMap, Plot, Table};
 use results::{Activity, LatencyRecorder, Timeline};

@@ -2,6 +2,7 @@
 
 mod completions;
 mod lifetime;
+mod run;
 mod uflip;
 
 use crate::failure::Outcome;
@@ -12,6 +13,8 @@ pub(crate) enum Command {
     Uflip(uflip::Args),
     /// Run a drive to its death under each wear policy
     Lifetime(Box<lifetime::Args>),
+    /// Run tenants on a modelled drive; alone, list the built-in scenarios
+    Run(run::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -21,6 +24,7 @@ impl Command {
         match self {
             Self::Uflip(args) => uflip::run(args),
             Self::Lifetime(args) => lifetime::run(*args),
+            Self::Run(args) => run::run(args),
             Self::Completions(args) => completions::run(args),
         }
     }

@@ -146,8 +146,9 @@ impl Report {
         });
     }
 
+    /// A table without rows is left out.
     pub(crate) fn table(&mut self, table: Table) -> &mut Self {
-        self.push(Block::Table(table))
+        if table.rows.is_empty() { self } else { self.push(Block::Table(table)) }
     }
 
     pub(crate) fn code(&mut self, text: impl Into<String>) -> &mut Self {

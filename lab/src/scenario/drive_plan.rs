@@ -1,0 +1,61 @@
+//! The [drive] table.
+
+use flashblox::wear_policy::WearPolicy;
+use nand_model::{DriveConfig, DriveError};
+
+use super::document::{Entry, find};
+use super::file::{Context, unknown_key};
+use crate::Error;
+
+pub(super) fn keys() -> Vec<&'static str> {
+    let fields = DriveConfig::default().fields().into_iter().map(|(name, _)| name);
+    ["preset", "wear_policy"].into_iter().chain(fields).collect()
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct DrivePlan {
+    pub(crate) preset: String,
+    pub(crate) config: DriveConfig,
+    pub(super) wear_policy: WearPolicy,
+}
+
+impl DrivePlan {
+    pub(super) fn read(entries: &[Entry], context: &Context) -> Result<Self, Error> {
+        let mut plan = Self {
+            preset: "flashblox".to_owned(),
+            config: DriveConfig::default(),
+            wear_policy: WearPolicy::None,
+        };
+        for entry in entries.iter().filter(|entry| entry.key == "preset") {
+            plan.preset = entry.choice()?;
+            plan.config =
+                DriveConfig::preset(&plan.preset).map_err(|error| entry.place.error(error))?;
+        }
+        let keys = keys();
+        for entry in entries {
+            match entry.key.as_str() {
+                "preset" => {}
+                "wear_policy" => plan.wear_policy = entry.choice()?,
+                key if keys.contains(&key) => {
+                    plan.config
+                        .set(key, &entry.scalar()?)
+                        .map_err(|error| entry.place.error(error))?;
+                }
+                _ => return Err(unknown_key(entry, "under [drive]", &keys)),
+            }
+        }
+        let blocks = &mut plan.config.geometry.blocks_per_plane;
+        *blocks = blocks.saturating_mul(context.scale);
+        plan.config.validate().map_err(|error| blame(entries, &error))?;
+        Ok(plan)
+    }
+}
+
+/// Names the line of the field at fault or, where the preset gave that, the table's last line.
+fn blame(entries: &[Entry], error: &DriveError) -> Error {
+    let at_fault =
+        if let DriveError::Config { field, .. } = error { find(entries, field) } else { None };
+    at_fault
+        .or(entries.last())
+        .map_or_else(|| Error::invalid(error), |entry| entry.place.error(error))
+}

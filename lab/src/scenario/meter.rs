@@ -1,0 +1,120 @@
+//! Turns one tenant's finished operations into its result.
+
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use nand_model::Waits;
+
+use crate::results::{LatencyRecorder, TenantResult};
+
+/// When things happen in a run, on the simulated clock.
+#[derive(Debug)]
+pub(crate) struct Schedule {
+    /// All tenants start here, and warm up until `measured_ns`.
+    pub(crate) start_ns: u64,
+    pub(crate) measured_ns: Range<u64>,
+    pub(super) swap_start_ns: Option<u64>,
+    pub(super) swap_end_ns: OnceLock<u64>,
+}
+
+/// One finished operation.
+pub(crate) struct Finished {
+    pub(crate) operation: &'static str,
+    pub(crate) due_ns: u64,
+    /// `waits` covers the time from here to `end_ns`.
+    pub(crate) start_ns: u64,
+    pub(crate) end_ns: u64,
+    pub(crate) waits: Waits,
+}
+
+/// Reads come first in results, whatever a tenant happened to do first.
+const ORDER: [&str; 6] = ["read", "scan", "update", "insert", "read_modify_write", "write"];
+const PHASES: [&str; 3] = ["before", "during", "after"];
+
+#[derive(Default)]
+struct Recorders(Vec<(&'static str, LatencyRecorder)>);
+
+impl Recorders {
+    fn record(&mut self, at_ns: u64, finished: &Finished) {
+        let index =
+            self.0.iter().position(|(name, _)| *name == finished.operation).unwrap_or_else(|| {
+                self.0.push((finished.operation, LatencyRecorder::new()));
+                self.0.len() - 1
+            });
+        let (latency_ns, backlog_ns) =
+            (finished.end_ns - finished.due_ns, finished.start_ns - finished.due_ns);
+        let waits = matches!(finished.operation, "read" | "scan").then_some(&finished.waits);
+        self.0[index].1.record_after_backlog(at_ns, latency_ns, backlog_ns, waits);
+    }
+
+    fn finish(mut self, name: &str, span_ns: u64) -> TenantResult {
+        self.0.sort_by_key(|(name, _)| ORDER.iter().position(|known| known == name));
+        let operations: Vec<_> = self
+            .0
+            .into_iter()
+            .map(|(name, recorder)| (name.to_owned(), recorder.finish()))
+            .collect();
+        let count: u64 = operations.iter().map(|(_, latency)| latency.count).sum();
+        TenantResult {
+            operations,
+            ..TenantResult::new(name, count as f64 * 1e9 / span_ns.max(1) as f64)
+        }
+    }
+}
+
+pub(crate) struct Meter {
+    schedule: Arc<Schedule>,
+    whole: Recorders,
+    phases: [Recorders; 3],
+    slowest_recent_ns: u64,
+}
+
+impl Meter {
+    pub(super) fn new(schedule: Arc<Schedule>) -> Self {
+        Self {
+            schedule,
+            whole: Recorders::default(),
+            phases: Default::default(),
+            slowest_recent_ns: 0,
+        }
+    }
+
+    /// Counts the operation if it started in the measured time. Returns whether it did.
+    pub(crate) fn record(&mut self, finished: &Finished) -> bool {
+        let Schedule { measured_ns, swap_start_ns, swap_end_ns, .. } = &*self.schedule;
+        if !measured_ns.contains(&finished.start_ns) {
+            return false;
+        }
+        let at_ns = finished.start_ns - measured_ns.start;
+        self.whole.record(at_ns, finished);
+        if let Some(swap_start_ns) = swap_start_ns {
+            let passed = [Some(swap_start_ns), swap_end_ns.get()].into_iter().flatten();
+            self.phases[passed.filter(|&&ns| ns <= finished.start_ns).count()]
+                .record(at_ns, finished);
+        }
+        if finished.operation == "read" {
+            self.slowest_recent_ns =
+                self.slowest_recent_ns.max(finished.end_ns - finished.start_ns);
+        }
+        true
+    }
+
+    /// The longest that a read took since the last call.
+    pub(super) fn take_slowest_read_ns(&mut self) -> u64 {
+        std::mem::take(&mut self.slowest_recent_ns)
+    }
+
+    /// The result, and one for each phase of a swap.
+    pub(super) fn finish(&mut self, name: &str) -> (TenantResult, Vec<TenantResult>) {
+        let Range { start, end } = self.schedule.measured_ns;
+        let whole = std::mem::take(&mut self.whole).finish(name, end - start);
+        let Some(swap_start_ns) = self.schedule.swap_start_ns else { return (whole, Vec::new()) };
+        let swap_end_ns = self.schedule.swap_end_ns.get().map_or(end, |&ns| ns.min(end));
+        let spans_ns = [swap_start_ns - start, swap_end_ns - swap_start_ns, end - swap_end_ns];
+        let phases = std::mem::take(&mut self.phases).into_iter().zip(PHASES).zip(spans_ns);
+        (
+            whole,
+            phases.map(|((recorders, phase), span_ns)| recorders.finish(phase, span_ns)).collect(),
+        )
+    }
+}

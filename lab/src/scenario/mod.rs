@@ -1,0 +1,179 @@
+//! Scenarios: tenants that share one modelled drive, described in a TOML file.
+
+mod builtin;
+mod document;
+mod drive_plan;
+mod file;
+mod meter;
+mod plan;
+mod rig;
+mod simulate;
+mod spread;
+mod summary;
+mod tenant_plan;
+mod trace_tenant;
+
+use std::fs::File;
+use std::io::{ErrorKind, Read};
+use std::path::{Path, PathBuf};
+
+use crate::{Error, Progress, Report, Results, parallel};
+use file::{Contents, Context};
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+const MAX_SCALE: u32 = 1_000;
+const MAX_SEEDS: u32 = 100;
+
+/// A checked scenario, ready to run. `docs/scenarios.md` describes the file.
+///
+/// ```no_run
+/// use flashblox_lab::{Progress, Scenario};
+///
+/// let text = r#"
+///     duration_s = 0.1
+///     compare.isolation = ["channel", "soft-plane"]
+///
+///     [[tenant]]
+///     name = "reader"
+///     workload = "c"
+///     records = 1_000
+///     target = 2_000
+/// "#;
+/// let results = Scenario::parse("example", text)?.seed(7).run(&Progress::silent())?;
+/// let reader = results.run("channel").and_then(|run| run.tenant("reader"));
+/// assert_eq!(reader.map(|reader| reader.ops_per_s), Some(2_000.0));
+/// # Ok::<(), flashblox_lab::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Scenario {
+    name: String,
+    text: String,
+    folder: PathBuf,
+    contents: Contents,
+    seed: u64,
+    seeds: u32,
+    scale: u32,
+}
+
+impl Scenario {
+    /// The name of each built-in scenario, with a line that says what it shows.
+    pub fn builtins() -> impl Iterator<Item = (&'static str, &'static str)> {
+        builtin::ALL.iter().map(|scenario| (scenario.name, scenario.summary()))
+    }
+
+    /// Reads the built-in scenario of this name, or else the file at this path.
+    /// Paths in a file start from the file's folder.
+    ///
+    /// # Errors
+    /// There is neither, the file is over 1 MiB, or a line of it is wrong.
+    pub fn open(name_or_path: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = name_or_path.as_ref();
+        let name = path.display().to_string();
+        if let Some(scenario) = builtin::ALL.iter().find(|scenario| scenario.name == name) {
+            return Self::parse(&name, scenario.text);
+        }
+        let mut bytes = Vec::new();
+        let read =
+            File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+        read.map_err(|error| match error.kind() {
+            ErrorKind::NotFound if name.contains(['.', '/']) => Error::io(path, error),
+            ErrorKind::NotFound => builtin::unknown(&name),
+            _ => Error::io(path, error),
+        })?;
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            return Err(Error::invalid(format!("{name} is over 1 MiB, too large for a scenario")));
+        }
+        Self::decode(&name, &bytes, path.parent().unwrap_or(Path::new("")))
+    }
+
+    /// Reads a scenario from text. `name` stands in errors and reports.
+    ///
+    /// # Errors
+    /// [`Error::Line`], which says what would be right.
+    pub fn parse(name: &str, text: &str) -> Result<Self, Error> {
+        Self::decode(name, text.as_bytes(), Path::new(""))
+    }
+
+    fn decode(name: &str, bytes: &[u8], folder: &Path) -> Result<Self, Error> {
+        let text = flashblox_ycsb::decode_text(bytes)
+            .map_err(|error| Error::invalid(format!("{name}, {error}")))?;
+        let contents = file::read(name, &text, &Context { folder, scale: 1 })?;
+        let (name, folder) = (name.to_owned(), folder.to_owned());
+        Ok(Self { name, text, folder, seed: contents.seed, contents, seeds: 1, scale: 1 })
+    }
+
+    /// The file, for saving and editing.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// What may not be as its writer meant, though it can run.
+    pub fn warnings(&self) -> Vec<&str> {
+        let tenants = self.contents.plans.iter().flat_map(|plan| &plan.tenants);
+        let mut warnings: Vec<&str> =
+            tenants.flat_map(|tenant| &tenant.warnings).map(String::as_str).collect();
+        warnings.sort_unstable();
+        warnings.dedup();
+        warnings
+    }
+
+    /// Replaces the file's seed.
+    pub fn seed(self, seed: u64) -> Self {
+        Self { seed, ..self }
+    }
+
+    /// Runs this many consecutive seeds. The results are those of the first, and the spread of all.
+    ///
+    /// # Errors
+    /// `count` is not from 1 to 100.
+    pub fn seeds(self, count: u32) -> Result<Self, Error> {
+        Ok(Self { seeds: up_to(MAX_SEEDS, "seeds", count)?, ..self })
+    }
+
+    /// Multiplies the file's records, caches, capacities, blocks and times.
+    ///
+    /// # Errors
+    /// `factor` is not from 1 to 1,000, or the larger scenario passes a limit.
+    pub fn scale(self, factor: u32) -> Result<Self, Error> {
+        let scale = up_to(MAX_SCALE, "scale", factor)?;
+        let contents =
+            file::read(&self.name, &self.text, &Context { folder: &self.folder, scale })?;
+        Ok(Self { contents, scale, ..self })
+    }
+
+    /// Simulates every run, on all cores.
+    ///
+    /// # Errors
+    /// A tenant does not fit the drive, its trace cannot be read, or one of its operations fails.
+    pub fn run(&self, progress: &Progress) -> Result<Results, Error> {
+        let plans = &self.contents.plans;
+        let seeds: Vec<u64> = (0..self.seeds).map(|n| self.seed.wrapping_add(n.into())).collect();
+        let jobs: Vec<_> =
+            seeds.iter().flat_map(|&seed| plans.iter().map(move |plan| (seed, plan))).collect();
+        let largest_bytes = plans.iter().map(plan::Plan::memory_bytes).fold(1, u64::max);
+        let at_once = (plan::MEMORY_LIMIT_BYTES / largest_bytes).max(1) as usize;
+        let mut runs =
+            parallel::run_at_most(at_once, &jobs, progress, |&(seed, plan), progress| {
+                simulate::run(plan, seed, progress)
+            })?;
+        let spread = if seeds.len() > 1 { spread::of(&runs, plans.len()) } else { Vec::new() };
+        runs.truncate(plans.len());
+        let mut results = Results::new(self.seed, runs);
+        if seeds.len() > 1 {
+            results.figures.set("seeds", &seeds);
+            results.figures.set("spread", spread);
+        }
+        Ok(results)
+    }
+
+    /// Tables and plots of what [`run`](Self::run) returned.
+    pub fn report(&self, results: &Results) -> Report {
+        summary::report(self, results)
+    }
+}
+
+fn up_to(most: u32, name: &str, value: u32) -> Result<u32, Error> {
+    let refusal = || Error::invalid(format!("{name} must be from 1 to {most}, not {value}"));
+    (1..=most).contains(&value).then_some(value).ok_or_else(refusal)
+}

@@ -1,0 +1,95 @@
+//! How much the figures vary from seed to seed.
+
+use crate::report::{Cell, Table};
+use crate::results::{Latency, Run, TenantResult, rounded};
+
+/// The least, median and greatest value of one figure over the seeds.
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
+pub(super) struct Spread {
+    label: String,
+    tenant: String,
+    /// A path in the tenant's JSON, such as `read.p99_us`.
+    figure: String,
+    min: f64,
+    median: f64,
+    max: f64,
+}
+
+fn figures(tenant: &TenantResult) -> Vec<(String, f64)> {
+    let mut figures = vec![("ops_per_s".to_owned(), tenant.ops_per_s)];
+    for (operation, &Latency { mean_us, p50_us, p99_us, p999_us, .. }) in tenant.operations() {
+        let named =
+            [("mean_us", mean_us), ("p50_us", p50_us), ("p99_us", p99_us), ("p999_us", p999_us)];
+        figures.extend(
+            named.into_iter().filter_map(|(name, us)| Some((format!("{operation}.{name}"), us?))),
+        );
+    }
+    figures
+}
+
+/// `runs` holds `runs_per_seed` runs for each seed in turn. A figure that a seed lacks is left out.
+pub(super) fn of(runs: &[Run], runs_per_seed: usize) -> Vec<Spread> {
+    let mut spreads = Vec::new();
+    for (index, run) in runs.iter().take(runs_per_seed).enumerate() {
+        for (position, tenant) in run.tenants.iter().enumerate() {
+            let repeats = runs.iter().skip(index).step_by(runs_per_seed);
+            let by_seed: Vec<_> = repeats.map(|run| figures(&run.tenants[position])).collect();
+            for (figure, _) in figures(tenant) {
+                let value = |figures: &Vec<(String, f64)>| {
+                    Some(figures.iter().find(|(name, _)| *name == figure)?.1)
+                };
+                let Some(mut values) = by_seed.iter().map(value).collect::<Option<Vec<_>>>() else {
+                    continue;
+                };
+                values.sort_by(f64::total_cmp);
+                let last = values.len() - 1;
+                let median = rounded((values[last / 2] + values[last.div_ceil(2)]) / 2.0);
+                let (label, tenant) = (run.label.clone(), tenant.name.clone());
+                spreads.push(Spread {
+                    label,
+                    tenant,
+                    figure,
+                    min: values[0],
+                    median,
+                    max: values[last],
+                });
+            }
+        }
+    }
+    spreads
+}
+
+/// Throughput and the tail of reads; the JSON has the rest.
+pub(super) fn table(spreads: &[Spread], seeds: u32) -> Table {
+    let mut table = Table::new(
+        format!("Spread over {seeds} seeds"),
+        ["run", "tenant", "figure", "min", "median", "max"],
+    );
+    for spread in spreads
+        .iter()
+        .filter(|spread| matches!(spread.figure.as_str(), "ops_per_s" | "read.p99_us"))
+    {
+        let names = [&spread.label, &spread.tenant, &spread.figure].map(Cell::text);
+        table.row(
+            names
+                .into_iter()
+                .chain([spread.min, spread.median, spread.max].map(|value| Cell::number(value, 0))),
+        );
+    }
+    table
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_run_is_compared_with_its_own_repeats() {
+        let run =
+            |ops_per_s| Run { tenants: vec![TenantResult::new("t", ops_per_s)], ..Run::new("") };
+        let runs = [4.0, 100.0, 1.0, 300.0, 9.0, 200.0, 2.0, 400.0].map(run);
+        let found: Vec<_> =
+            of(&runs, 2).iter().map(|spread| (spread.min, spread.median, spread.max)).collect();
+        assert_eq!(found, [(1.0, 3.0, 9.0), (100.0, 250.0, 400.0)]);
+    }
+}

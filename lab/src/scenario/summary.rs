@@ -1,0 +1,233 @@
+//! A scenario's tables and notes.
+
+use super::Scenario;
+use super::plan::Plan;
+use super::spread;
+use super::tenant_plan::{MIB, TenantPlan, Work};
+use crate::report::{Cell, Report, Table, grouped};
+use crate::results::{Latency, Results, Run, TenantResult};
+
+pub(super) fn report(scenario: &Scenario, results: &Results) -> Report {
+    let contents = &scenario.contents;
+    let mut report = Report::new(&scenario.name, results.seed);
+    report.introduce(&contents.description);
+    if let Some(plan) = contents.plans.first() {
+        settings(&mut report, scenario, plan);
+    }
+    let has_phases = tenants(results).any(|(_, tenant)| !tenant.phases.is_empty());
+    report.summary(if has_phases {
+        phase_table(scenario, results)
+    } else {
+        main_table(scenario, results)
+    });
+    if let Some(spreads) = results.figures.get::<Vec<_>>("spread") {
+        report.summary(spread::table(&spreads, scenario.seeds));
+    }
+    report.note("Latencies are in simulated microseconds. p99 is the time that 1 operation in 100 exceeds, and p99.9 the time that 1 in 1,000 does.");
+    notes(&mut report, results);
+    report.runs(&results.runs);
+    report
+        .section("What reached the flash", "Counted during the measured time.")
+        .table(flash_table(results))
+        .table(trace_table(results));
+    report
+        .section(
+            "The scenario",
+            "Saved as a file, this repeats the experiment with the seed and scale above.",
+        )
+        .code(scenario.text.trim_end());
+    report
+}
+
+fn tenants(results: &Results) -> impl Iterator<Item = (&Run, &TenantResult)> {
+    results.runs.iter().flat_map(|run| run.tenants.iter().map(move |tenant| (run, tenant)))
+}
+
+fn settings(report: &mut Report, scenario: &Scenario, plan: &Plan) {
+    let contents = &scenario.contents;
+    let geometry = plan.drive.config.geometry;
+    report.setting(
+        "measured",
+        format!(
+            "{} s, after {} s of warm-up",
+            plan.duration.as_secs_f64(),
+            plan.warmup.as_secs_f64()
+        ),
+    );
+    report.setting("scale", scenario.scale);
+    let varied: Vec<&str> = [&contents.swept_key, &contents.compared_key]
+        .into_iter()
+        .flatten()
+        .map(String::as_str)
+        .collect();
+    if !varied.is_empty() {
+        report.setting("varied", format!("{} (below: the first run)", varied.join(" and ")));
+    }
+    let drive = format!(
+        "{}: {} channels of {} dies, {} MiB",
+        plan.drive.preset,
+        geometry.channels,
+        geometry.dies_per_channel,
+        grouped(geometry.capacity_bytes() as f64 / MIB, 0)
+    );
+    report.setting("drive", drive);
+    plan.tenants.iter().for_each(|tenant| _ = report.setting(&tenant.name, describe(tenant)));
+}
+
+fn describe(tenant: &TenantPlan) -> String {
+    let work = match &tenant.work {
+        Work::Store(store) => {
+            let workload = &store.workload;
+            let rate = workload
+                .target_ops_per_s()
+                .map_or("flat out".to_owned(), |rate| format!("{} ops/s", grouped(rate, 0)));
+            let records = grouped(workload.record_count() as f64, 0);
+            format!(
+                "workload {}, {records} records, {} threads, {rate}",
+                store.workload_name,
+                workload.threads()
+            )
+        }
+        Work::Trace(trace) => format!("trace {}, {} threads", trace.trace_name, trace.threads),
+    };
+    format!("{work}, {} dies", tenant.dies)
+}
+
+/// The operation that stands for a tenant in a small table: its reads, if it has any.
+fn main_operation(tenant: &TenantResult) -> Option<(&str, &Latency)> {
+    tenant.operations().next()
+}
+
+/// The columns from `ops/s` on. `reference` is the row that p99 is compared with.
+fn figure_cells(tenant: &TenantResult, reference: &TenantResult) -> Vec<Cell> {
+    let mut cells = vec![Cell::number(tenant.ops_per_s, 0)];
+    if let Some((operation, latency)) = main_operation(tenant) {
+        let reference_us = reference.latency(operation).and_then(|latency| latency.p99_us);
+        cells.push(Cell::text(operation));
+        cells.extend(
+            [latency.p50_us, latency.p99_us, latency.p999_us].map(|us| Cell::number(us, 0)),
+        );
+        cells.push(Cell::number(
+            latency.p99_us.zip(reference_us).map(|(us, reference_us)| us / reference_us),
+            2,
+        ));
+    }
+    cells
+}
+
+fn figure_columns(reference: Option<&str>) -> impl Iterator<Item = String> {
+    let columns = ["ops/s", "operation", "p50 µs", "p99 µs", "p99.9 µs"].map(String::from);
+    columns.into_iter().chain(reference.map(|reference| format!("p99 vs {reference}")))
+}
+
+/// One tenant's runs stand together, so that the eye compares them.
+fn main_table(scenario: &Scenario, results: &Results) -> Table {
+    let contents = &scenario.contents;
+    let reference = contents.plans.first().and_then(|plan| plan.value.as_deref());
+    let names =
+        [contents.swept_key.clone(), Some("tenant".to_owned()), contents.compared_key.clone()];
+    let mut table = Table::new("", names.into_iter().flatten().chain(figure_columns(reference)));
+    let planned: Vec<(&Plan, &Run)> = contents.plans.iter().zip(&results.runs).collect();
+    for group in planned.chunk_by(|(a, _), (b, _)| a.group == b.group) {
+        for (index, first) in group[0].1.tenants.iter().enumerate() {
+            for (plan, run) in group {
+                let Some(tenant) = run.tenants.get(index) else { continue };
+                let names = [plan.group.as_ref(), Some(&tenant.name), plan.value.as_ref()];
+                table.row(
+                    names.into_iter().flatten().map(Cell::text).chain(figure_cells(tenant, first)),
+                );
+            }
+        }
+    }
+    table
+}
+
+fn phase_table(scenario: &Scenario, results: &Results) -> Table {
+    let several = scenario.contents.plans.len() > 1;
+    let names = several.then_some("run").into_iter().chain(["tenant", "swap"]).map(String::from);
+    let mut table = Table::new("", names.chain(figure_columns(Some("before"))));
+    for (run, tenant) in tenants(results) {
+        for phase in &tenant.phases {
+            let names =
+                several.then_some(&run.label).into_iter().chain([&tenant.name, &phase.name]);
+            table.row(names.map(Cell::text).chain(figure_cells(phase, &tenant.phases[0])));
+        }
+    }
+    table
+}
+
+fn flash_table(results: &Results) -> Table {
+    let figures = [
+        ("pages read", "flash.page_reads"),
+        ("pages programmed", "flash.page_programs"),
+        ("blocks erased", "flash.erases"),
+        ("compactions", "store.compactions"),
+        ("value blocks cleaned", "store.cleanings"),
+    ];
+    let mut table =
+        Table::new("", ["run", "tenant"].into_iter().chain(figures.map(|(column, _)| column)));
+    for (run, tenant) in tenants(results) {
+        let counts = figures.map(|(_, path)| Cell::number(tenant.figures.number(path), 0));
+        table.row([&run.label, &tenant.name].map(Cell::text).into_iter().chain(counts));
+    }
+    table
+}
+
+/// What a reader needs to trust the table, or to distrust it.
+fn notes(report: &mut Report, results: &Results) {
+    let span = |figure: fn(&Run) -> f64| {
+        let values = || results.runs.iter().map(figure);
+        let [least, most] = [values().fold(f64::MAX, f64::min), values().fold(0.0, f64::max)]
+            .map(|n| grouped(n, 0));
+        if least == most { most } else { format!("{least} to {most}") }
+    };
+    let reads = span(|run| run.drive.figures.number("page_reads").unwrap_or(0.0));
+    report.note(format!(
+        "A run read {reads} flash pages and erased {} blocks.",
+        span(|run| run.drive.erases as f64)
+    ));
+    for run in &results.runs {
+        let within =
+            if results.runs.len() > 1 { format!(" in run {}", run.label) } else { String::new() };
+        if let (Some(start_s), Some(end_s)) =
+            (run.figures.number("swap.start_s"), run.figures.number("swap.end_s"))
+        {
+            report.note(format!("The swap{within} lasted from {start_s:.2} s to {end_s:.2} s."));
+        }
+        for tenant in &run.tenants {
+            let made: u64 = tenant.operations().map(|(_, latency)| latency.count).sum();
+            let overdue = tenant.figures.number("overdue").unwrap_or(0.0);
+            if overdue > made as f64 / 100.0 {
+                let (name, overdue) = (&tenant.name, grouped(overdue, 0));
+                report.note(format!("{name} could not keep its rate{within}: {overdue} operations were due but never started, and its latencies grow with the run's length."));
+            }
+        }
+    }
+    // Notes that differ from run to run would swamp the table; the page lists them.
+    for tenant in results.runs.iter().take(1).flat_map(|run| &run.tenants) {
+        let same = || results.runs.iter().filter_map(|run| run.tenant(&tenant.name));
+        let common = trace_notes(tenant)
+            .filter(|note| same().all(|other| trace_notes(other).any(|its| its == *note)));
+        common.for_each(|note| _ = report.note(format!("{}: {note}", tenant.name)));
+    }
+}
+
+fn trace_notes(tenant: &TenantResult) -> impl Iterator<Item = String> {
+    tenant.figures.get::<Vec<String>>("notes").into_iter().flatten()
+}
+
+fn trace_table(results: &Results) -> Table {
+    let mut table = Table::new("Traces", ["run", "tenant", "MB/s", "notes"]);
+    for (run, tenant) in tenants(results) {
+        if let Some(mb_per_s) = tenant.figures.number("mb_per_s") {
+            let notes = trace_notes(tenant).collect::<Vec<_>>().join(" ");
+            table.row([
+                Cell::text(&run.label),
+                Cell::text(&tenant.name),
+                Cell::number(mb_per_s, 1),
+                Cell::text(notes),
+            ]);
+        }
+    }
+    table
+}
