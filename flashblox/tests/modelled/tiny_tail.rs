@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use flashblox::{Device, Error, Isolation, VirtualSsd};
-use nand_model::{Fault, Operation};
+use nand_model::{BlockAddress, Class, Fault, Faults, Operation, Origin};
 
 use crate::support::*;
 
@@ -94,4 +94,31 @@ fn one_unreadable_page_of_a_stripe_is_rebuilt_and_a_swap_restores_it() {
         damage(0);
         assert!(matches!(ssd.read_data(&block, 0, &mut [0]), Err(Error::Damaged { .. })));
     });
+}
+
+#[test]
+fn parity_that_a_power_cut_may_have_torn_rebuilds_nothing() {
+    let mut config = tiny();
+    (config.geometry.dies_per_channel, config.capacitor, config.pair_distance) = (1, false, 0);
+    for seed in 0..40 {
+        with_drive(config.clone(), |drive| {
+            let spec = units(Isolation::Channel, 2).tiny_tail(true);
+            let ssd = open(&drive).alloc_virtual_ssd("a", spec).unwrap();
+            let block = synced_block(&ssd, 1, 512);
+            let data_die = find_page(&drive, &pattern(1, 0, 512)).block.die;
+            ssd.write_data(&block, &pattern(1, 512, 512)).unwrap();
+            // By now the stripe's data is programmed, and its parity is under way.
+            drive.runtime().sleep(Duration::from_micros(1000));
+            drive.set_faults(Faults::new(seed).silent_tears(true));
+            drive.cut_power();
+
+            let drive = reboot(&drive);
+            let ssd = open(&drive).find_virtual_ssd("a").unwrap();
+            let unused = BlockAddress::new(data_die, 0, 10);
+            drive.submit_erase(Origin::new(0, Class::Foreground), &[unused]).unwrap();
+            let mut synced = [0; 512];
+            ssd.read_data(&ssd.list_blocks()[0], 0, &mut synced).unwrap();
+            assert_eq!(synced[..], pattern(1, 0, 512), "seed {seed}");
+        });
+    }
 }
