@@ -54,10 +54,28 @@ pub struct Scheduler {
     channels: Vec<Channel>,
     link_free_ns: u64,
     /// When each die's phase ends. Ties go by die, so other channels cannot affect their order.
-    events: BinaryHeap<Reverse<(u64, u32)>>,
+    events: BinaryHeap<Reverse<Event>>,
     finished: VecDeque<(u64, Completion)>,
     weights: BTreeMap<u32, u32>,
     timeline: Timeline,
+}
+
+/// A time and a die in one number, which a heap compares without branches.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Event(u128);
+
+impl Event {
+    fn new(at_ns: u64, die: usize) -> Self {
+        Self(u128::from(at_ns) << 64 | die as u128)
+    }
+
+    fn at_ns(self) -> u64 {
+        (self.0 >> 64) as u64
+    }
+
+    fn die(self) -> usize {
+        self.0 as u32 as usize
+    }
 }
 
 struct Slot {
@@ -196,18 +214,18 @@ impl Scheduler {
     /// When something next happens, unless the drive is idle.
     #[inline]
     pub fn next_event_ns(&self) -> Option<u64> {
-        self.events.peek().map(|Reverse((at_ns, _))| *at_ns)
+        self.events.peek().map(|Reverse(event)| event.at_ns())
     }
 
     /// Runs everything up to and including `now_ns`. Time never goes back.
     #[inline]
     pub fn advance(&mut self, now_ns: u64) {
-        while let Some(&Reverse((at_ns, die))) = self.events.peek()
-            && at_ns <= now_ns
+        while let Some(&Reverse(event)) = self.events.peek()
+            && event.at_ns() <= now_ns
         {
             self.events.pop();
-            self.now_ns = at_ns;
-            self.end_phase(die as usize);
+            self.now_ns = event.at_ns();
+            self.end_phase(event.die());
         }
         self.now_ns = self.now_ns.max(now_ns);
     }

@@ -7,7 +7,9 @@ use std::cmp::Reverse;
 use std::ops::Range;
 
 use super::blame::{self, Blame};
-use super::{Class, Command, CommandId, Completion, Die, Operation, Phase, Scheduler, Slot, Stage};
+use super::{
+    Class, Command, CommandId, Completion, Die, Event, Operation, Phase, Scheduler, Slot, Stage,
+};
 use crate::{WaitCause, Waits};
 
 impl Scheduler {
@@ -116,7 +118,7 @@ impl Scheduler {
     #[inline]
     fn enter(&mut self, die: usize, phase: Phase, end_ns: u64) {
         (self.dies[die].phase, self.dies[die].phase_end_ns) = (phase, end_ns);
-        self.events.push(Reverse((end_ns, die as u32)));
+        self.events.push(Reverse(Event::new(end_ns, die)));
     }
 
     #[inline]
