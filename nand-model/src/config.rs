@@ -4,7 +4,7 @@ use crate::{DriveError, Geometry};
 
 /// Most dies of a drive. An idle die takes under 1 KiB.
 const MAX_DIES: u64 = 16_384;
-/// Most blocks of a drive. A block that has been used takes 48 bytes, so 768 MiB in all.
+/// Most blocks of a drive. A block that has been used takes 40 bytes, so 640 MiB in all.
 const MAX_BLOCKS: u64 = 1 << 24;
 
 /// How long flash operations take.
