@@ -3,10 +3,12 @@
 // Removed once every experiment has landed.
 #![allow(dead_code, unused_imports)]
 
+mod conventional;
 mod error;
 pub mod lifetime;
 mod parallel;
 mod progress;
+mod replay;
 mod report;
 mod results;
 mod scenario;
@@ -15,6 +17,7 @@ pub mod uflip;
 
 pub use error::Error;
 pub use progress::Progress;
+pub use replay::Replay;
 pub use report::Report;
 pub use results::{DriveResult, Figures, Latency, Results, Run, TenantResult};
 pub use scenario::Scenario;

@@ -4,6 +4,7 @@ mod completions;
 mod lifetime;
 mod run;
 mod uflip;
+mod replay;
 
 use crate::failure::Outcome;
 
@@ -15,6 +16,8 @@ pub(crate) enum Command {
     Lifetime(Box<lifetime::Args>),
     /// Run tenants on a modelled drive; alone, list the built-in scenarios
     Run(run::Args),
+    /// Play a block trace on a conventional SSD, and compare ways of collecting garbage
+    Replay(Box<replay::Args>),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -25,6 +28,7 @@ impl Command {
             Self::Uflip(args) => uflip::run(args),
             Self::Lifetime(args) => lifetime::run(*args),
             Self::Run(args) => run::run(args),
+            Self::Replay(args) => replay::run(*args),
             Self::Completions(args) => completions::run(args),
         }
     }

@@ -1,5 +1,11 @@
 //! What each die was doing, and for whom, during a short stretch of a run.
 
+use std::ops::Range;
+
+use nand_model::{Class, Geometry, Operation};
+
+/// A drive with more dies shows its first.
+const MAX_LANES: usize = 64;
 /// Keeps a report small whatever stretch is asked for.
 const MAX_SPANS: usize = 20_000;
 
@@ -36,6 +42,48 @@ pub(crate) struct Timeline {
 impl Timeline {
     pub(crate) fn new(lanes: Vec<String>, from_ns: u64, to_ns: u64) -> Self {
         Self { lanes, from_ns, to_ns, owners: Vec::new(), spans: Vec::new() }
+    }
+
+    /// A drive's commands during `stretch_ns`, with times counted from `origin_ns`. It has a lane
+    /// for each die that is busy or among `dies`.
+    pub(crate) fn of_spans<'a>(
+        spans: &[nand_model::Span],
+        dies: impl IntoIterator<Item = u32>,
+        geometry: &Geometry,
+        origin_ns: u64,
+        stretch_ns: Range<u64>,
+        name_of: impl Fn(u32) -> Option<&'a str>,
+    ) -> Self {
+        let mut dies: Vec<u32> =
+            dies.into_iter().chain(spans.iter().map(|span| span.die)).collect();
+        dies.sort_unstable();
+        dies.dedup();
+        dies.truncate(MAX_LANES);
+        let per_channel = geometry.dies_per_channel;
+        let lanes =
+            dies.iter().map(|die| format!("ch {} die {}", die / per_channel, die % per_channel));
+        let mut timeline =
+            Self::new(lanes.collect(), stretch_ns.start - origin_ns, stretch_ns.end - origin_ns);
+        for span in spans {
+            let Ok(lane) = dies.binary_search(&span.die) else { continue };
+            let activity = match (span.class, span.operation) {
+                (Class::Gc, _) => Activity::Gc,
+                (Class::Migration, _) => Activity::Migration,
+                (_, Operation::Read) => Activity::Read,
+                (_, Operation::Erase) => Activity::Erase,
+                _ => Activity::Program,
+            };
+            let [start_ns, end_ns] =
+                [span.start_ns, span.end_ns].map(|ns| ns.saturating_sub(origin_ns));
+            timeline.add(
+                lane,
+                start_ns,
+                end_ns,
+                name_of(span.owner).unwrap_or("the drive"),
+                activity,
+            );
+        }
+        timeline
     }
 
     /// Adds the part of an activity that falls in the stretch. A full timeline ends earlier, so
