@@ -1,22 +1,41 @@
 //! The conventional firmware as experiments see it: its counters, and a disk for traces.
 
-use nand_model::firmware::{FirmwareDrive, FirmwareStats, Request, RequestKind};
+use std::sync::Arc;
 
+use nand_model::firmware::{
+    FirmwareDrive, FirmwareStats, Request, RequestKind, TenantId, TenantStats,
+};
+
+use crate::Error;
 use crate::report::HeatMap;
 use crate::results::{Run, rounded};
-use crate::trace::{self, Operation};
+use crate::trace::{self, Disk, Operation, Trace, TraceTenant};
+
+/// The pages of one write, when a footprint is filled.
+const FILL_PAGES: u64 = 64;
+/// How far into a trace the warming of the buffer looks for writes.
+const MAX_WARMING_REQUESTS: usize = 1_000_000;
 
 /// The firmware's counters at one moment.
+#[derive(PartialEq)]
 pub(crate) struct Reading {
-    pub(crate) stats: FirmwareStats,
+    stats: FirmwareStats,
+    /// Each tenant's counters, and the dies that are its own.
+    tenants: Vec<(TenantStats, usize)>,
     die_erases: Vec<u64>,
     dies_per_channel: usize,
 }
 
 impl Reading {
-    pub(crate) fn of(drive: &FirmwareDrive) -> Self {
+    pub(crate) fn of(drive: &FirmwareDrive, tenants: impl IntoIterator<Item = TenantId>) -> Self {
+        let owners = drive.die_owners();
+        let tenants = tenants.into_iter().map(|id| {
+            let dies = owners.iter().filter(|&&owner| owner == Some(id)).count();
+            (drive.tenant_stats(id).unwrap_or_default(), dies)
+        });
+        let tenants = tenants.collect();
         let dies_per_channel = drive.geometry().dies_per_channel as usize;
-        Self { stats: drive.stats(), die_erases: drive.die_erases(), dies_per_channel }
+        Self { stats: drive.stats(), tenants, die_erases: drive.die_erases(), dies_per_channel }
     }
 
     /// Fills in what the drive did since an earlier reading.
@@ -27,6 +46,20 @@ impl Reading {
         run.drive.figures.set("page_programs", stats.page_programs());
         for (name, count) in stats.fields().into_iter().filter(|(name, _)| *name != "erases") {
             run.drive.figures.set(name, count);
+        }
+        for ((tenant, (now, dies)), (then, _)) in
+            run.tenants.iter_mut().zip(&self.tenants).zip(&earlier.tenants)
+        {
+            let TenantStats { page_reads, host_programs, gc_copies, .. } = now.since(then);
+            let flash = serde_json::json!({
+                "page_reads": page_reads,
+                "page_programs": host_programs + gc_copies,
+                "gc_copies": gc_copies,
+            });
+            tenant.figures.set("flash", flash);
+            if *dies > 0 {
+                tenant.figures.set("dies_at_end", dies);
+            }
         }
         let erases: Vec<u64> =
             self.die_erases.iter().zip(&earlier.die_erases).map(|(now, then)| now - then).collect();
@@ -42,4 +75,84 @@ pub(crate) fn request_of(request: &trace::Request, page_bytes: u64) -> Request {
         Operation::Trim => RequestKind::Trim,
     };
     Request::new(kind, request.first_page * page_bytes, request.pages * page_bytes)
+}
+
+/// A trace that plays straight on the firmware.
+///
+/// On an aged drive it may use all of the tenant's addresses. On a new one, where addresses never
+/// written would read in no time, its footprint is as on a virtual SSD, and is written first.
+pub(crate) fn trace_tenant(
+    drive: FirmwareDrive,
+    tenant: TenantId,
+    is_aged: bool,
+    trace: &Trace,
+    footprint_bytes: Option<u64>,
+) -> Result<TraceTenant, Error> {
+    let page_bytes = u64::from(drive.geometry().page_bytes);
+    let capacity_bytes = drive.capacity_bytes(tenant).map_err(Error::failed)?;
+    let usual_bytes = if is_aged { u64::MAX } else { trace::default_footprint_bytes(trace) };
+    let bytes = footprint_bytes.unwrap_or(usual_bytes.min(capacity_bytes));
+    if bytes > capacity_bytes {
+        let (mib, most_mib) = (bytes >> 20, capacity_bytes >> 20);
+        return Err(Error::invalid(format!("a footprint of {mib} MiB exceeds its {most_mib} MiB")));
+    }
+    let pages = bytes.div_ceil(page_bytes);
+    if is_aged {
+        warm_buffer(&drive, tenant, trace, pages * page_bytes)?;
+    } else {
+        for first in (0..pages).step_by(FILL_PAGES as usize) {
+            let bytes = FILL_PAGES.min(pages - first) * page_bytes;
+            let write = Request::new(RequestKind::Write, first * page_bytes, bytes);
+            drive.serve(tenant, write).map_err(Error::failed)?;
+        }
+    }
+    let runtime = drive.runtime().clone();
+    Ok(TraceTenant::on_disk(
+        runtime,
+        Arc::new(FirmwareDisk { drive, tenant, page_bytes, pages }),
+        trace,
+    ))
+}
+
+/// The trace's own writes give the buffer the mix of full and partial stripes that it would have.
+/// They go half the addresses away, or the trace would find its writes there already.
+pub(crate) fn warm_buffer(
+    drive: &FirmwareDrive,
+    tenant: TenantId,
+    trace: &Trace,
+    capacity_bytes: u64,
+) -> Result<(), Error> {
+    let page_bytes = u64::from(drive.geometry().page_bytes);
+    let pages = capacity_bytes / page_bytes;
+    // A multiple of every stripe's length up to 8, so that aligned writes stay aligned.
+    let distance = pages / 2 / 420 * 420;
+    let requests = trace.requests(capacity_bytes, page_bytes)?.take(MAX_WARMING_REQUESTS);
+    let writes =
+        requests.map_while(Result::ok).filter(|request| request.operation == Operation::Write);
+    let writes = writes.map(|write| {
+        let first_page = ((write.first_page + distance) % pages).min(pages - write.pages);
+        (first_page * page_bytes, write.pages * page_bytes)
+    });
+    drive.warm_buffer(tenant, writes).map_err(Error::failed)
+}
+
+struct FirmwareDisk {
+    drive: FirmwareDrive,
+    tenant: TenantId,
+    page_bytes: u64,
+    pages: u64,
+}
+
+impl Disk for FirmwareDisk {
+    fn page_bytes(&self) -> u64 {
+        self.page_bytes
+    }
+
+    fn pages(&self) -> u64 {
+        self.pages
+    }
+
+    fn serve(&self, request: &trace::Request) -> Result<(), Error> {
+        self.drive.serve(self.tenant, request_of(request, self.page_bytes)).map_err(Error::failed)
+    }
 }

@@ -2,9 +2,9 @@
 
 mod completions;
 mod lifetime;
+mod replay;
 mod run;
 mod uflip;
-mod replay;
 
 use crate::failure::Outcome;
 

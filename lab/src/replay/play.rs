@@ -4,9 +4,9 @@ use nand_model::firmware::{Finished, FirmwareDrive, GcMode, RequestKind, TenantI
 use nand_model::{Medium, Runtime, Span};
 
 use super::Replay;
-use crate::conventional::{Reading, request_of};
+use crate::conventional::{Reading, request_of, warm_buffer};
 use crate::results::{LatencyRecorder, Run, TenantResult, Timeline};
-use crate::trace::{Operation, Trace};
+use crate::trace::Trace;
 use crate::{Error, Progress};
 
 /// The share of the progress bar that ageing takes.
@@ -15,8 +15,6 @@ const REQUESTS_PER_REPORT: u64 = 4096;
 /// The stretch that the timeline shows: about two collections.
 const STRETCH_NS: u64 = 120_000_000;
 const MAX_SPANS: usize = 20_000;
-/// How far into a trace the warming of the buffer looks for writes.
-const MAX_WARMING_REQUESTS: usize = 1_000_000;
 const TENANT: &str = "trace";
 
 /// The run, and what had to be done to the trace to fit it to the drive.
@@ -36,7 +34,7 @@ pub(super) fn play(
         drive.age(|done, total| ageing.report("ageing", done, total)).map_err(Error::failed)?;
         let player = Player { drive, tenant, trace, capacity_bytes };
         if options.aged {
-            player.warm_buffer()?;
+            warm_buffer(&player.drive, tenant, &player.trace, capacity_bytes)?;
         }
         player.play(mode, &progress.part(AGEING_SHARE, 1.0))
     });
@@ -55,29 +53,13 @@ impl Player {
         self.drive.geometry().page_bytes.into()
     }
 
-    /// The trace's own writes give the buffer the mix of full and partial stripes that it would
-    /// have. They go half the drive away, or the trace would find its writes there already.
-    fn warm_buffer(&self) -> Result<(), Error> {
-        let page_bytes = self.page_bytes();
-        let pages = self.capacity_bytes / page_bytes;
-        let requests = self.trace.requests(self.capacity_bytes, page_bytes)?;
-        let requests = requests.take(MAX_WARMING_REQUESTS).map_while(Result::ok);
-        // A multiple of every stripe's length up to 8, so that aligned writes stay aligned.
-        let distance = pages / 2 / 420 * 420;
-        let writes =
-            requests.filter(|request| request.operation == Operation::Write).map(|write| {
-                let first_page = ((write.first_page + distance) % pages).min(pages - write.pages);
-                (first_page * page_bytes, write.pages * page_bytes)
-            });
-        self.drive.warm_buffer(self.tenant, writes).map_err(Error::failed)
-    }
-
     fn play(&self, mode: GcMode, progress: &Progress) -> Result<(Run, Vec<String>), Error> {
         let (drive, page_bytes, counts) = (&self.drive, self.page_bytes(), self.trace.counts());
         let failed =
             |served, error| Error::failed(format!("gc mode {mode}, request {served}: {error}"));
         let mut requests = self.trace.requests(self.capacity_bytes, page_bytes)?;
-        let (before, mut tally, mut finished) = (Reading::of(drive), Tally::default(), Vec::new());
+        let (before, mut tally, mut finished) =
+            (Reading::of(drive, []), Tally::default(), Vec::new());
         let mut submitted = 0;
         tally.next_stretch(drive);
         for request in &mut requests {
@@ -112,7 +94,7 @@ impl Player {
             tenant.operations.extend(recorder.map(|recorder| (name.to_owned(), recorder.finish())));
         }
         run.tenants.push(tenant);
-        Reading::of(drive).describe_since(&before, &mut run);
+        Reading::of(drive, []).describe_since(&before, &mut run);
         run.timeline = tally.worst.map(|(_, from_ns, spans)| {
             let geometry = drive.geometry();
             let name_of = |owner| (owner == self.tenant.owner()).then_some(TENANT);

@@ -18,6 +18,7 @@ macro_rules! builtin {
 pub(super) const ALL: &[Builtin] = &[
     builtin!("noisy-neighbor"),
     builtin!("web-search"),
+    builtin!("upi"),
 ];
 
 impl Builtin {

@@ -1,6 +1,7 @@
 //! The [drive] table.
 
 use flashblox::wear_policy::WearPolicy;
+use nand_model::firmware::FirmwareOptions;
 use nand_model::{DriveConfig, DriveError};
 
 use super::document::{Entry, find};
@@ -9,7 +10,11 @@ use crate::Error;
 
 pub(super) fn keys() -> Vec<&'static str> {
     let fields = DriveConfig::default().fields().into_iter().map(|(name, _)| name);
-    ["preset", "wear_policy"].into_iter().chain(fields).collect()
+    ["preset", "wear_policy"].into_iter().chain(fields).chain(firmware_keys()).collect()
+}
+
+fn firmware_keys() -> impl Iterator<Item = &'static str> {
+    FirmwareOptions::default().fields().into_iter().map(|(name, _)| name)
 }
 
 #[derive(Clone, Debug)]
@@ -17,6 +22,9 @@ pub(crate) struct DrivePlan {
     pub(crate) preset: String,
     pub(crate) config: DriveConfig,
     pub(super) wear_policy: WearPolicy,
+    /// Only conventional tenants run on it.
+    pub(super) firmware: FirmwareOptions,
+    entries: Vec<Entry>,
 }
 
 impl DrivePlan {
@@ -25,17 +33,26 @@ impl DrivePlan {
             preset: "flashblox".to_owned(),
             config: DriveConfig::default(),
             wear_policy: WearPolicy::None,
+            firmware: FirmwareOptions::default(),
+            entries: entries.to_vec(),
         };
         for entry in entries.iter().filter(|entry| entry.key == "preset") {
             plan.preset = entry.choice()?;
             plan.config =
                 DriveConfig::preset(&plan.preset).map_err(|error| entry.place.error(error))?;
+            plan.firmware = FirmwareOptions::for_preset(&plan.preset);
         }
         let keys = keys();
         for entry in entries {
             match entry.key.as_str() {
                 "preset" => {}
                 "wear_policy" => plan.wear_policy = entry.choice()?,
+                key if firmware_keys().any(|known| known == key) => {
+                    let value = entry.scalar()?;
+                    plan.firmware
+                        .set(key, value.trim())
+                        .map_err(|error| entry.place.error(error))?;
+                }
                 key if keys.contains(&key) => {
                     plan.config
                         .set(key, &entry.scalar()?)
@@ -48,6 +65,17 @@ impl DrivePlan {
         *blocks = blocks.saturating_mul(context.scale);
         plan.config.validate().map_err(|error| blame(entries, &error))?;
         Ok(plan)
+    }
+
+    pub(super) fn check_firmware(&self) -> Result<(), Error> {
+        self.firmware
+            .capacity_bytes(&self.config)
+            .map(drop)
+            .map_err(|error| blame(&self.entries, &error))
+    }
+
+    pub(super) fn sets_firmware(&self) -> bool {
+        firmware_keys().any(|key| find(&self.entries, key).is_some())
     }
 }
 

@@ -113,6 +113,12 @@ impl Scenario {
         let tenants = self.contents.plans.iter().flat_map(|plan| &plan.tenants);
         let mut warnings: Vec<&str> =
             tenants.flat_map(|tenant| &tenant.warnings).map(String::as_str).collect();
+        let plans = &self.contents.plans;
+        if plans.iter().any(|plan| plan.drive.sets_firmware())
+            && !plans.iter().any(|plan| plan.is_conventional())
+        {
+            warnings.push("[drive] sets the firmware, which only tenants with isolation = \"conventional\" run on");
+        }
         warnings.sort_unstable();
         warnings.dedup();
         warnings

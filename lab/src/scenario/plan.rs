@@ -37,11 +37,22 @@ impl Plan {
         }
     }
 
+    pub(super) fn is_conventional(&self) -> bool {
+        self.tenants.iter().any(|tenant| tenant.isolation == Isolation::Conventional)
+    }
+
     pub(super) fn memory_bytes(&self) -> u64 {
-        self.tenants.iter().map(memory_bytes).fold(0, u64::saturating_add)
+        let geometry = &self.drive.config.geometry;
+        // The firmware's two maps.
+        let map_bytes = 8 * geometry.blocks() * u64::from(geometry.pages_per_block);
+        let drive_bytes = if self.is_conventional() { map_bytes } else { 0 };
+        self.tenants.iter().map(memory_bytes).fold(drive_bytes, u64::saturating_add)
     }
 
     pub(super) fn check(&self) -> Result<(), Error> {
+        if self.is_conventional() {
+            self.drive.check_firmware()?;
+        }
         let geometry = &self.drive.config.geometry;
         let die_bytes = geometry.capacity_bytes() / u64::from(geometry.dies());
         let conventional = |tenant: &TenantPlan| tenant.isolation == Isolation::Conventional;

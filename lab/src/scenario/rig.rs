@@ -3,28 +3,40 @@
 use std::ops::Range;
 
 use flashblox::{Device, Isolation, VirtualSsd};
-use nand_model::{Class, Counters, Drive, Geometry, Medium, Operation, Runtime, Span};
+use nand_model::firmware::{FirmwareDrive, TenantId};
+use nand_model::{Counters, Drive, Geometry, Medium, Runtime, Span};
 
 use super::plan::Plan;
-use crate::Error;
 use crate::report::HeatMap;
-use crate::results::{Activity, Run, Timeline, rounded};
+use crate::results::{Run, Timeline, rounded};
+use crate::{Error, Progress, conventional};
 
 /// More than a stretch of the timeline can show.
 const MAX_SPANS: usize = 20_000;
-const MAX_LANES: usize = 64;
 
 pub(super) struct Rig {
     pub(super) device: Device,
     /// In the order of the plan's tenants.
     pub(super) ssds: Vec<VirtualSsd>,
-    drive: Drive,
+    flash: Flash,
     geometry: Geometry,
 }
 
+enum Flash {
+    FlashBlox(Drive),
+    Conventional(FirmwareDrive),
+}
+
 /// The drive's counters at one moment.
-pub(super) struct Reading {
-    pub(super) all: Counters,
+#[derive(PartialEq)]
+pub(super) enum Reading {
+    FlashBlox(DriveReading),
+    Conventional(conventional::Reading),
+}
+
+#[derive(PartialEq)]
+pub(super) struct DriveReading {
+    all: Counters,
     /// Pages that hold what tenants wrote, which leaves out parity and copies.
     written_pages: u64,
     tenants: Vec<Counters>,
@@ -32,7 +44,42 @@ pub(super) struct Reading {
 }
 
 impl Rig {
-    pub(super) fn new(runtime: &Runtime, plan: &Plan) -> Result<Self, Error> {
+    pub(super) fn new(
+        runtime: &Runtime,
+        plan: &Plan,
+        seed: u64,
+        progress: &Progress,
+    ) -> Result<Self, Error> {
+        match plan.is_conventional() {
+            true => Self::conventional(runtime, plan, seed, progress),
+            false => Self::flashblox(runtime, plan),
+        }
+    }
+
+    fn conventional(
+        runtime: &Runtime,
+        plan: &Plan,
+        seed: u64,
+        progress: &Progress,
+    ) -> Result<Self, Error> {
+        let mut options = plan.drive.firmware.clone();
+        options.seed = seed;
+        let medium = Medium::memory(plan.drive.config.clone()).map_err(Error::failed)?;
+        let drive = FirmwareDrive::new(runtime, medium, &options).map_err(Error::failed)?;
+        drive.age(|done, total| progress.report("ageing", done, total)).map_err(Error::failed)?;
+        let device = Device::conventional(drive.clone());
+        let ssds = allocate(&device, plan)?;
+        for (tenant, id) in
+            plan.tenants.iter().zip(ssds.iter().filter_map(VirtualSsd::firmware_tenant))
+        {
+            drive
+                .set_upi_exponent(id, tenant.upi_exponent)
+                .map_err(|error| tenant.error("upi_exponent", error))?;
+        }
+        Ok(Self { device, ssds, geometry: drive.geometry(), flash: Flash::Conventional(drive) })
+    }
+
+    fn flashblox(runtime: &Runtime, plan: &Plan) -> Result<Self, Error> {
         let geometry = plan.drive.config.geometry;
         let drive =
             Drive::new(runtime, Medium::memory(plan.drive.config.clone()).map_err(Error::failed)?);
@@ -48,15 +95,26 @@ impl Rig {
         }
         let device = options.open().map_err(Error::failed)?;
         let ssds = allocate(&device, plan)?;
-        Ok(Self { device, ssds, drive, geometry })
+        Ok(Self { device, ssds, flash: Flash::FlashBlox(drive), geometry })
+    }
+
+    pub(super) fn firmware(&self) -> Option<&FirmwareDrive> {
+        if let Flash::Conventional(drive) = &self.flash { Some(drive) } else { None }
     }
 
     pub(super) fn read_counters(&self) -> Reading {
-        let of_tenant = |ssd: &VirtualSsd| {
-            ssd.owner_tag().map(|tag| self.drive.owner_counters(tag)).unwrap_or_default()
+        let drive = match &self.flash {
+            Flash::FlashBlox(drive) => drive,
+            Flash::Conventional(drive) => {
+                let tenants = self.ssds.iter().filter_map(VirtualSsd::firmware_tenant);
+                return Reading::Conventional(conventional::Reading::of(drive, tenants));
+            }
         };
-        Reading {
-            all: self.drive.counters(),
+        let of_tenant = |ssd: &VirtualSsd| {
+            ssd.owner_tag().map(|tag| drive.owner_counters(tag)).unwrap_or_default()
+        };
+        Reading::FlashBlox(DriveReading {
+            all: drive.counters(),
             written_pages: self
                 .ssds
                 .iter()
@@ -65,13 +123,25 @@ impl Rig {
                 .sum(),
             tenants: self.ssds.iter().map(of_tenant).collect(),
             die_erases: (0..self.geometry.dies())
-                .map(|die| self.drive.die_counters(die).erases)
+                .map(|die| drive.die_counters(die).erases)
                 .collect(),
-        }
+        })
     }
 
     /// Fills in what the drive did between two readings.
     pub(super) fn describe(&self, before: &Reading, after: &Reading, run: &mut Run) {
+        match (before, after) {
+            (Reading::FlashBlox(before), Reading::FlashBlox(after)) => {
+                self.describe_drive(before, after, run)
+            }
+            (Reading::Conventional(before), Reading::Conventional(after)) => {
+                after.describe_since(before, run)
+            }
+            _ => {}
+        }
+    }
+
+    fn describe_drive(&self, before: &DriveReading, after: &DriveReading, run: &mut Run) {
         let all = after.all.since(&before.all);
         let programs = all.page_programs + all.copybacks;
         let written = after.written_pages - before.written_pages;
@@ -99,11 +169,17 @@ impl Rig {
     }
 
     pub(super) fn record_spans(&self) {
-        self.drive.record_timeline(0, u64::MAX, MAX_SPANS);
+        match &self.flash {
+            Flash::FlashBlox(drive) => drive.record_timeline(0, u64::MAX, MAX_SPANS),
+            Flash::Conventional(drive) => drive.record_timeline(0, u64::MAX, MAX_SPANS),
+        }
     }
 
     pub(super) fn take_spans(&self) -> Vec<Span> {
-        self.drive.take_timeline()
+        match &self.flash {
+            Flash::FlashBlox(drive) => drive.take_timeline(),
+            Flash::Conventional(drive) => drive.take_timeline(),
+        }
     }
 
     /// The dies that tenants hold during a stretch, with times counted from `origin_ns`.
@@ -113,44 +189,12 @@ impl Rig {
         origin_ns: u64,
         stretch_ns: Range<u64>,
     ) -> Timeline {
-        let mut dies: Vec<u32> = self
-            .ssds
-            .iter()
-            .flat_map(VirtualSsd::dies)
-            .chain(spans.iter().map(|span| span.die))
-            .collect();
-        dies.sort_unstable();
-        dies.dedup();
-        dies.truncate(MAX_LANES);
-        let per_channel = self.geometry.dies_per_channel;
-        let lanes =
-            dies.iter().map(|die| format!("ch {} die {}", die / per_channel, die % per_channel));
-        let mut timeline = Timeline::new(
-            lanes.collect(),
-            stretch_ns.start - origin_ns,
-            stretch_ns.end - origin_ns,
-        );
-        for span in spans {
-            let Ok(lane) = dies.binary_search(&span.die) else { continue };
-            let owner = self.ssds.iter().find(|ssd| ssd.owner_tag() == Some(span.owner));
-            let activity = match (span.class, span.operation) {
-                (Class::Gc, _) => Activity::Gc,
-                (Class::Migration, _) => Activity::Migration,
-                (_, Operation::Read) => Activity::Read,
-                (_, Operation::Erase) => Activity::Erase,
-                _ => Activity::Program,
-            };
-            let [start_ns, end_ns] =
-                [span.start_ns, span.end_ns].map(|ns| ns.saturating_sub(origin_ns));
-            timeline.add(
-                lane,
-                start_ns,
-                end_ns,
-                owner.map_or("the drive", VirtualSsd::name),
-                activity,
-            );
-        }
-        timeline
+        let dies = self.ssds.iter().flat_map(VirtualSsd::dies);
+        let owner_of =
+            |ssd: &VirtualSsd| ssd.firmware_tenant().map(TenantId::owner).or(ssd.owner_tag());
+        let name_of =
+            |owner| self.ssds.iter().find(|ssd| owner_of(ssd) == Some(owner)).map(VirtualSsd::name);
+        Timeline::of_spans(spans, dies, &self.geometry, origin_ns, stretch_ns, name_of)
     }
 
     /// Swaps the first channels of two tenants, and returns when their data has moved.

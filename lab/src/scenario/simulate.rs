@@ -14,7 +14,8 @@ use super::trace_tenant::TraceReplayer;
 use crate::results::{Figures, Run, Timeline, rounded};
 use crate::{Error, Progress};
 
-/// The share of the progress bar that loading takes.
+/// Where ageing and loading end on the progress bar.
+const AGEING_SHARE: f64 = 0.05;
 const LOAD_SHARE: f64 = 0.3;
 /// The stretch that a timeline shows.
 const STRETCH_NS: u64 = 50_000_000;
@@ -55,7 +56,7 @@ pub(super) fn run(plan: &Plan, seed: u64, progress: &Progress) -> Result<Run, Er
 }
 
 fn run_on(runtime: &Runtime, plan: &Plan, seed: u64, progress: &Progress) -> Result<Run, Error> {
-    let rig = Arc::new(Rig::new(runtime, plan)?);
+    let rig = Arc::new(Rig::new(runtime, plan, seed, &progress.part(0.0, AGEING_SHARE))?);
     let mut tenants: Tenants = Vec::new();
     for (tenant, ssd) in plan.tenants.iter().zip(rig.ssds.iter().cloned()) {
         tenants.push(match &tenant.work {
@@ -63,11 +64,13 @@ fn run_on(runtime: &Runtime, plan: &Plan, seed: u64, progress: &Progress) -> Res
                 return Err(tenant.error("workload", "only traces can be tenants so far"));
             }
             Work::Trace(trace) => {
-                Box::new(TraceReplayer::new(tenant, trace, ssd, seed, plan.warmup + plan.duration)?)
+                let replayer =
+                    TraceReplayer::new(tenant, trace, ssd, seed, plan.warmup + plan.duration)?;
+                Box::new(replayer.on_firmware(rig.firmware(), plan.drive.firmware.aged))
             }
         });
     }
-    let loading = progress.part(0.0, LOAD_SHARE).split(tenants.len());
+    let loading = progress.part(AGEING_SHARE, LOAD_SHARE).split(tenants.len());
     let (tenants, _) =
         finish(start(runtime, tenants, move |index, tenant| tenant.load(&loading[index]))?)?;
     wait_until_idle(runtime, &rig);
@@ -152,9 +155,9 @@ fn finish<T: Send + 'static>(steps: Vec<Step<T>>) -> Result<(Tenants, Vec<T>), E
 /// Lets the erases that loading left behind finish.
 fn wait_until_idle(runtime: &Runtime, rig: &Rig) {
     loop {
-        let before = rig.read_counters().all;
+        let before = rig.read_counters();
         runtime.sleep(QUIET);
-        if rig.read_counters().all == before {
+        if rig.read_counters() == before {
             return;
         }
     }

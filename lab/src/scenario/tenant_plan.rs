@@ -12,8 +12,16 @@ use super::file::{Context, unknown_key};
 use crate::Error;
 use crate::trace::TraceSource;
 
-const COMMON_KEYS: [&str; 7] =
-    ["name", "isolation", "dies", "threads", "capacity_mib", "rate_limit_mib_per_s", "tiny_tail"];
+const COMMON_KEYS: [&str; 8] = [
+    "name",
+    "isolation",
+    "dies",
+    "threads",
+    "capacity_mib",
+    "rate_limit_mib_per_s",
+    "tiny_tail",
+    "upi_exponent",
+];
 const STORE_KEYS: [&str; 7] =
     ["workload", "records", "target", "cache_mib", "write_buffer_mib", "cpu_us", "properties"];
 const TRACE_KEYS: [&str; 8] = [
@@ -49,6 +57,7 @@ pub(crate) struct TenantPlan {
     pub(crate) capacity_bytes: Option<u64>,
     rate_limit_bytes_per_s: Option<u64>,
     pub(crate) tiny_tail: bool,
+    pub(super) upi_exponent: f64,
     pub(crate) work: Work,
     pub(super) warnings: Vec<String>,
     heading: Place,
@@ -112,6 +121,7 @@ impl TenantPlan {
             capacity_bytes: None,
             rate_limit_bytes_per_s: None,
             tiny_tail: false,
+            upi_exponent: 1.0,
             work: match trace {
                 Some(trace) => Work::Trace(TracePlan::read(trace, entries, context)?),
                 None => Work::Store(Box::new(StorePlan::read(heading, entries, context)?)),
@@ -130,6 +140,7 @@ impl TenantPlan {
                 "rate_limit_mib_per_s" => {
                     plan.rate_limit_bytes_per_s = Some((entry.number(0.01..=1e6)? * MIB) as u64)
                 }
+                "upi_exponent" => plan.upi_exponent = entry.number(0.01..=100.0)?,
                 "tiny_tail" => plan.tiny_tail = entry.flag()?,
                 _ => {}
             }
@@ -143,6 +154,13 @@ impl TenantPlan {
                 "channel isolation takes whole channels, so it gets {} dies, not {asked}",
                 plan.dies
             ));
+        }
+        if plan.isolation == Isolation::Conventional
+            && matches!(plan.work, Work::Trace(_))
+            && plan.rate_limit_bytes_per_s.is_some()
+        {
+            let message = "a trace goes straight to a conventional drive's firmware, which has no rate limit; use `rate_scale`";
+            return Err(plan.error("rate_limit_mib_per_s", message));
         }
         if let Work::Store(store) = &plan.work {
             store.workload.warnings().to_vec().into_iter().for_each(|warning| plan.warn(warning));

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use flashblox::VirtualSsd;
+use nand_model::firmware::FirmwareDrive;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -13,7 +14,7 @@ use super::simulate::Tenant;
 use super::tenant_plan::{TenantPlan, TracePlan};
 use crate::results::{Figures, rounded};
 use crate::trace::{Completion, Operation, Pace, Trace, TraceTenant};
-use crate::{Error, Progress};
+use crate::{Error, Progress, conventional};
 
 pub(super) struct TraceReplayer {
     tenant: TenantPlan,
@@ -21,6 +22,8 @@ pub(super) struct TraceReplayer {
     footprint_bytes: Option<u64>,
     pace: Pace,
     ssd: VirtualSsd,
+    /// On a conventional drive: the firmware, and whether it is aged.
+    firmware: Option<(FirmwareDrive, bool)>,
     player: Option<TraceTenant>,
 }
 
@@ -42,13 +45,28 @@ impl TraceReplayer {
             footprint_bytes: plan.footprint_bytes,
             pace: Pace { duration, queue_depth: plan.threads, flat_out: plan.flat_out },
             ssd,
+            firmware: None,
             player: None,
         })
     }
 
+    pub(super) fn on_firmware(self, drive: Option<&FirmwareDrive>, is_aged: bool) -> Self {
+        Self { firmware: drive.map(|drive| (drive.clone(), is_aged)), ..self }
+    }
+
     fn filled(&self) -> Result<TraceTenant, Error> {
-        let player =
-            TraceTenant::on_virtual_ssd(self.ssd.clone(), &self.trace, self.footprint_bytes);
+        let player = match self.firmware.clone().zip(self.ssd.firmware_tenant()) {
+            Some(((drive, is_aged), tenant)) => conventional::trace_tenant(
+                drive,
+                tenant,
+                is_aged,
+                &self.trace,
+                self.footprint_bytes,
+            ),
+            None => {
+                TraceTenant::on_virtual_ssd(self.ssd.clone(), &self.trace, self.footprint_bytes)
+            }
+        };
         player.map_err(|error| self.tenant.error("footprint_mib", error))
     }
 }

@@ -80,10 +80,8 @@ impl TraceTenant {
         footprint_bytes: Option<u64>,
     ) -> Result<Self, Error> {
         let runtime = ssd.runtime().clone();
-        let footprint_bytes = footprint_bytes.unwrap_or_else(|| {
-            let wanted = trace.span_bytes().unwrap_or(u64::MAX).min(DEFAULT_FOOTPRINT_BYTES);
-            wanted.min(LogDisk::max_bytes(&ssd))
-        });
+        let footprint_bytes = footprint_bytes
+            .unwrap_or_else(|| default_footprint_bytes(trace).min(LogDisk::max_bytes(&ssd)));
         let disk = LogDisk::filled(ssd, footprint_bytes)?;
         let mut aged_pages = 0;
         for request in requests(trace, &disk)? {
@@ -138,6 +136,10 @@ impl TraceTenant {
         outcomes.into_iter().collect::<Result<(), Error>>()?;
         player.finish()
     }
+}
+
+pub(crate) fn default_footprint_bytes(trace: &Trace) -> u64 {
+    trace.span_bytes().unwrap_or(u64::MAX).min(DEFAULT_FOOTPRINT_BYTES)
 }
 
 fn requests(trace: &Trace, disk: &dyn Disk) -> Result<Requests, Error> {
