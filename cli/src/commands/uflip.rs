@@ -2,7 +2,7 @@
 
 use flashblox_lab::uflip::Uflip;
 
-use crate::experiment::ExperimentArgs;
+use crate::experiment::{ExperimentArgs, parse_setting};
 use crate::failure::{Failure, Outcome};
 
 #[derive(clap::Args)]
@@ -12,16 +12,11 @@ pub(crate) struct Args {
     preset: String,
 
     /// Override a field of the drive, such as channels=4; may be repeated
-    #[arg(long = "set", value_name = "FIELD=VALUE", value_parser = assignment)]
+    #[arg(long = "set", value_name = "FIELD=VALUE", value_parser = parse_setting)]
     overrides: Vec<(String, String)>,
 
     #[command(flatten)]
     experiment: ExperimentArgs,
-}
-
-fn assignment(text: &str) -> Result<(String, String), &'static str> {
-    let (field, value) = text.split_once('=').ok_or("expected FIELD=VALUE, such as channels=4")?;
-    Ok((field.trim().to_owned(), value.to_owned()))
 }
 
 pub(crate) fn run(args: Args) -> Outcome {

@@ -223,7 +223,7 @@ impl Scheduler {
 
     #[inline]
     fn start_next(&mut self, die: usize) {
-        let Some(mut id) = self.dies[die].queue.choose() else { return };
+        let Some(mut id) = self.dies[die].queue.choose(self.now_ns) else { return };
         let must_go_first =
             |earlier: &&CommandId| self.slot(**earlier).is_some_and(|s| s.stage == Stage::Queued);
         while let Some(earlier) =

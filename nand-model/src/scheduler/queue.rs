@@ -7,9 +7,9 @@ use std::collections::VecDeque;
 
 use super::{Class, CommandId};
 
-/// After this many commands in a row have overtaken a lower class, the oldest command goes next.
+/// Once higher classes have overtaken the oldest command for this long, it goes next.
 /// Otherwise endless reads would hold a program or erase back for ever.
-const MOST_OVERTAKES: u32 = 256;
+const MAX_OVERTAKING_NS: u64 = 20_000_000;
 
 /// Keeps the division by a weight precise.
 const VIRTUAL_TICKS_PER_NS: u64 = 1 << 10;
@@ -32,7 +32,7 @@ pub(super) struct DieQueue {
     flows: Vec<Flow>,
     /// For each class, the virtual time at which its last command started.
     virtual_now: [u128; Class::COUNT],
-    overtakes: u32,
+    overtaking_since_ns: Option<u64>,
     len: usize,
 }
 
@@ -45,9 +45,9 @@ impl DieQueue {
 
     /// The command whose turn it is.
     #[inline]
-    pub(super) fn choose(&mut self) -> Option<CommandId> {
+    pub(super) fn choose(&mut self, now_ns: u64) -> Option<CommandId> {
         if self.len == 0 {
-            self.overtakes = 0;
+            self.overtaking_since_ns = None;
             return None;
         }
         let mut best: Option<((Class, u128, u64), CommandId)> = None;
@@ -63,11 +63,12 @@ impl DieQueue {
             }
         }
         let (((best_class, ..), best), (oldest_class, oldest)) = (best?, oldest?);
-        if oldest_class > best_class && self.overtakes < MOST_OVERTAKES {
-            self.overtakes += 1;
+        if oldest_class > best_class
+            && now_ns - *self.overtaking_since_ns.get_or_insert(now_ns) < MAX_OVERTAKING_NS
+        {
             return Some(best);
         }
-        self.overtakes = 0;
+        self.overtaking_since_ns = None;
         Some(if oldest_class > best_class { oldest } else { best })
     }
 

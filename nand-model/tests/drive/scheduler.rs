@@ -121,10 +121,13 @@ fn an_idle_owner_saves_up_no_credit() {
 }
 
 #[test]
-fn endless_reads_do_not_starve_an_erase() {
-    let mut commands = vec![page_read(0), Command::erase(0, Origin::new(0, Class::Migration))];
-    commands.extend(vec![page_read(0); 1000]);
-    assert_eq!(ends_when_all_at_once(&small(), &commands)[1], 257 * 140 + 2000);
+fn a_lower_class_gets_a_turn_after_20_ms() {
+    for (busy, busy_us) in [(page_read(0), 140), (page_program(0), 900)] {
+        let mut commands = vec![busy; 1000];
+        commands[1] = Command::erase(0, Origin::new(0, Class::Migration));
+        let start_us = (1 + 20_000u64.div_ceil(busy_us)) * busy_us;
+        assert_eq!(ends_when_all_at_once(&small(), &commands)[1], start_us + 2000);
+    }
 }
 
 #[test]
