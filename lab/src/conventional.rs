@@ -79,8 +79,8 @@ pub(crate) fn request_of(request: &trace::Request, page_bytes: u64) -> Request {
 
 /// A trace that plays straight on the firmware.
 ///
-/// On an aged drive it may use all of the tenant's addresses. On a new one, where addresses never
-/// written would read in no time, its footprint is as on a virtual SSD, and is written first.
+/// Its footprint is written first, as on a virtual SSD. Only on an aged drive can it do without
+/// one, and use all of the tenant's addresses as ageing left them.
 pub(crate) fn trace_tenant(
     drive: FirmwareDrive,
     tenant: TenantId,
@@ -97,14 +97,15 @@ pub(crate) fn trace_tenant(
         return Err(Error::invalid(format!("a footprint of {mib} MiB exceeds its {most_mib} MiB")));
     }
     let pages = bytes.div_ceil(page_bytes);
-    if is_aged {
-        warm_buffer(&drive, tenant, trace, pages * page_bytes)?;
-    } else {
+    if !is_aged || footprint_bytes.is_some() {
         for first in (0..pages).step_by(FILL_PAGES as usize) {
             let bytes = FILL_PAGES.min(pages - first) * page_bytes;
             let write = Request::new(RequestKind::Write, first * page_bytes, bytes);
             drive.serve(tenant, write).map_err(Error::failed)?;
         }
+    }
+    if is_aged {
+        warm_buffer(&drive, tenant, trace, pages * page_bytes)?;
     }
     let runtime = drive.runtime().clone();
     Ok(TraceTenant::on_disk(

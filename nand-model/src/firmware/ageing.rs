@@ -28,6 +28,7 @@ impl Controller {
         let (mut done, total) = (0, pools.iter().map(|pool| pool.planes.len() as u64).sum::<u64>());
         let blocks = u64::from(self.layout.geometry.blocks_per_plane);
         for pool in pools {
+            self.ftl.prepare_for_ageing();
             let planes = pool.planes.len() as u64;
             self.age_pool(&pool, &mut |aged| progress(done + aged * planes, total * blocks))?;
             done += planes * blocks;

@@ -17,6 +17,8 @@ pub(super) struct Collection {
     /// When the step under way should end.
     step_end_ns: u64,
     is_erasing: bool,
+    /// Whether its pages go to their tenant's dies, if this is not one.
+    goes_home: bool,
     has_changed_owner: bool,
 }
 
@@ -80,7 +82,7 @@ impl Controller {
         self.turn_load[turn] += 1;
         self.stats.rotation_breaks += u64::from(is_out_of_turn);
         self.collecting.start(self.now_ns);
-        self.observe_victim(block);
+        let goes_home = self.observe_victim(block);
         let pages = self.layout.pages_of_block(block);
         self.dies[die as usize].collection = Some(Collection {
             block,
@@ -88,6 +90,7 @@ impl Controller {
             blocked_dies,
             step_end_ns: 0,
             is_erasing: false,
+            goes_home,
             has_changed_owner: false,
         });
         self.collection_step(die)
@@ -117,9 +120,10 @@ impl Controller {
             return self.issue(die, Command::erase(die, origin), purpose);
         };
         collection.step_end_ns = self.now_ns + self.times.copyback_ns;
+        let goes_home = collection.goes_home;
         let tenant = self.tenant_of(logical);
         let origin = Origin::new(tenant, Class::Gc);
-        let target = self.relocation_target(die, block);
+        let target = if goes_home { self.relocation_target(die, block) } else { None };
         let moved_to = self.move_page(page, logical, target)?;
         self.stats.gc_copies += 1;
         if let Some(tenant) = self.tenants.get_mut(tenant as usize) {

@@ -129,7 +129,7 @@ impl Controller {
             times: Times::new(medium.config()),
             stripes: Stripes::new(&layout),
             scheduler: Scheduler::new(medium.config())?,
-            ftl: Ftl::new(layout, medium),
+            ftl: Ftl::new(layout, medium)?,
             now_ns: 0,
             dies: dies.collect(),
             channel_load: vec![0; geometry.channels as usize],

@@ -76,19 +76,24 @@ impl Controller {
             }
             return Ok(Some(choice));
         }
-        let is_at_rest = |&die: &u32| {
+        let will_have_room = |&die: &u32| {
             let state = &self.dies[die as usize];
-            state.program_load == 0 && state.holds == 0 && state.collection.is_none()
+            (state.program_load > 0 || state.holds > 0 || state.collection.is_some())
+                && self.layout.planes_of_die(die).any(|plane| self.takes_live_pages(plane))
         };
-        if !self.write_set(tenant).dies.iter().all(is_at_rest) {
+        if self.write_set(tenant).dies.iter().any(will_have_room) {
             return Ok(None);
         }
-        // No die is busy, yet none has room. Garbage may have come since GC last looked.
+        // No die will come free with room. Garbage may have come since GC last looked.
         let (elsewhere, own) = (self.all_dies.find(ready), self.write_set(tenant).dies.clone());
         for &die in &own {
             self.layout.planes_of_die(die).try_for_each(|plane| self.collect_if_due(plane))?;
         }
-        if own.iter().any(|&die| self.dies[die as usize].collection.is_some()) {
+        let is_making_room = |&die: &u32| {
+            self.dies[die as usize].collection.is_some()
+                && self.layout.planes_of_die(die).any(|plane| self.takes_live_pages(plane))
+        };
+        if own.iter().any(is_making_room) {
             return Ok(None);
         }
         if let Some((index, _)) = elsewhere {
@@ -98,8 +103,11 @@ impl Controller {
     }
 
     pub(super) fn writable_page(&self, plane: u32, stream: Stream) -> Option<u32> {
-        let has_room = self.ftl.planes[plane as usize].live_pages < self.layout.max_live_pages();
-        self.ftl.next_page(plane, stream).filter(|_| has_room)
+        self.ftl.next_page(plane, stream).filter(|_| self.takes_live_pages(plane))
+    }
+
+    fn takes_live_pages(&self, plane: u32) -> bool {
+        self.ftl.planes[plane as usize].live_pages < self.layout.max_live_pages()
     }
 
     fn flush_to_die(

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::layout::Layout;
+use super::table::Table;
 use crate::{DriveError, Medium, PageRead, PageWrite};
 
 // Both maps hold a number plus one, so that untouched memory stands for "nothing".
@@ -62,8 +63,8 @@ pub(super) struct Ftl {
     layout: Layout,
     pub(super) medium: Medium,
     pub(super) planes: Vec<Plane>,
-    locations: Vec<u32>,
-    contents: Vec<u32>,
+    locations: Table,
+    contents: Table,
     live_counts: Vec<u32>,
     block_owners: Vec<u16>,
     pub(super) stores_data: bool,
@@ -72,7 +73,7 @@ pub(super) struct Ftl {
 }
 
 impl Ftl {
-    pub(super) fn new(layout: Layout, medium: Medium) -> Self {
+    pub(super) fn new(layout: Layout, medium: Medium) -> Result<Self, DriveError> {
         let blocks_per_plane = layout.geometry.blocks_per_plane;
         let planes = (0..layout.planes).map(|plane| Plane {
             free_blocks: (plane * blocks_per_plane..(plane + 1) * blocks_per_plane).collect(),
@@ -83,21 +84,26 @@ impl Ftl {
             erases: 0,
         });
         let blocks = (layout.planes * blocks_per_plane) as usize;
-        Self {
+        Ok(Self {
             planes: planes.collect(),
-            locations: vec![UNTOUCHED; (layout.planes * layout.rows) as usize],
-            contents: vec![UNTOUCHED; (layout.planes * layout.plane_pages) as usize],
+            locations: Table::zeroed(layout.planes * layout.rows)?,
+            contents: Table::zeroed(layout.planes * layout.plane_pages)?,
             live_counts: vec![NO_VICTIM; blocks],
             block_owners: vec![0; blocks],
             stores_data: medium.stores_data,
             is_faulty: false,
             layout,
             medium,
-        }
+        })
+    }
+
+    pub(super) fn prepare_for_ageing(&self) {
+        self.locations.prefer_huge_pages();
+        self.contents.prefer_huge_pages();
     }
 
     pub(super) fn locate(&self, logical: u32) -> Location {
-        match self.locations[logical as usize] {
+        match self.locations.get(logical) {
             UNTOUCHED => Location::Untouched,
             TRIMMED => Location::Trimmed,
             LOST => Location::Lost,
@@ -107,7 +113,7 @@ impl Ftl {
 
     /// The logical page that is live in a physical one.
     pub(super) fn content(&self, page: u32) -> Option<u32> {
-        self.contents[page as usize].checked_sub(1)
+        self.contents.get(page).checked_sub(1)
     }
 
     pub(super) fn live_pages(&self, block: u32) -> u32 {
@@ -119,11 +125,12 @@ impl Ftl {
     }
 
     pub(super) fn trim(&mut self, logical: u32) {
-        self.point(logical, TRIMMED);
+        self.point(logical, self.locate(logical), TRIMMED);
     }
 
     pub(super) fn lose(&mut self, logical: u32) {
-        self.point(logical, LOST);
+        self.is_faulty = true;
+        self.point(logical, self.locate(logical), LOST);
     }
 
     /// Whether the plane has more free blocks than GC may need to finish a victim.
@@ -145,7 +152,8 @@ impl Ftl {
         logical: u32,
         data: &[u8],
     ) -> Result<u32, DriveError> {
-        self.place(plane, stream, logical, |ftl, page| {
+        let old = self.locate(logical);
+        self.place(plane, stream, logical, old, |ftl, page| {
             let address = ftl.layout.page_address(page);
             ftl.medium.chips[address.block.die as usize].program(&PageWrite::new(address, data))
         })
@@ -159,21 +167,26 @@ impl Ftl {
         logical: u32,
     ) -> Result<u32, DriveError> {
         let source = self.layout.page_address(from);
-        self.place(from / self.layout.plane_pages, stream, logical, |ftl, page| {
+        let (plane, old) = (from / self.layout.plane_pages, Location::Flash(from));
+        self.place(plane, stream, logical, old, |ftl, page| {
             let target = ftl.layout.page_address(page);
             ftl.medium.chips[source.block.die as usize].copyback(source, target, None)
         })
     }
 
     /// Reads part of a logical page. An empty buffer only finds out whether it can be read.
+    #[inline]
     pub(super) fn read(
         &mut self,
         logical: u32,
         offset: u32,
         buffer: &mut [u8],
     ) -> Result<(), DriveError> {
+        if buffer.is_empty() && !self.is_faulty {
+            return Ok(());
+        }
         match self.locate(logical) {
-            Location::Flash(page) if self.is_faulty || !buffer.is_empty() => {
+            Location::Flash(page) => {
                 let address = self.layout.page_address(page);
                 let mut read = match buffer.is_empty() {
                     true => PageRead::discard(address, 0, self.layout.geometry.page_bytes),
@@ -256,12 +269,12 @@ impl Ftl {
     }
 
     pub(super) fn map_aged(&mut self, logical: u32, page: u32) {
-        self.locations[logical as usize] = page + 1;
-        self.contents[page as usize] = logical + 1;
+        self.locations.set(logical, page + 1);
+        self.contents.set(page, logical + 1);
     }
 
     pub(super) fn count_as_dead(&mut self, page: u32) {
-        self.contents[page as usize] = UNTOUCHED;
+        self.contents.set(page, UNTOUCHED);
         self.live_counts[(page / self.layout.geometry.pages_per_block) as usize] -= 1;
         self.planes[(page / self.layout.plane_pages) as usize].live_pages -= 1;
     }
@@ -272,6 +285,7 @@ impl Ftl {
         plane: u32,
         stream: Stream,
         logical: u32,
+        old: Location,
         write: impl Fn(&mut Self, u32) -> Result<(), DriveError>,
     ) -> Result<u32, DriveError> {
         let pages_per_block = self.layout.geometry.pages_per_block;
@@ -290,8 +304,8 @@ impl Ftl {
             }
             match outcome {
                 Ok(()) => {
-                    self.point(logical, page + 1);
-                    self.contents[page as usize] = logical + 1;
+                    self.point(logical, old, page + 1);
+                    self.contents.set(page, logical + 1);
                     self.live_counts[block as usize] += 1;
                     self.planes[plane as usize].live_pages += 1;
                     return Ok(page);
@@ -325,11 +339,11 @@ impl Ftl {
     }
 
     /// Changes a logical page's entry, and counts its old physical page as dead.
-    fn point(&mut self, logical: u32, entry: u32) {
-        if let Location::Flash(old) = self.locate(logical) {
+    fn point(&mut self, logical: u32, old: Location, entry: u32) {
+        if let Location::Flash(old) = old {
             self.count_as_dead(old);
         }
-        self.locations[logical as usize] = entry;
+        self.locations.set(logical, entry);
     }
 
     fn live_counts_of(&self, plane: u32) -> (u32, &[u32]) {

@@ -42,6 +42,7 @@ mod shift;
 mod slab;
 mod stats;
 mod stripe_flush;
+mod table;
 mod tenant;
 mod upi;
 

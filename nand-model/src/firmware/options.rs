@@ -157,7 +157,7 @@ pub struct FirmwareOptions {
     /// How often UPI may transfer a die.
     pub upi_window_s: f64,
     /// How many dead pages one recent read is worth, when UPI weighs a block on another tenant's
-    /// die as a victim. At 0, victims are chosen greedily.
+    /// die as a victim. At 0, victims are chosen greedily and no data changes die.
     pub upi_relocation: f64,
     /// Decides where an aged drive's data lies.
     pub seed: u64,
@@ -179,8 +179,8 @@ impl Default for FirmwareOptions {
             stripe_width: 0,
             scrub: false,
             wear_shifting: false,
-            upi_window_s: 1.0,
-            upi_relocation: 1.0,
+            upi_window_s: 5.0,
+            upi_relocation: 100.0,
             seed: 0,
         }
     }

@@ -129,6 +129,7 @@ impl Controller {
     }
 
     /// Reads from flash, or rebuilds what cannot be read. It returns whether it had to.
+    #[inline]
     pub(super) fn load(
         &mut self,
         logical: u32,

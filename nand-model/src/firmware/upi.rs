@@ -124,15 +124,19 @@ impl Controller {
         }
     }
 
-    pub(super) fn observe_victim(&mut self, block: u32) {
-        let Some(reads) = self.observations.block_reads.get_mut(block as usize) else { return };
-        *reads = 0.0;
+    /// Returns whether the block was read lately. Cold data may stay on another tenant's die.
+    pub(super) fn observe_victim(&mut self, block: u32) -> bool {
+        let Some(reads) = self.observations.block_reads.get_mut(block as usize) else {
+            return false;
+        };
+        let is_hot = std::mem::take(reads) >= 1.0 && self.options.upi_relocation > 0.0;
         let pages = f64::from(self.layout.geometry.pages_per_block);
         // A block moved for its reads may be wholly live, and would make the estimate infinite.
         let live_share = f64::from(self.ftl.live_pages(block)).min(pages - 1.0) / pages;
         let recent =
             &mut self.observations.tenant(self.ftl.owner(block), self.dies.len()).victim_live_share;
         *recent = Some(recent.map_or(live_share, |recent| 0.75 * recent + 0.25 * live_share));
+        is_hot
     }
 
     pub(super) fn end_window(&mut self) -> Result<(), DriveError> {
@@ -190,11 +194,7 @@ impl Controller {
     }
 
     /// The plane that a victim's next page goes to, if the victim is on another tenant's die.
-    #[inline]
     pub(super) fn relocation_target(&mut self, die: u32, victim: u32) -> Option<u32> {
-        if self.is_unified() {
-            return None;
-        }
         let owner = self.ftl.owner(victim);
         let (index, plane) = self.way_home(die, owner)?;
         self.tenants[owner as usize].set.next = index + 1;

@@ -1,0 +1,6 @@
+//! Experiments on the conventional firmware.
+
+#![allow(clippy::unwrap_used)]
+
+mod replay;
+mod scenarios;

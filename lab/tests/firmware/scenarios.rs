@@ -1,0 +1,60 @@
+//! Scenarios with conventional tenants.
+
+use flashblox_lab::{Progress, Results, Scenario};
+
+fn run(text: &str) -> Results {
+    Scenario::parse("test", text).unwrap().run(&Progress::silent()).unwrap()
+}
+
+/// A built-in scenario, with some of its text replaced to make it quick.
+fn shortened(name: &str, changes: &[(&str, &str)]) -> Results {
+    let text = Scenario::open(name).unwrap().text().to_owned();
+    run(&changes.iter().fold(text, |text, (old, new)| {
+        assert!(text.contains(old), "{old}");
+        text.replace(old, new)
+    }))
+}
+
+#[test]
+fn upi_beats_unified_for_the_first_tenant_and_partitioned_for_the_last() {
+    let small = "preset = \"upi\"\nblocks_per_plane = 256\npages_per_block = 64\nupi_window_s = 1";
+    let results = shortened(
+        "upi",
+        &[
+            ("duration_s = 120", "duration_s = 20"),
+            ("warmup_s = 120", "warmup_s = 10"),
+            ("footprint_mib = 256", "footprint_mib = 8"),
+            ("preset = \"upi\"", small),
+        ],
+    );
+    let read =
+        |run, tenant: usize| results.run(run).unwrap().tenants[tenant].latency("read").unwrap();
+    assert!(read("upi", 0).p99_us.unwrap() < read("unified", 0).p99_us.unwrap());
+    assert!(read("upi", 2).mean_us.unwrap() < read("partitioned", 2).mean_us.unwrap());
+    assert!(results.run("upi").unwrap().tenants[2].figures.number("dies_at_end").unwrap() > 4.0);
+}
+
+const TRACE_TENANT: &str = "[[tenant]]\ntrace = \"synthetic:tatp\"\nisolation = \"conventional\"\n";
+
+#[test]
+fn a_trace_on_a_new_drive_reads_from_flash() {
+    let results = run(&format!("duration_s = 1\n[drive]\nchannels = 1\n{TRACE_TENANT}"));
+    let tenant = &results.runs[0].tenants[0];
+    let reads = tenant.latency("read").unwrap().count as f64;
+    assert!(tenant.figures.number("flash.page_reads").unwrap() > 0.95 * reads);
+}
+
+#[test]
+fn a_firmware_setting_that_cannot_work_names_its_line_or_warns() {
+    for (setting, expected) in [
+        ("gc = \"quick\"", "line 2: gc: must be one of none, base"),
+        ("over_provisioning = 10", "line 2: over_provisioning: must be 0 to 0.9"),
+        ("allocation = \"upi\"\ngc = \"rgc\"", "line 2: allocation: must be unified"),
+    ] {
+        let error =
+            Scenario::parse("test", &format!("[drive]\n{setting}\n{TRACE_TENANT}")).unwrap_err();
+        assert!(error.to_string().contains(expected), "{error}");
+    }
+    let unused = Scenario::parse("test", "[drive]\ngc = \"base\"\n[[tenant]]\n").unwrap();
+    assert!(unused.warnings().iter().any(|warning| warning.contains("conventional")));
+}
