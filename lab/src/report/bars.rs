@@ -96,6 +96,9 @@ impl Bars {
             }
             y += 6.0;
         }
+        if self.series.len() == 1 {
+            return Some(svg.finish(y, &self.title));
+        }
         let visible = |series: usize| {
             let shows = |(index, value): (usize, f64)| {
                 index == series && (!self.stacked || length_of(value) >= 0.3)

@@ -14,10 +14,10 @@ pub(crate) struct HeatMap {
     rows: Vec<Vec<u64>>,
 }
 
-/// From near white at 0 to dark red at 1.
+/// From near white at 0 to an orange at 1 on which dark text still reads.
 fn shade(fraction: f64) -> String {
     let mix = |light: f64, dark: f64| (light + (dark - light) * fraction).round() as u8;
-    format!("#{:02x}{:02x}{:02x}", mix(255.0, 150.0), mix(243.0, 30.0), mix(224.0, 10.0))
+    format!("#{:02x}{:02x}{:02x}", mix(255.0, 242.0), mix(247.0, 128.0), mix(236.0, 60.0))
 }
 
 impl HeatMap {
@@ -56,8 +56,7 @@ impl HeatMap {
                 let size = ((cell_width - 1.0).max(0.5), ROW_HEIGHT - 1.0);
                 svg.rect((x_of(die), y), size, &shade(fraction), &tip);
                 if text_width(&most_label) + 4.0 <= cell_width {
-                    let ink = if fraction > 0.6 { "#fff" } else { INK };
-                    svg.text((x_of(die) + cell_width / 2.0, middle), Anchor::Middle, ink, &label);
+                    svg.text((x_of(die) + cell_width / 2.0, middle), Anchor::Middle, INK, &label);
                 }
             }
         }

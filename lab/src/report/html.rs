@@ -3,6 +3,11 @@
 use super::svg::escaped;
 use super::{Block, Report, Section, Table};
 
+/// A long list of settings is folded after this many, so that the results stay near the top.
+const OPEN_SETTINGS: usize = 7;
+/// A column with longer text than this wraps.
+const PROSE_BYTES: usize = 40;
+
 /// The policy keeps the page from running or fetching anything, whatever it holds.
 const HEAD: &str = concat!(
     "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n",
@@ -17,17 +22,27 @@ pub(super) fn page(report: &Report) -> String {
     let mut page = HEAD.to_owned() + &element("title", &report.title) + "</head>\n<body>\n<main>\n";
     page += &element("h1", &report.title);
     page += &element("p", &report.description);
-    page += "<dl>\n";
-    for (name, value) in
-        [("seed".to_owned(), report.seed.to_string())].iter().chain(&report.settings)
-    {
-        page += &format!("<div>{}{}</div>\n", element("dt", name), element("dd", value));
-    }
-    page += "</dl>\n<h2>Results</h2>\n";
+    page += &settings(report);
+    page += "<h2>Results</h2>\n";
     page.extend(report.summaries.iter().map(table));
     page.extend(report.notes.iter().map(|note| element("p", note)));
     page.extend(report.sections.iter().filter(|section| !section.blocks.is_empty()).map(section));
     page + "</main>\n</body>\n</html>\n"
+}
+
+fn settings(report: &Report) -> String {
+    let seed = [("seed".to_owned(), report.seed.to_string())];
+    let item = |(name, value): &(String, String)| {
+        format!("<div>{}{}</div>\n", element("dt", name), element("dd", value))
+    };
+    let items: Vec<String> = seed.iter().chain(&report.settings).map(item).collect();
+    if items.len() <= OPEN_SETTINGS + 2 {
+        return format!("<dl>\n{}</dl>\n", items.concat());
+    }
+    let (open, folded) = (items[..OPEN_SETTINGS].concat(), items[OPEN_SETTINGS..].concat());
+    format!(
+        "<dl>\n{open}</dl>\n<details><summary>More settings</summary><dl>\n{folded}</dl></details>\n"
+    )
 }
 
 /// Nothing, if there is no text.
@@ -51,9 +66,15 @@ fn section(section: &Section) -> String {
 }
 
 fn table(table: &Table) -> String {
-    let classes: Vec<&str> = (0..table.columns.len())
-        .map(|column| if table.is_numeric(column) { " class=\"number\"" } else { "" })
-        .collect();
+    let class_of = |column: usize| {
+        let is_prose = table.rows.iter().any(|row| row[column].to_string().len() > PROSE_BYTES);
+        match table.is_numeric(column) {
+            true => " class=\"number\"",
+            false if is_prose => " class=\"prose\"",
+            false => "",
+        }
+    };
+    let classes: Vec<&str> = (0..table.columns.len()).map(class_of).collect();
     let row = |tag: &str, texts: &mut dyn Iterator<Item = String>| {
         let cell =
             |(text, class): (String, &&str)| format!("<{tag}{class}>{}</{tag}>", escaped(&text));

@@ -71,6 +71,9 @@ pub(super) fn to_svg(timeline: &Timeline, tenants: &[&str], title: &str) -> Opti
             legend.push((name, stroke, 12.0));
         }
     }
+    legend.sort_by_key(|(name, ..)| {
+        tenants.iter().position(|tenant| tenant == name).unwrap_or(usize::MAX)
+    });
     let heights = [Activity::Read, Activity::Program, Activity::Erase].map(looks);
     legend.extend(heights.map(|(name, share)| (name, "#9aa5b1", share * 16.0)));
     let height = svg.legend(bottom + 40.0, legend);
