@@ -25,6 +25,10 @@ struct Unit {
 }
 
 impl Unit {
+    fn sum(units: &[Self]) -> Self {
+        units.iter().fold(Self::default(), Self::plus)
+    }
+
     fn plus(self, other: &Self) -> Self {
         Self { left: self.left + other.left, rate: self.rate + other.rate }
     }
@@ -115,8 +119,7 @@ fn measure(wear: &DriveWear) -> Option<Vec<Unit>> {
 
 /// Ranks units of `width` dies from the most worn, and adds the groups that drifted too far.
 fn rank(dies: &[Unit], width: usize, groups: &mut Vec<Group>) -> Vec<usize> {
-    let units = dies.chunks(width).map(|dies| dies.iter().fold(Unit::default(), Unit::plus));
-    let mut units: Vec<_> = units.enumerate().collect();
+    let mut units: Vec<_> = dies.chunks(width).map(Unit::sum).enumerate().collect();
     units.sort_by(|(_, a), (_, b)| a.left.total_cmp(&b.left).then(b.rate.total_cmp(&a.rate)));
     let mut rates: Vec<_> = units.iter().map(|(_, unit)| unit.rate).collect();
     rates.sort_unstable_by(f64::total_cmp);
@@ -141,12 +144,16 @@ fn rank(dies: &[Unit], width: usize, groups: &mut Vec<Group>) -> Vec<usize> {
 /// The swaps that move load towards fresher dies and wear none out, the most levelling first.
 fn find_candidates(wear: &DriveWear, dies: &[Unit]) -> Vec<Candidate> {
     let channels = wear.channels();
-    let is_loaded = |channel| dies[wear.dies_of(channel)].iter().any(|die| die.rate > 0.0);
+    let totals: Vec<_> = dies.chunks(wear.dies_per_channel).map(Unit::sum).collect();
+    let is_loaded = |channel: usize| totals[channel].rate > 0.0;
     let pairs = (0..channels).flat_map(|first| (first + 1..channels).map(move |to| (first, to)));
     let loaded_pairs = pairs.filter(|&(first, second)| is_loaded(first) || is_loaded(second));
     let mut candidates = Vec::new();
     for swap in loaded_pairs.filter_map(|(first, second)| wear.swap(first, second)) {
-        let (mut cost, mut levelling, mut wears_out_a_die) = (0.0, 0.0, false);
+        // Counting the channels too keeps a swap made for a die from undoing one made for them.
+        let (first, second) = (totals[swap.channels.0], totals[swap.channels.1]);
+        let mut levelling = (first.rate - second.rate) * (second.left - first.left);
+        let (mut cost, mut wears_out_a_die) = (0.0, false);
         for &(from, to) in &swap.moves {
             let erases = wear.dies[to].live_blocks as f64;
             cost += erases;

@@ -11,7 +11,8 @@ fn runs(lifetime: Lifetime) -> [LifetimeRun; 3] {
 fn default_reaches_99_percent_under_both_killers_after_paying_for_its_swaps() {
     let (drive_life_erases, swap_erases) = (64.0 * 4096.0 * 10_000.0, 8.0 * 4096.0);
     for (workload, places) in [(ChannelKiller, 16), (DieKiller, 64)] {
-        for killers in [1, 2, 5, 15] {
+        // 28 die killers load the channels unevenly as well as the dies.
+        for killers in [1, 2, 15, 28].into_iter().filter(|&killers| killers < places) {
             let [none, paper, default] = runs(Lifetime::new(workload).killers(killers));
             let unlevelled_share = f64::from(killers) / f64::from(places);
             assert!((none.share_of_ideal - unlevelled_share).abs() < 1e-5 && none.swaps == 0.0);
