@@ -21,7 +21,7 @@ struct Load {
 
 const LOADS: [Load; 3] = [
     Load { read_percent: 100, gap: Duration::from_micros(520) },
-    Load { read_percent: 70, gap: Duration::from_micros(520) },
+    Load { read_percent: 70, gap: Duration::from_micros(1040) },
     Load { read_percent: 0, gap: Duration::from_micros(1730) },
 ];
 

@@ -12,6 +12,7 @@ mod geometry;
 pub mod image;
 mod medium;
 mod page_io;
+mod prefetch;
 mod presets;
 mod runtime;
 mod scheduler;

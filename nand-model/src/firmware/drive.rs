@@ -155,8 +155,7 @@ impl FirmwareDrive {
         request: Request,
         finished: &mut Vec<Finished>,
     ) -> Result<(), DriveError> {
-        let mut state = self.enter()?;
-        state.controller.resolve(tenant, request)?;
+        let mut state = self.enter_for(tenant, request)?;
         state.apply(|controller| controller.submit(tenant, request, Vec::new(), false))?;
         let mut state = self.wait(state, Goal::Backlog { tenant: tenant.0, most: MAX_BACKLOG })?;
         finished.append(&mut state.controller.tenants[tenant.0 as usize].finished);
@@ -240,8 +239,7 @@ impl FirmwareDrive {
         request: Request,
         data: Vec<u8>,
     ) -> Result<Vec<u8>, DriveError> {
-        let mut state = self.enter()?;
-        state.controller.resolve(tenant, request)?;
+        let mut state = self.enter_for(tenant, request)?;
         let id = state.apply(|controller| controller.submit(tenant, request, data, true))?;
         let mut state = self.wait(state, Goal::Answer { request: id })?;
         let answer = std::mem::take(&mut state.controller.requests[id]);
@@ -265,15 +263,26 @@ impl FirmwareDrive {
 
     fn caught_up(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
-        if state.failure.is_none() {
-            // The failure is kept, and the next call that does work returns it.
-            let _ = state.apply(|controller| controller.advance(self.runtime.now_ns()));
-        }
+        state.catch_up(self.runtime.now_ns());
         state
     }
 
     fn enter(&self) -> Result<MutexGuard<'_, State>, DriveError> {
         let state = self.caught_up();
+        state.failure.clone().map_or(Ok(state), Err)
+    }
+
+    /// Checks a request, and lets its map entries load while the controller catches up.
+    fn enter_for(
+        &self,
+        tenant: TenantId,
+        request: Request,
+    ) -> Result<MutexGuard<'_, State>, DriveError> {
+        let mut state = self.state.lock();
+        let (_, pages) = state.controller.resolve(tenant, request)?;
+        state.controller.ftl.prefetch_location(pages.start);
+        state.controller.ftl.prefetch_location(pages.end);
+        state.catch_up(self.runtime.now_ns());
         state.failure.clone().map_or(Ok(state), Err)
     }
 
@@ -318,6 +327,13 @@ impl FirmwareDrive {
 }
 
 impl State {
+    fn catch_up(&mut self, now_ns: u64) {
+        if self.failure.is_none() {
+            // The failure is kept, and the next call that does work returns it.
+            let _ = self.apply(|controller| controller.advance(now_ns));
+        }
+    }
+
     /// Runs the controller. An error leaves it half way through an event, and so ends the drive.
     fn apply<T>(
         &mut self,

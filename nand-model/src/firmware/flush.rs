@@ -129,6 +129,7 @@ impl Controller {
             if buffer.entries[slot].known != (0, page_bytes) {
                 self.read_first(eviction, self.plane_of(tenant, buffer.entries[slot].logical))?;
             }
+            self.prefetch_next_pages(tenant);
             self.program_entry(tenant, slot, plane)?;
             self.tenants[tenant as usize].buffer.entries[slot].newer = program.slots;
             (program.slots, program.planes) = (slot, program.planes + 1);
@@ -139,6 +140,16 @@ impl Controller {
         self.plan_program(eviction, program);
         self.eviction_read_done(eviction)?;
         self.layout.planes_of_die(die).try_for_each(|plane| self.collect_if_due(plane))
+    }
+
+    /// The maps are far larger than the CPU's cache, so they are fetched a few pages ahead.
+    fn prefetch_next_pages(&self, tenant: u32) {
+        let buffer = &self.tenants[tenant as usize].buffer;
+        let mut later = buffer.by_age().map(|slot| buffer.entries[slot].logical);
+        if let (Some(next), Some(later)) = (later.nth(2), later.nth(1)) {
+            self.ftl.prefetch_old_page(next);
+            self.ftl.prefetch_location(later);
+        }
     }
 
     /// Evicts a dirty entry and maps it to the plane. It returns the physical page.

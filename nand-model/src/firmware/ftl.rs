@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use super::layout::Layout;
 use super::table::Table;
+use crate::prefetch::prefetch_line;
 use crate::{DriveError, Medium, PageRead, PageWrite};
 
 // Both maps hold a number plus one, so that untouched memory stands for "nothing".
@@ -108,6 +109,21 @@ impl Ftl {
             TRIMMED => Location::Trimmed,
             LOST => Location::Lost,
             stored => Location::Flash(stored - 1),
+        }
+    }
+
+    #[inline]
+    pub(super) fn prefetch_location(&self, logical: u32) {
+        self.locations.prefetch(logical);
+    }
+
+    /// Prefetches what a rewrite of the page will mark as dead.
+    #[inline]
+    pub(super) fn prefetch_old_page(&self, logical: u32) {
+        if let Location::Flash(old) = self.locate(logical) {
+            self.contents.prefetch(old);
+            let block = old / self.layout.geometry.pages_per_block;
+            prefetch_line((&raw const self.live_counts[block as usize]).cast());
         }
     }
 
@@ -306,6 +322,7 @@ impl Ftl {
                 Ok(()) => {
                     self.point(logical, old, page + 1);
                     self.contents.set(page, logical + 1);
+                    self.contents.prefetch(page + 1);
                     self.live_counts[block as usize] += 1;
                     self.planes[plane as usize].live_pages += 1;
                     return Ok(page);

@@ -81,8 +81,12 @@ impl Stopwatch {
         self.running -= 1;
     }
 
+    pub(super) fn is_running(&self) -> bool {
+        self.running > 0
+    }
+
     fn read(&self, now_ns: u64) -> u64 {
-        self.total_ns + if self.running > 0 { now_ns - self.since_ns } else { 0 }
+        self.total_ns + if self.is_running() { now_ns - self.since_ns } else { 0 }
     }
 }
 

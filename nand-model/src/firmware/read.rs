@@ -107,7 +107,7 @@ impl Controller {
     /// The paper's rule: rebuild if the collection has longer to run than a read takes for each
     /// busy channel among the extra reads. One parity covers only one blocked member.
     fn member_to_rebuild(&mut self, stripe: u32, wanted: u32) -> Option<u32> {
-        if !self.layout.has_parity() || wanted == 0 {
+        if !self.layout.has_parity() || !self.collecting.is_running() {
             return None;
         }
         let planes = self.stripes.planes_now(stripe);

@@ -30,7 +30,21 @@ impl Controller {
                 true => self.shift_if_worn(tenant, stripe, dirty)?,
                 false => self.stripes.placement(stripe),
             };
+            self.prefetch_next_stripes(tenant);
             self.write_stripe(tenant, stripe, dirty, target)?;
+        }
+    }
+
+    /// The maps are far larger than the CPU's cache, so they are fetched a flush ahead.
+    fn prefetch_next_stripes(&self, tenant: u32) {
+        let (queue, parity) =
+            (&self.tenants[tenant as usize].buffer.full_stripes, self.stripes.parity_member());
+        if let (Some(&next), Some(&later)) = (queue.get(1), queue.get(2)) {
+            (0..=parity)
+                .for_each(|member| self.ftl.prefetch_old_page(self.stripes.logical(next, member)));
+            for member in [0, parity - 1, parity] {
+                self.ftl.prefetch_location(self.stripes.logical(later, member));
+            }
         }
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use memmap2::MmapMut;
 
 use crate::DriveError;
+use crate::prefetch::prefetch_line;
 
 pub(super) struct Table(MmapMut);
 
@@ -20,6 +21,12 @@ impl Table {
         // Only a hint: a kernel without huge pages refuses it.
         #[cfg(target_os = "linux")]
         let _ = self.0.advise(memmap2::Advice::HugePage);
+    }
+
+    /// The index need not exist.
+    #[inline]
+    pub(super) fn prefetch(&self, index: u32) {
+        prefetch_line(self.0.as_ptr().wrapping_add(index as usize * size_of::<u32>()));
     }
 
     #[inline]

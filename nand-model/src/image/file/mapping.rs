@@ -17,6 +17,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use memmap2::{MmapOptions, MmapRaw, UncheckedAdvice};
 
+use crate::prefetch::prefetch_line;
+
 const CACHE_LINE_BYTES: usize = 64;
 /// Beyond this the processor's own prefetcher has seen the pattern.
 const MAX_PREFETCH_BYTES: usize = 2048;
@@ -132,20 +134,5 @@ impl Mapping {
     fn locate_range(&self, range: Range<u64>) -> io::Result<(usize, usize)> {
         let len = (range.end - range.start) as usize;
         Ok((self.locate(range.start, len)?, len))
-    }
-}
-
-#[inline]
-#[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), expect(unused_variables))]
-fn prefetch_line(address: *const u8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch changes nothing and never faults, and every x86-64 has it.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
-    }
-    #[cfg(target_arch = "aarch64")]
-    // SAFETY: a prefetch changes nothing and never faults.
-    unsafe {
-        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly));
     }
 }
