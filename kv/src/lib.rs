@@ -1,1 +1,53 @@
-//! An embeddable key-value store that compacts whole erase blocks.
+//! An embeddable, ordered key-value store that reclaims space by whole erase blocks.
+//!
+//! ```
+//! use flashblox_kv::Db;
+//! # let dir = tempfile::tempdir()?;
+//! # let path = dir.path().join("app.blox");
+//!
+//! let db = Db::open(path)?;     // one file, made if absent
+//! db.insert("user:1", b"ada")?; // survives a kill of the process
+//! db.sync()?;                   // and now a power cut
+//! assert_eq!(db.get("user:1")?.unwrap(), b"ada");
+//! for entry in db.prefix("user:") {
+//!     let (key, value) = entry?;
+//!     println!("{key:?} = {value:?}");
+//! }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Start at [`Db`]. It derefs to a [`Keyspace`], which has the methods of a map. [`Batch`],
+//! [`Snapshot`] and [`Transaction`] work across keyspaces. [`Builder::open_on`] runs the same
+//! engine on any virtual SSD of the [`flashblox`] crate.
+//!
+//! The store reports flushes, compactions, stalls and failures as `tracing` events.
+
+mod api;
+mod bytes;
+mod codec;
+mod commit;
+mod counter;
+mod engine;
+mod error;
+mod key;
+mod manifest;
+mod memtable;
+mod removed_spans;
+mod storage;
+mod table;
+#[cfg(test)]
+mod testing;
+mod tree;
+mod value;
+
+pub use api::{
+    Batch, Builder, Compression, Db, Iter, KeyRange, Keyspace, KeyspaceOptions, LevelStats,
+    Snapshot, Stats, Transaction,
+};
+pub use bytes::Bytes;
+pub use commit::MAX_BATCH_BYTES;
+pub use engine::Verified;
+pub use error::{Error, Result};
+pub use flashblox;
+pub use key::MAX_KEY_BYTES;
+pub use value::MAX_VALUE_BYTES;

@@ -1,0 +1,175 @@
+//! The list of keyspaces. It is kept in keyspace 0, so it changes through the log like any data.
+//!
+//! The key is a keyspace's name, and the value its number and compression. The empty key holds
+//! the next number: numbers are never used twice, so a dropped keyspace's keys cannot come back.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use flashblox::Lock;
+
+use crate::codec::Decoder;
+use crate::commit::{Commit, Storing};
+use crate::engine::{Engine, Moment, Scan};
+use crate::error::{Error, Result};
+use crate::key::{self, Direction, Span};
+
+const CATALOG_ID: u32 = 0;
+const DEFAULT_ID: u32 = 1;
+const DEFAULT_NAME: &str = "default";
+const MAX_NAME_BYTES: usize = 255;
+
+pub(super) struct KeyspaceState {
+    pub(super) id: u32,
+    pub(super) name: String,
+    compress: AtomicBool,
+    dropped: AtomicBool,
+}
+
+impl KeyspaceState {
+    fn new(id: u32, name: &str, compress: bool) -> Arc<Self> {
+        Arc::new(KeyspaceState {
+            id,
+            name: name.into(),
+            compress: compress.into(),
+            dropped: false.into(),
+        })
+    }
+
+    #[inline]
+    pub(super) fn compresses(&self) -> bool {
+        self.compress.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn check_exists(&self) -> Result<()> {
+        if self.dropped.load(Relaxed) { Err(not_found(&self.name)) } else { Ok(()) }
+    }
+}
+
+#[cold]
+fn not_found(name: &str) -> Error {
+    Error::NotFound { what: format!("keyspace {name:?}") }
+}
+
+struct Listing {
+    by_name: BTreeMap<String, Arc<KeyspaceState>>,
+    next_id: u32,
+}
+
+pub(super) struct Catalog {
+    listing: Lock<Listing>,
+    pub(super) default: Arc<KeyspaceState>,
+}
+
+impl Catalog {
+    pub(super) fn load(engine: &Engine) -> Result<Catalog> {
+        let listing = Listing::read(engine, engine.moment())?;
+        let compressed = listing.by_name.values().filter(|state| state.compresses());
+        engine.compressed_keyspaces.lock().extend(compressed.map(|state| state.id));
+        Ok(Catalog { default: listing.by_name[DEFAULT_NAME].clone(), listing: Lock::new(listing) })
+    }
+
+    pub(super) fn names(&self) -> Vec<String> {
+        self.listing.lock().by_name.keys().cloned().collect()
+    }
+
+    pub(super) fn find(&self, name: &str) -> Option<Arc<KeyspaceState>> {
+        self.listing.lock().by_name.get(name).cloned()
+    }
+
+    /// The keyspaces at `moment`. Those dropped since are marked so.
+    pub(super) fn at(&self, engine: &Engine, moment: Moment) -> Result<Vec<Arc<KeyspaceState>>> {
+        let current = |then: Arc<KeyspaceState>| {
+            then.dropped.store(true, Relaxed);
+            self.find(&then.name).filter(|now| now.id == then.id).unwrap_or(then)
+        };
+        Ok(Listing::read(engine, moment)?.by_name.into_values().map(current).collect())
+    }
+
+    /// Finds or makes a keyspace, and sets its compression if one is given.
+    pub(super) fn open(
+        &self,
+        engine: &Engine,
+        name: &str,
+        compress: Option<bool>,
+    ) -> Result<Arc<KeyspaceState>> {
+        Error::check_size("keyspace name", name.len(), MAX_NAME_BYTES)?;
+        if name.is_empty() {
+            return Err(Error::invalid("a keyspace name cannot be empty"));
+        }
+        let mut listing = self.listing.lock();
+        let found = listing.by_name.get(name).cloned();
+        let compress = compress.unwrap_or(found.as_ref().is_some_and(|state| state.compresses()));
+        let state = match found {
+            Some(state) if state.compresses() == compress => return Ok(state),
+            Some(state) => state,
+            None if engine.read_only => return Err(not_found(name)),
+            None => KeyspaceState::new(listing.next_id, name, compress),
+        };
+        let next_id = listing.next_id.max(state.id + 1);
+        if next_id == u32::MAX {
+            return Err(Error::invalid("this store has used up its keyspace numbers"));
+        }
+        let mut commit = Commit::default();
+        let record = [&state.id.to_le_bytes()[..], &[compress.into()]].concat();
+        commit.insert_copy(CATALOG_ID, name.as_bytes(), &record, Storing::default())?;
+        commit.insert_copy(CATALOG_ID, b"", &next_id.to_le_bytes(), Storing::default())?;
+        engine.write(&commit, || Ok(()))?;
+
+        state.compress.store(compress, Relaxed);
+        let mut compressed = engine.compressed_keyspaces.lock();
+        let _ = if compress { compressed.insert(state.id) } else { compressed.remove(&state.id) };
+        listing.next_id = next_id;
+        listing.by_name.insert(name.into(), state.clone());
+        Ok(state)
+    }
+
+    pub(super) fn drop_keyspace(&self, engine: &Engine, name: &str) -> Result<()> {
+        if name == DEFAULT_NAME {
+            return Err(Error::invalid("the default keyspace cannot be dropped, only cleared"));
+        }
+        let mut listing = self.listing.lock();
+        let state = listing.by_name.get(name).ok_or_else(|| not_found(name))?;
+        let mut commit = Commit::default();
+        commit.remove(CATALOG_ID, name.as_bytes())?;
+        commit.remove_span(&Span::of_prefix(state.id, &[]))?;
+        // Writers look at the mark under the writer's lock, so none lands after the removal.
+        let mark = || {
+            state.dropped.store(true, Relaxed);
+            Ok(())
+        };
+        engine.write(&commit, mark).inspect_err(|_| state.dropped.store(false, Relaxed))?;
+        engine.compressed_keyspaces.lock().remove(&state.id);
+        listing.by_name.remove(name);
+        Ok(())
+    }
+}
+
+impl Listing {
+    fn read(engine: &Engine, moment: Moment) -> Result<Listing> {
+        let by_name = [(DEFAULT_NAME.into(), KeyspaceState::new(DEFAULT_ID, DEFAULT_NAME, false))];
+        let mut listing = Listing { by_name: by_name.into(), next_id: DEFAULT_ID + 1 };
+        let mut scan = Scan::new(moment, Span::of_prefix(CATALOG_ID, &[]), None);
+        while let Some(row) = scan.next(engine, Direction::Forward)? {
+            let name = key::user_part(&row.key).to_vec();
+            let added = listing.add(&name, &scan.value(engine, row)?);
+            let reason = || format!("the entry \"{}\" is malformed", name.escape_ascii());
+            added.ok_or_else(|| Error::damaged("the list of keyspaces", reason()))?;
+        }
+        Ok(listing)
+    }
+
+    fn add(&mut self, name: &[u8], record: &[u8]) -> Option<()> {
+        let (name, mut record) = (str::from_utf8(name).ok()?, Decoder(record));
+        let id = record.u32().filter(|id| (DEFAULT_ID..u32::MAX).contains(id))?;
+        if name.is_empty() {
+            self.next_id = id;
+        } else {
+            let compress = record.byte().filter(|compression| *compression <= 1)? == 1;
+            self.by_name.insert(name.into(), KeyspaceState::new(id, name, compress));
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,93 @@
+//! Copies one moment of a store into a new file.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+
+use super::Db;
+use crate::commit::{Commit, Storing};
+use crate::engine::{Engine, Scan};
+use crate::error::{Error, Result};
+use crate::key::{self, Direction, Span};
+use crate::table::Caching;
+
+const COMMIT_BYTES: u64 = 256 << 10;
+
+pub(super) fn write(engine: &Engine, path: &Path) -> Result<()> {
+    let failed = |error| Error::io(format!("write a checkpoint to {}", path.display()), error);
+    if path.symlink_metadata().is_ok() {
+        return Err(failed(io::ErrorKind::AlreadyExists.into()));
+    }
+    let partial = partial_path(path);
+    File::create_new(&partial).map_err(failed)?;
+    let outcome = copy(engine, &partial).and_then(|()| publish(&partial, path).map_err(failed));
+    // After a rename there is nothing left to remove.
+    let _ = fs::remove_file(&partial);
+    outcome
+}
+
+fn partial_path(path: &Path) -> PathBuf {
+    static CHECKPOINTS: AtomicU64 = AtomicU64::new(0);
+    path.with_added_extension(format!(
+        "partial-{}-{}",
+        std::process::id(),
+        CHECKPOINTS.fetch_add(1, Relaxed)
+    ))
+}
+
+/// The copy is a store on the native clock, so it gets a thread of its own whatever the source's clock.
+fn copy(engine: &Engine, path: &Path) -> Result<()> {
+    let (sender, receiver) = mpsc::sync_channel(1);
+    let compressed: Vec<u32> = engine.compressed_keyspaces.lock().iter().copied().collect();
+    std::thread::scope(|scope| {
+        let writer = std::thread::Builder::new()
+            .spawn_scoped(scope, || receive(path, receiver, &compressed));
+        let writer =
+            writer.map_err(|error| Error::io("start a thread for the checkpoint", error))?;
+        let sent = send(engine, sender, &compressed);
+        writer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(sent)
+    })
+}
+
+/// Keyspaces keep their numbers, so the list of them is copied like any other keys.
+fn send(engine: &Engine, sender: SyncSender<Commit<'static>>, compressed: &[u32]) -> Result<()> {
+    let (mut scan, mut commit) =
+        (Scan::new(engine.moment(), Span::everything(), None), Commit::default());
+    scan.caching = Caching::Bypass;
+    while let Some(row) = scan.next(engine, Direction::Forward)? {
+        let (key, expires_ms) = (row.key.clone(), row.expires_ms);
+        let keyspace = key::keyspace_of(&key);
+        let storing = Storing { expires_ms, compress: compressed.binary_search(&keyspace).is_ok() };
+        commit.insert_copy(keyspace, key::user_part(&key), &scan.value(engine, row)?, storing)?;
+        // A receiver that has gone has an error of its own to report.
+        if commit.user_bytes + commit.count >= COMMIT_BYTES
+            && sender.send(std::mem::take(&mut commit)).is_err()
+        {
+            break;
+        }
+    }
+    let _ = sender.send(commit);
+    Ok(())
+}
+
+fn receive(path: &Path, receiver: Receiver<Commit<'static>>, compressed: &[u32]) -> Result<()> {
+    let copy = Db::builder().cache_bytes(8 << 20).open(path)?;
+    copy.store.engine.compressed_keyspaces.lock().extend(compressed);
+    for commit in receiver {
+        copy.store.engine.write(&commit, || Ok(()))?;
+    }
+    copy.close()
+}
+
+/// A link fails if the name was taken meanwhile. A rename serves file systems that have no links.
+fn publish(partial: &Path, path: &Path) -> io::Result<()> {
+    match fs::hard_link(partial, path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Err(error),
+        Err(_) => fs::rename(partial, path)?,
+        Ok(()) => fs::remove_file(partial)?,
+    }
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
+}

@@ -1,0 +1,177 @@
+//! The handle to a store.
+
+use std::ops::Deref;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::store::Store;
+use super::{Batch, Builder, Compression, Keyspace, KeyspaceOptions, Snapshot, Stats, Transaction};
+use crate::engine::Verified;
+use crate::error::{Error, Result};
+
+/// An open store. It derefs to its [`Keyspace`] named `"default"`, which has the data methods.
+///
+/// Clones share the store. It closes when the last handle, keyspace, snapshot or iterator is dropped.
+#[derive(Clone, Debug)]
+pub struct Db(Keyspace);
+
+impl Deref for Db {
+    type Target = Keyspace;
+
+    #[inline]
+    fn deref(&self) -> &Keyspace {
+        &self.0
+    }
+}
+
+impl Db {
+    /// Opens the store in the file at `path`, and makes it if it is absent.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Locked`] if the store is open already; [`Error::NotAStore`] or
+    /// [`Error::NewerFormat`] for a file that is then left untouched; [`Error::Damaged`].
+    pub fn open(path: impl AsRef<Path>) -> Result<Db> {
+        Db::builder().open(path)
+    }
+
+    /// Starts opening a store with other settings, or on a virtual SSD.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    pub(super) fn new(store: Store) -> Db {
+        Db(Keyspace { state: store.catalog.default.clone(), store: Arc::new(store) })
+    }
+
+    /// Makes all earlier writes, in every keyspace, survive a power cut. Callers share flushes.
+    ///
+    /// # Errors
+    ///
+    /// Once a sync has failed, every later one fails until the store is opened again.
+    pub fn sync(&self) -> Result<()> {
+        self.store.engine.sync()
+    }
+
+    /// The keyspace called `name`, made if it is absent. A name has 1 to 255 bytes.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = flashblox_kv::Db::open(dir.path().join("app.blox"))?;
+    /// let logs = db.keyspace("logs")?;
+    /// logs.insert("1", "started")?;
+    /// assert_eq!(db.get("1")?, None);
+    /// assert_eq!(db.keyspace_names(), ["default", "logs"]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn keyspace(&self, name: &str) -> Result<Keyspace> {
+        self.store.catalog.open(&self.store.engine, name, None).map(|state| self.sibling(state))
+    }
+
+    /// Like [`keyspace`](Self::keyspace), and stores `options`. They apply to what is written from now on.
+    pub fn keyspace_with(&self, name: &str, options: KeyspaceOptions) -> Result<Keyspace> {
+        let compress = Some(options.compression == Compression::Lz4);
+        self.store.catalog.open(&self.store.engine, name, compress).map(|state| self.sibling(state))
+    }
+
+    /// The keyspace called `name`, if there is one.
+    pub fn find_keyspace(&self, name: &str) -> Option<Keyspace> {
+        self.store.catalog.find(name).map(|state| self.sibling(state))
+    }
+
+    /// The names of all keyspaces, in order.
+    pub fn keyspace_names(&self) -> Vec<String> {
+        self.store.catalog.names()
+    }
+
+    /// Removes a keyspace with all its keys. Its handles then give [`Error::NotFound`].
+    pub fn drop_keyspace(&self, name: &str) -> Result<()> {
+        self.store.catalog.drop_keyspace(&self.store.engine, name)
+    }
+
+    /// Starts a group of writes that take effect together.
+    pub fn batch(&self) -> Batch {
+        Batch::new(self.store.clone())
+    }
+
+    /// All keyspaces as they are now.
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::new(self.store.clone())
+    }
+
+    /// Starts a transaction. [`transact`](Self::transact) also commits and retries it.
+    pub fn transaction(&self) -> Transaction {
+        Transaction::new(self.snapshot())
+    }
+
+    /// Runs `body` in a transaction and commits it, again and again until there is no conflict.
+    ///
+    /// If `body` fails, nothing is written. [`Error::abort`] makes an error for that.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = flashblox_kv::Db::open(dir.path().join("app.blox"))?;
+    /// let visits = db.transact(|tx| {
+    ///     let visits = tx.get(&db, "visits")?.map_or(0, |count| count[0]) + 1;
+    ///     tx.insert(&db, "visits", [visits]);
+    ///     Ok(visits)
+    /// })?;
+    /// assert_eq!(visits, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn transact<T>(&self, mut body: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        loop {
+            let mut transaction = self.transaction();
+            let result = body(&mut transaction)?;
+            match transaction.commit() {
+                Err(Error::Conflict) => self.store.engine.runtime().yield_now(),
+                outcome => return outcome.map(|()| result),
+            }
+        }
+    }
+
+    /// Rewrites the store without its dead data, and shrinks the file. Reads and writes go on.
+    ///
+    /// What a snapshot or iterator still needs comes back when that is dropped.
+    pub fn compact(&self) -> Result<()> {
+        self.store.engine.compact()
+    }
+
+    /// Returns once no flush, compaction or cleaning is due. Of use before a measurement.
+    pub fn settle(&self) -> Result<()> {
+        self.store.engine.settle()
+    }
+
+    /// Copies the store, as it is now, to a new file. Reads and writes go on.
+    ///
+    /// The file appears only when it is whole and durable.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Io`] if something is at `path` already. It is left as it is.
+    pub fn checkpoint(&self, path: impl AsRef<Path>) -> Result<()> {
+        super::checkpoint::write(&self.store.engine, path.as_ref())
+    }
+
+    /// Reads every checksum that live data depends on, and checks the tree's invariants.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Damaged`], with the first place that is wrong.
+    pub fn verify(&self) -> Result<Verified> {
+        self.store.engine.verify()
+    }
+
+    /// Sizes now, and counts since the store was opened.
+    pub fn stats(&self) -> Stats {
+        Stats::of(&self.store.engine)
+    }
+
+    /// Closes the store as a drop does, but reports a failure. While other handles exist, it syncs.
+    pub fn close(self) -> Result<()> {
+        match Arc::try_unwrap(self.0.store) {
+            Ok(mut store) => store.close(),
+            Err(store) => store.engine.sync(),
+        }
+    }
+}

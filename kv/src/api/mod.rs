@@ -1,0 +1,24 @@
+//! The public face of the store.
+
+mod batch;
+mod builder;
+mod catalog;
+mod checkpoint;
+mod db;
+mod iter;
+mod key_range;
+mod keyspace;
+mod snapshot;
+mod stats;
+mod store;
+mod transaction;
+
+pub use batch::Batch;
+pub use builder::Builder;
+pub use db::Db;
+pub use iter::Iter;
+pub use key_range::KeyRange;
+pub use keyspace::{Compression, Keyspace, KeyspaceOptions};
+pub use snapshot::Snapshot;
+pub use stats::{LevelStats, Stats};
+pub use transaction::Transaction;

@@ -1,0 +1,81 @@
+//! A fixed view of all keyspaces.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::store::Store;
+use super::{Iter, KeyRange, Keyspace};
+use crate::bytes::Bytes;
+use crate::engine::{Moment, OwnWrites, Scan};
+use crate::error::Result;
+use crate::key::Span;
+
+/// All keyspaces as they were at one moment. Keys that expire later stay visible in it.
+///
+/// Taking one is cheap. While it lives, it keeps the blocks and memtables of its moment.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let db = flashblox_kv::Db::open(dir.path().join("app.blox"))?;
+/// db.insert("state", "before")?;
+/// let snapshot = db.snapshot();
+/// db.insert("state", "after")?;
+/// assert_eq!(snapshot.get(&db, "state")?.unwrap(), "before");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone)]
+pub struct Snapshot {
+    pub(super) moment: Moment,
+    pub(super) store: Arc<Store>,
+}
+
+impl Snapshot {
+    pub(super) fn new(store: Arc<Store>) -> Snapshot {
+        Snapshot { moment: store.engine.moment(), store }
+    }
+
+    /// The value that `key` had.
+    pub fn get(&self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        keyspace.check_belongs_to(&self.store)?;
+        self.moment.reader(&self.store.engine).get(&keyspace.tree_key(key.as_ref())?)
+    }
+
+    /// The entries that were in `range`.
+    pub fn range(&self, keyspace: &Keyspace, range: impl KeyRange) -> Iter {
+        self.scan(keyspace, keyspace.range_span(&range), None)
+    }
+
+    /// The entries whose keys start with `prefix`.
+    pub fn prefix(&self, keyspace: &Keyspace, prefix: impl AsRef<[u8]>) -> Iter {
+        self.scan(keyspace, keyspace.prefix_span(prefix.as_ref()), None)
+    }
+
+    /// All entries of a keyspace.
+    pub fn iter(&self, keyspace: &Keyspace) -> Iter {
+        self.range(keyspace, ..)
+    }
+
+    /// The keyspaces that existed, in order of name.
+    pub fn keyspaces(&self) -> Result<Vec<Keyspace>> {
+        let states = self.store.catalog.at(&self.store.engine, self.moment.clone())?;
+        Ok(states.into_iter().map(|state| Keyspace { store: self.store.clone(), state }).collect())
+    }
+
+    pub(super) fn scan(
+        &self,
+        keyspace: &Keyspace,
+        span: Span,
+        own_writes: Option<OwnWrites>,
+    ) -> Iter {
+        let scan = keyspace
+            .check_belongs_to(&self.store)
+            .map(|()| Scan::new(self.moment.clone(), span, own_writes));
+        Iter::new(self.store.clone(), scan)
+    }
+}
+
+impl fmt::Debug for Snapshot {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Snapshot").field("sequence", &self.moment.sequence()).finish()
+    }
+}

@@ -1,0 +1,190 @@
+//! The body of a log record: operations that take effect together.
+//!
+//! Operations come first, each a key and a value. Large values follow in one piece, and their
+//! pointers count from the start of that piece.
+
+use std::borrow::Cow;
+
+use crate::codec::{self, Decoder, Scratch, Sink};
+use crate::error::{Error, Result};
+use crate::key::{KEYSPACE_BYTES, MAX_KEY_BYTES, Span};
+use crate::storage::{Extent, Stream};
+use crate::value::{Body, LARGE_VALUE_BYTES, MAX_VALUE_BYTES, Pointer, RANGE_REMOVED, Value};
+
+/// The most keys and values in a batch or transaction: 1 GiB. Each write counts at least 32 bytes.
+pub const MAX_BATCH_BYTES: usize = 1 << 30;
+
+/// What the smallest operation counts for towards `MAX_BATCH_BYTES`.
+const MIN_OPERATION_BYTES: usize = 32;
+
+/// Operations on their way to the log. A lone large value is borrowed, not copied.
+#[derive(Default)]
+pub(crate) struct Commit<'a> {
+    pub(crate) operations: Scratch,
+    pub(crate) large_values: Cow<'a, [u8]>,
+    pub(crate) count: u64,
+    pub(crate) user_bytes: u64,
+    /// A commit without inserts may use the space set aside for removals.
+    pub(crate) inserts: bool,
+    counted_bytes: usize,
+}
+
+/// How an inserted value is stored.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Storing {
+    pub(crate) expires_ms: Option<u64>,
+    pub(crate) compress: bool,
+}
+
+impl<'a> Commit<'a> {
+    #[inline]
+    pub(crate) fn insert(
+        &mut self,
+        keyspace: u32,
+        key: &[u8],
+        value: &'a [u8],
+        how: Storing,
+    ) -> Result<()> {
+        match self.insert_operation(keyspace, key, value, how)? {
+            Some(large) if self.large_values.is_empty() => self.large_values = large,
+            Some(large) => self.large_values.to_mut().extend_from_slice(&large),
+            None => {}
+        }
+        Ok(())
+    }
+
+    pub(crate) fn insert_copy(
+        &mut self,
+        keyspace: u32,
+        key: &[u8],
+        value: &[u8],
+        how: Storing,
+    ) -> Result<()> {
+        if let Some(large) = self.insert_operation(keyspace, key, value, how)? {
+            self.large_values.to_mut().extend_from_slice(&large);
+        }
+        Ok(())
+    }
+
+    /// Gives back the bytes that must be added to the large values.
+    #[inline]
+    fn insert_operation<'v>(
+        &mut self,
+        keyspace: u32,
+        key: &[u8],
+        value: &'v [u8],
+        Storing { expires_ms, compress }: Storing,
+    ) -> Result<Option<Cow<'v, [u8]>>> {
+        Error::check_size("value", value.len(), MAX_VALUE_BYTES)?;
+        self.begin(keyspace, key, value.len())?;
+        self.inserts = true;
+        if value.len() < LARGE_VALUE_BYTES {
+            Value { body: Body::Inline(value), expires_ms }.encode(&mut self.operations);
+            return Ok(None);
+        }
+        let packed = if compress { codec::compress(value) } else { None };
+        let compressed = packed.is_some();
+        let stored = packed.map_or(Cow::Borrowed(value), Cow::Owned);
+        let (address, bytes) = (self.large_values.len() as u64, stored.len() as u64);
+        let extent = Extent { stream: Stream::LOG, address, bytes };
+        let pointer = Pointer { extent, checksum: codec::checksum(&stored), compressed };
+        Value { body: Body::Pointer(pointer), expires_ms }.encode(&mut self.operations);
+        Ok(Some(stored))
+    }
+
+    #[inline]
+    pub(crate) fn remove(&mut self, keyspace: u32, key: &[u8]) -> Result<()> {
+        self.begin(keyspace, key, 0)?;
+        Value::REMOVED.encode(&mut self.operations);
+        Ok(())
+    }
+
+    pub(crate) fn remove_span(&mut self, span: &Span) -> Result<()> {
+        if !span.is_empty() {
+            self.count_operation(span.start.len() + span.end.len())?;
+            self.operations.put_sized(&span.start);
+            self.operations.put_byte(RANGE_REMOVED);
+            self.operations.put_sized(&span.end);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn begin(&mut self, keyspace: u32, key: &[u8], value_bytes: usize) -> Result<()> {
+        Error::check_size("key", key.len(), MAX_KEY_BYTES)?;
+        self.count_operation(key.len() + value_bytes)?;
+        self.operations.put_varint((KEYSPACE_BYTES + key.len()) as u64);
+        self.operations.put(&keyspace.to_be_bytes());
+        self.operations.put(key);
+        Ok(())
+    }
+
+    #[inline]
+    fn count_operation(&mut self, bytes: usize) -> Result<()> {
+        let counted_bytes = self.counted_bytes + bytes.max(MIN_OPERATION_BYTES);
+        Error::check_size("batch", counted_bytes, MAX_BATCH_BYTES)?;
+        self.counted_bytes = counted_bytes;
+        self.user_bytes += bytes as u64;
+        self.count += 1;
+        Ok(())
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Operation<'a> {
+    Put { key: &'a [u8], value: Value<'a> },
+    RemoveSpan { start: &'a [u8], end: &'a [u8] },
+}
+
+/// Decodes operations, and yields `None` for one that is malformed.
+pub(crate) struct Operations<'a> {
+    decoder: Decoder<'a>,
+    large_values: Extent,
+}
+
+impl<'a> Operations<'a> {
+    #[inline]
+    pub(crate) fn new(encoded: &'a [u8], large_values: Extent) -> Self {
+        Operations { decoder: Decoder(encoded), large_values }
+    }
+
+    /// The size of the operations that are left, and of all large values.
+    #[inline]
+    pub(crate) fn bytes(&self) -> u64 {
+        self.decoder.0.len() as u64 + self.large_values.bytes
+    }
+
+    #[inline]
+    fn decode(&mut self) -> Option<Operation<'a>> {
+        let key = self.decoder.sized()?;
+        if self.decoder.0.first() == Some(&RANGE_REMOVED) {
+            self.decoder.byte();
+            let end = self.decoder.sized().filter(|end| key < *end)?;
+            return Some(Operation::RemoveSpan { start: key, end });
+        }
+        let mut value = Value::decode(&mut self.decoder)?;
+        if let Body::Pointer(Pointer { extent, .. }) = &mut value.body {
+            if extent.stream != Stream::LOG || extent.end() > self.large_values.bytes {
+                return None;
+            }
+            extent.address += self.large_values.address;
+        }
+        Some(Operation::Put { key, value })
+    }
+}
+
+impl<'a> Iterator for Operations<'a> {
+    type Item = Option<Operation<'a>>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.decoder.0.is_empty() {
+            return None;
+        }
+        let operation = self.decode();
+        if operation.is_none() {
+            self.decoder.0 = &[];
+        }
+        Some(operation)
+    }
+}

@@ -1,0 +1,131 @@
+//! Keeps writers from outrunning the background work or the free space.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::Engine;
+use super::maintenance::Effort;
+use super::sizes::{LEVEL_0_RUNS, MAX_FROZEN};
+use super::write::{Need, Writer};
+use crate::error::Result;
+
+/// No single delay is longer, so that slowing down does not itself make the tail.
+const MAX_DELAY_NS: u64 = 4_000_000;
+
+/// Values expire as time passes, so cleaning is tried again after this even if nothing was written.
+const RECLAIM_RETRY_NS: u64 = 1_000_000_000;
+
+impl Engine {
+    /// Delays the writer in proportion to the backlog. At the limit, it works the backlog off.
+    pub(super) fn pace(&self, writer: &mut Writer) -> Result<()> {
+        if self.maintenance_backlog() >= 1.0 {
+            self.stall(|| {
+                loop {
+                    let mut maintainer = self.maintainer.lock();
+                    if self.maintenance_backlog() < 1.0 {
+                        return Ok(());
+                    }
+                    match self.maintain(&mut maintainer) {
+                        Ok(true) => {}
+                        // Whether there is room for this write is decided apart.
+                        Err(error) if !error.is_no_space() => return Err(error),
+                        _ => return Ok(()),
+                    }
+                }
+            })?;
+        }
+        let flush_backlog = if self.view.load().frozen.len() >= MAX_FROZEN { 0.5 } else { 0.0 };
+        let backlog = self.maintenance_backlog().clamp(flush_backlog, 0.99);
+        let busy_ns = self.runtime().now_ns() - writer.paced_ns;
+        let delay_ns = ((busy_ns as f64 * backlog / (1.0 - backlog)) as u64).min(MAX_DELAY_NS);
+        if delay_ns > 0 {
+            self.stall(|| self.runtime().sleep(Duration::from_nanos(delay_ns)));
+        }
+        writer.paced_ns = self.runtime().now_ns();
+        writer.pace_address = writer.log.address() + self.sizes.pacing_bytes;
+        Ok(())
+    }
+
+    /// Zero while compaction and cleaning keep up, and one where writers must wait for them.
+    fn maintenance_backlog(&self) -> f64 {
+        let version = self.version();
+        let [_, slow_runs, stop_runs] = LEVEL_0_RUNS;
+        let runs =
+            version.level_0.len().saturating_sub(slow_runs) as f64 / (stop_runs - slow_runs) as f64;
+        let allowance = self.garbage_allowance(&version);
+        let slack_bytes = (allowance / 3).max(3 * self.sizes.write_buffer_bytes);
+        runs.max(version.garbage_bytes.saturating_sub(allowance) as f64 / slack_bytes as f64)
+    }
+
+    pub(super) fn stall<T>(&self, wait: impl FnOnce() -> T) -> T {
+        let start_ns = self.runtime().now_ns();
+        let outcome = wait();
+        let stalled_ns = self.runtime().now_ns() - start_ns;
+        self.counts.stalls.fetch_add(1, Relaxed);
+        self.counts.stalled_ns.fetch_add(stalled_ns, Relaxed);
+        tracing::trace!(stalled_ns, "writer stalled");
+        outcome
+    }
+
+    /// Makes sure that the record leaves the reserve whole, and cleans for as long as that helps.
+    pub(super) fn secure_space(
+        &self,
+        writer: &mut Writer,
+        need: Need,
+        inserts: bool,
+    ) -> Result<()> {
+        let reserve = |writer: &Writer| {
+            let reserve = self.reserve(&self.view.load());
+            let table_blocks = 2 * need.arena_bytes as u64 / self.space().block_bytes;
+            let own_blocks = writer.log.blocks_short(need.log_bytes) + table_blocks;
+            let outcome = self.space().reserve(own_blocks + reserve.after_insert);
+            self.short_of_space.store(outcome.is_err(), Relaxed);
+            match outcome {
+                Err(_) if !inserts && own_blocks == 0 => Ok(()),
+                Err(_) if !inserts => self.space().reserve(own_blocks + reserve.after_removal),
+                outcome => outcome,
+            }
+        };
+        let shortage = match reserve(writer) {
+            Err(error) if error.is_no_space() => error,
+            outcome => return outcome,
+        };
+        let (sequence, now_ns) = (writer.memtable.sequence(), self.runtime().now_ns());
+        let may_expire = || self.version().parts().any(|part| part.summary().expiring_bytes > 0);
+        let is_futile = writer.futile_reclaim.is_some_and(|(futile_sequence, futile_ns)| {
+            futile_sequence == sequence && (now_ns < futile_ns + RECLAIM_RETRY_NS || !may_expire())
+        });
+        if !is_futile {
+            tracing::warn!(%shortage, "cleaning to make room for a write");
+            let reclaimed = self.stall(|| {
+                self.flush_everything(writer)?;
+                self.reclaim(Effort::Urgent, || reserve(writer).is_ok())
+            });
+            reclaimed.or_else(|error| if error.is_no_space() { Ok(()) } else { Err(error) })?;
+        }
+        match reserve(writer) {
+            // Only removals can help now, so they may go on until the flush itself lacks room.
+            Err(error) if error.is_no_space() && !inserts => {
+                self.space().reserve(writer.log.blocks_short(need.log_bytes) + 2)
+            }
+            Err(error) => {
+                if !is_futile {
+                    writer.futile_reclaim = Some((sequence, self.runtime().now_ns()));
+                }
+                Err(error)
+            }
+            Ok(()) => Ok(()),
+        }
+    }
+
+    /// Flushes until `keep` memtables are frozen, and makes room for that if it must.
+    pub(super) fn flush_or_reclaim(&self, keep: usize) -> Result<()> {
+        match self.flush_down_to(keep) {
+            Err(error) if error.is_no_space() => {
+                self.reclaim(Effort::Urgent, || self.flush_down_to(keep).is_ok())?;
+                self.flush_down_to(keep)
+            }
+            outcome => outcome,
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! Point reads, and the moments that snapshots and scans read at.
+
+use std::sync::Arc;
+
+use super::{Engine, View};
+use crate::bytes::Bytes;
+use crate::codec;
+use crate::error::Result;
+use crate::key;
+use crate::memtable::ReadPoint;
+use crate::removed_spans::RemovedSpans;
+use crate::value::{Body, Entry, MAX_VALUE_BYTES, Pointer};
+
+/// The whole store at one time. It reads the same for as long as it is held.
+#[derive(Clone)]
+pub(crate) struct Moment {
+    pub(super) view: Arc<View>,
+    pub(super) point: ReadPoint,
+    pub(crate) now_ms: u64,
+}
+
+/// A borrowed moment. A single read makes one without touching a shared reference count.
+pub(crate) struct Reader<'a> {
+    engine: &'a Engine,
+    view: &'a View,
+    point: &'a ReadPoint,
+    now_ms: Option<u64>,
+}
+
+impl Moment {
+    pub(crate) fn sequence(&self) -> u64 {
+        self.point.sequence
+    }
+
+    pub(crate) fn reader<'a>(&'a self, engine: &'a Engine) -> Reader<'a> {
+        Reader { engine, view: &self.view, point: &self.point, now_ms: Some(self.now_ms) }
+    }
+}
+
+impl View {
+    /// Calls `visit` with each list of range removals that a reader at `point` must heed.
+    #[inline]
+    pub(super) fn removed_spans(
+        &self,
+        point: &ReadPoint,
+        mut visit: impl FnMut(&Arc<RemovedSpans>),
+    ) {
+        point.removed_spans.iter().for_each(&mut visit);
+        for frozen in &self.frozen {
+            frozen.memtable.read_point().removed_spans.iter().for_each(&mut visit);
+        }
+        visit(&self.version.removed_spans);
+    }
+}
+
+impl Engine {
+    pub(crate) fn moment(&self) -> Moment {
+        let view = self.view.load_full();
+        Moment { point: view.active.read_point(), now_ms: self.now_ms(&view.version), view }
+    }
+
+    /// Reads the newest data.
+    #[inline]
+    pub(crate) fn read<T>(&self, read: impl FnOnce(Reader<'_>) -> T) -> T {
+        let view = self.view.load();
+        read(Reader { engine: self, view: &view, point: &view.active.read_point(), now_ms: None })
+    }
+
+    #[inline]
+    pub(super) fn large_value(&self, view: &View, pointer: Pointer) -> Result<Bytes> {
+        let bytes = self.space().read(pointer.extent, |name| view.value_block(name))?;
+        if codec::checksum(&bytes) != pointer.checksum {
+            return Err(self.space().damage(pointer.extent, "a value fails its checksum"));
+        }
+        if !pointer.compressed {
+            return Ok(bytes.into());
+        }
+        let unpacked = codec::decompress(&bytes, MAX_VALUE_BYTES).map(Bytes::from);
+        unpacked
+            .ok_or_else(|| self.space().damage(pointer.extent, "a compressed value is malformed"))
+    }
+}
+
+impl Reader<'_> {
+    #[inline]
+    pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.find(key, |entry| self.value(&entry))
+    }
+
+    pub(crate) fn get_with_sequence(&self, key: &[u8]) -> Result<Option<(Bytes, u64)>> {
+        self.find(key, |entry| Ok((self.value(&entry)?, entry.sequence)))
+    }
+
+    #[inline]
+    fn value(&self, entry: &Entry<'_>) -> Result<Bytes> {
+        match entry.value.body {
+            Body::Pointer(pointer) => self.engine.large_value(self.view, pointer),
+            Body::Inline(bytes) => Ok(bytes.into()),
+            Body::Removed => Ok(Bytes::default()),
+        }
+    }
+
+    /// The sequence number that wrote the key's value. Reads no large value.
+    pub(crate) fn sequence_of(&self, key: &[u8]) -> Result<Option<u64>> {
+        self.find(key, |entry| Ok(entry.sequence))
+    }
+
+    /// Calls `found` with the newest version of `key`, if that is live.
+    #[inline]
+    fn find<T>(&self, key: &[u8], found: impl Fn(Entry<'_>) -> Result<T>) -> Result<Option<T>> {
+        let if_live =
+            |entry: Entry<'_>| if self.is_live(&entry) { found(entry).map(Some) } else { Ok(None) };
+        let hash = key::hash(key);
+        for memtable in self.view.memtables() {
+            if let Some(entry) = memtable.get(key, hash, self.point.sequence) {
+                return if_live(entry);
+            }
+        }
+        for part in self.view.version.runs().filter_map(|run| run.part_for(key)) {
+            if let Some(outcome) = part.table.get(&self.engine.shelf, (key, hash), if_live)? {
+                return Ok(outcome);
+            }
+        }
+        Ok(None)
+    }
+
+    #[inline]
+    fn is_live(&self, entry: &Entry<'_>) -> bool {
+        let mut is_hidden = false;
+        self.view.removed_spans(self.point, |spans| {
+            is_hidden |= spans.hiding(entry.key, entry.sequence).is_some();
+        });
+        !is_hidden
+            && entry
+                .value
+                .is_live(|| self.now_ms.unwrap_or_else(|| self.engine.now_ms(&self.view.version)))
+    }
+}

@@ -1,0 +1,148 @@
+//! Keys as the tree sees them: a keyspace's number, then the user's key.
+
+use std::ops::Bound;
+
+use smallvec::SmallVec;
+
+/// The longest key. The empty key is allowed.
+pub const MAX_KEY_BYTES: usize = 65_535;
+pub(crate) const KEYSPACE_BYTES: usize = 4;
+
+pub(crate) type Key = SmallVec<[u8; 48]>;
+
+#[inline]
+pub(crate) fn in_keyspace(keyspace: u32, user_key: &[u8]) -> Key {
+    let mut key = Key::with_capacity(KEYSPACE_BYTES + user_key.len());
+    key.extend_from_slice(&keyspace.to_be_bytes());
+    key.extend_from_slice(user_key);
+    key
+}
+
+pub(crate) fn keyspace_of(key: &[u8]) -> u32 {
+    key.first_chunk().map_or(0, |bytes| u32::from_be_bytes(*bytes))
+}
+
+#[inline]
+pub(crate) fn user_part(key: &[u8]) -> &[u8] {
+    key.get(KEYSPACE_BYTES..).unwrap_or_default()
+}
+
+/// The least key that is greater than `key`.
+#[inline]
+pub(crate) fn successor(key: &[u8]) -> Key {
+    let mut next = Key::from_slice(key);
+    next.push(0);
+    next
+}
+
+#[inline]
+pub(crate) fn hash(key: &[u8]) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(key)
+}
+
+/// The first `N` bytes, padded with zeros. Heads that differ order as their keys do.
+#[inline]
+pub(crate) fn head<const N: usize>(key: &[u8]) -> [u8; N] {
+    key.first_chunk()
+        .copied()
+        .unwrap_or_else(|| std::array::from_fn(|i| key.get(i).map_or(0, |b| *b)))
+}
+
+/// The keys from `start` up to, but without, `end`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Span {
+    pub(crate) start: Key,
+    pub(crate) end: Key,
+}
+
+impl Span {
+    /// No keyspace has the highest number, so this holds every key.
+    pub(crate) fn everything() -> Span {
+        Span { start: Key::new(), end: in_keyspace(u32::MAX, &[]) }
+    }
+
+    pub(crate) fn of_bounds(keyspace: u32, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Span {
+        // One byte beyond the longest key decides every comparison with a stored key.
+        let at = |key: &[u8]| in_keyspace(keyspace, &key[..key.len().min(MAX_KEY_BYTES + 1)]);
+        let start = match start {
+            Bound::Included(key) => at(key),
+            Bound::Excluded(key) => successor(&at(key)),
+            Bound::Unbounded => at(&[]),
+        };
+        let end = match end {
+            Bound::Included(key) => successor(&at(key)),
+            Bound::Excluded(key) => at(key),
+            Bound::Unbounded => in_keyspace(keyspace + 1, &[]),
+        };
+        Span { start, end }
+    }
+
+    pub(crate) fn of_prefix(keyspace: u32, prefix: &[u8]) -> Span {
+        let mut end = Key::from_slice(prefix);
+        while end.last() == Some(&0xff) {
+            end.pop();
+        }
+        let end = match end.last_mut() {
+            Some(last) => {
+                *last += 1;
+                Bound::Excluded(&end[..])
+            }
+            None => Bound::Unbounded,
+        };
+        Span::of_bounds(keyspace, Bound::Included(prefix), end)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.start[..] >= self.end[..]
+    }
+
+    /// Where a walk in `direction` begins.
+    #[inline]
+    pub(crate) fn near(&self, direction: Direction) -> &[u8] {
+        if direction == Direction::Forward { &self.start } else { &self.end }
+    }
+
+    /// Where a walk in `direction` ends.
+    #[inline]
+    pub(crate) fn far(&self, direction: Direction) -> &[u8] {
+        if direction == Direction::Forward { &self.end } else { &self.start }
+    }
+
+    /// Takes `key`, and all before it in `direction`, out of the span.
+    #[inline]
+    pub(crate) fn shrink_past(&mut self, key: &[u8], direction: Direction) {
+        let edge = if direction == Direction::Forward { &mut self.start } else { &mut self.end };
+        edge.clear();
+        edge.extend_from_slice(key);
+        if direction == Direction::Forward {
+            edge.push(0);
+        }
+    }
+}
+
+/// A cursor seeks forward to the first key at or after a boundary, or backward to the last before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Direction {
+    Forward,
+    Backward,
+}
+
+impl Direction {
+    /// Whether a walk has crossed `boundary` when it stands on `key`.
+    #[inline]
+    pub(crate) fn has_crossed(self, key: &[u8], boundary: &[u8]) -> bool {
+        (key >= boundary) == (self == Direction::Forward)
+    }
+
+    /// The position after `index`. Before the first, it wraps to one that no slice has.
+    #[inline]
+    pub(crate) fn step(self, index: usize) -> usize {
+        if self == Direction::Forward { index.wrapping_add(1) } else { index.wrapping_sub(1) }
+    }
+
+    /// Where a seek lands, given how many keys lie below its boundary.
+    #[inline]
+    pub(crate) fn land(self, keys_below: usize) -> usize {
+        if self == Direction::Forward { keys_below } else { keys_below.wrapping_sub(1) }
+    }
+}

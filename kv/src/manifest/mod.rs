@@ -1,0 +1,167 @@
+//! The manifest: a stream of edits that says which version of the tree is durable.
+//!
+//! Each edit is synced and then followed, on another page, by an empty record that says so. Only
+//! then may anything be freed. So damage to the last edit is never taken for a torn write.
+
+mod edit;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use self::edit::Draft;
+use crate::codec;
+use crate::error::{Error, Result};
+use crate::storage::{
+    BlockSet, Extent, HEADER_BYTES, Header, Held, RecordReader, Space, Stream, StreamWriter,
+};
+use crate::tree::Version;
+
+/// Recovery reads all edits since the last full statement, so they are kept below this.
+const MAX_EDITS_BYTES: u64 = 4 << 20;
+
+pub(crate) struct Manifest {
+    stream: StreamWriter,
+    /// Every block that recovery might read.
+    blocks: BlockSet,
+    durable: Arc<Version>,
+    sequence: u64,
+    synced_sequence: u64,
+    /// At this address the manifest starts over in a new block. Zero: at the next commit.
+    rollover_address: u64,
+    /// Versions whose commit failed but may have reached the medium.
+    doubtful_versions: Vec<Arc<Version>>,
+    /// Log blocks that recovery needs if the last edit, which has no seal, turns out damaged.
+    doubtful_blocks: Vec<Arc<Held>>,
+}
+
+/// What the records of a manifest add up to.
+struct Reading {
+    draft: Option<Draft>,
+    sequence: u64,
+    is_sealed: bool,
+}
+
+impl Manifest {
+    /// Reads the manifest among the blocks that were `found`.
+    pub(crate) fn recover(space: &Space, found: &BlockSet) -> Result<Manifest> {
+        let in_stream = |stream| found.iter().filter(move |(name, _)| name.stream() == stream);
+        let blocks: BlockSet =
+            in_stream(Stream::MANIFEST).map(|(name, held)| (*name, held.clone())).collect();
+        let Reading { draft, sequence, is_sealed } = read(space, &blocks)?;
+        if draft.is_none() && found.len() > blocks.len() {
+            return Err(Error::damaged("the manifest", "the store has data but no manifest"));
+        }
+        let log_blocks = in_stream(Stream::LOG).map(|(_, held)| held.clone());
+        Ok(Manifest {
+            stream: StreamWriter::new(space, Stream::MANIFEST, found, 0),
+            // What an unfinished creation left is of no use.
+            blocks: if draft.is_some() { blocks } else { BlockSet::new() },
+            durable: Arc::new(draft.unwrap_or_default().finish(space, found)?),
+            sequence,
+            synced_sequence: sequence,
+            rollover_address: 0,
+            doubtful_versions: Vec::new(),
+            doubtful_blocks: log_blocks.filter(|_| !is_sealed).collect(),
+        })
+    }
+
+    pub(crate) fn version(&self) -> &Arc<Version> {
+        &self.durable
+    }
+
+    /// No version has ever been committed.
+    pub(crate) fn is_new(&self) -> bool {
+        self.sequence == 0
+    }
+
+    pub(crate) fn has_doubts(&self) -> bool {
+        !self.doubtful_blocks.is_empty() || !self.doubtful_versions.is_empty()
+    }
+
+    /// Makes the next commit state the whole version in a new block, and free the old ones.
+    pub(crate) fn roll_over(&mut self) {
+        self.rollover_address = 0;
+    }
+
+    /// Makes `version` durable, and gives the bytes written. Its blocks must be durable already.
+    pub(crate) fn commit(&mut self, space: &Space, version: Arc<Version>) -> Result<u64> {
+        let rolls_over = self.stream.address() >= self.rollover_address;
+        let body = edit::encode((!rolls_over).then_some(&self.durable), &version)?;
+        Error::check_size("manifest", body.len(), u32::MAX as usize)?;
+        let rollover_address = std::mem::take(&mut self.rollover_address);
+        if rolls_over {
+            self.stream.close(space)?;
+        }
+        let start = self.stream.make_room(space, (HEADER_BYTES + body.len()) as u64)?.address;
+
+        self.doubtful_versions.push(version.clone());
+        self.sequence += 1;
+        self.append_durably(space, 0, &body)?;
+        self.synced_sequence = self.sequence;
+        let page_bytes = space.ssd.page_size();
+        let gap_bytes = self.stream.address().next_multiple_of(page_bytes) - self.stream.address();
+        self.append_durably(space, gap_bytes, &[])?;
+
+        self.rollover_address = rollover_address;
+        if rolls_over {
+            self.blocks.retain(|name, _| name.serial() >= start / space.block_bytes);
+            let edits_bytes = (space.block_bytes * 3 / 4).min(MAX_EDITS_BYTES);
+            self.rollover_address = start + edits_bytes.max(3 * body.len() as u64);
+        }
+        self.durable = version;
+        self.doubtful_versions.clear();
+        self.doubtful_blocks.clear();
+        Ok(self.stream.address() - start)
+    }
+
+    fn append_durably(&mut self, space: &Space, gap_bytes: u64, body: &[u8]) -> Result<()> {
+        let mut touched = BlockSet::new();
+        self.stream.append(space, &vec![0; gap_bytes as usize], &mut touched)?;
+        let address = self.stream.make_room(space, (HEADER_BYTES + body.len()) as u64)?.address;
+        let header = Header {
+            sequence: self.sequence,
+            synced_sequence: self.synced_sequence,
+            body_bytes: body.len() as u32,
+            tail_bytes: 0,
+            body_checksum: codec::checksum(body),
+        };
+        let record = [&header.encode(self.stream.generation(), address), body].concat();
+        let appended = self.stream.append(space, &record, &mut touched);
+        self.blocks.extend(touched.clone());
+        appended?;
+        self.stream.pad(space)?;
+        space.sync(touched.values())
+    }
+
+    /// Reads the records again, and checks that they reach the current version.
+    pub(crate) fn verify(&self, space: &Space) -> Result<()> {
+        if read(space, &self.blocks)?.sequence < self.synced_sequence {
+            return Err(Error::damaged("the manifest", "its last edit cannot be read"));
+        }
+        Ok(())
+    }
+}
+
+fn read(space: &Space, blocks: &BlockSet) -> Result<Reading> {
+    let mut reader = RecordReader::new(space, blocks, Stream::MANIFEST, 0);
+    let (mut draft, mut sequence) = (None::<Draft>, 0);
+    let first_address =
+        blocks.keys().next().map_or(0, |name| name.serial().saturating_mul(space.block_bytes));
+    let mut sound_to = Extent { stream: Stream::MANIFEST, address: first_address, bytes: 0 };
+    while let Some(record) = reader.next_record()? {
+        // Freed blocks of older manifests can come back after a crash. They precede the last reset.
+        let follows = draft.is_some() && record.header.sequence == sequence + 1;
+        if !record.body.is_empty() && (follows || edit::is_reset(&record.body)) {
+            let place = Extent { address: record.address, ..sound_to };
+            let applied = draft.get_or_insert_default().apply(&record.body);
+            applied.ok_or_else(|| space.damage(place, "the edit is malformed"))?;
+            (sequence, sound_to) = (record.header.sequence, record.tail);
+        }
+    }
+    if reader.synced_sequence > sequence {
+        let reason = format!("edit {} was synced, but cannot be read", sequence + 1);
+        return Err(space.damage(sound_to, &reason));
+    }
+    Ok(Reading { draft, sequence, is_sealed: reader.synced_sequence == sequence })
+}

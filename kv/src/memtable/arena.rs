@@ -1,0 +1,59 @@
+//! A buffer of fixed capacity that one task appends to while others read what is already there.
+#![allow(unsafe_code)]
+
+use std::cell::UnsafeCell;
+use std::mem::MaybeUninit;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+pub(super) struct Arena {
+    cells: Box<[MaybeUninit<UnsafeCell<u8>>]>,
+    /// The bytes below this are initialised and never change again.
+    length: AtomicUsize,
+}
+
+// SAFETY: readers see only the bytes below `length`, and the one `Appender` writes only above it.
+unsafe impl Sync for Arena {}
+
+/// The right to append. There is one for each arena.
+pub(super) struct Appender(Arc<Arena>);
+
+impl Arena {
+    /// The memory is touched only as it is used.
+    pub(super) fn with_capacity(bytes: usize) -> (Arc<Arena>, Appender) {
+        let arena = Arena { cells: Box::new_uninit_slice(bytes), length: AtomicUsize::new(0) };
+        let arena = Arc::new(arena);
+        (arena.clone(), Appender(arena))
+    }
+
+    #[inline]
+    pub(super) fn bytes(&self) -> &[u8] {
+        let length = self.length.load(Ordering::Acquire);
+        // SAFETY: the store of `length` released these bytes, which are in bounds and final.
+        unsafe { std::slice::from_raw_parts(self.cells.as_ptr().cast(), length) }
+    }
+}
+
+impl Appender {
+    #[inline]
+    pub(super) fn room(&self) -> usize {
+        self.0.cells.len() - self.0.length.load(Ordering::Relaxed)
+    }
+
+    /// Appends `parts` as one piece and gives its offset, or `None` if they do not fit.
+    #[inline]
+    pub(super) fn append<const N: usize>(&mut self, parts: [&[u8]; N]) -> Option<usize> {
+        let start = self.0.length.load(Ordering::Relaxed);
+        let mut end = start;
+        for part in parts {
+            let cells = self.0.cells.get(end..end + part.len())?;
+            let target = UnsafeCell::raw_get(cells.as_ptr().cast::<UnsafeCell<u8>>());
+            // SAFETY: the cells are in bounds and above `length`, so no reader has them, `part` is
+            // not among them, and `&mut self` rules out a second writer.
+            unsafe { target.copy_from_nonoverlapping(part.as_ptr(), part.len()) };
+            end += part.len();
+        }
+        self.0.length.store(end, Ordering::Release);
+        Some(start)
+    }
+}

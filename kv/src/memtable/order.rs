@@ -1,0 +1,157 @@
+//! The key order of a memtable, worked out only when a scan or a flush asks for it.
+//!
+//! Nodes added since the last request are sorted into a run, and runs of like size are merged.
+//! Writers pay nothing, and each node is moved a logarithmic number of times.
+
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use super::arena::Arena;
+use super::node::Node;
+use crate::key::{self, Direction};
+use crate::value::Entry;
+
+/// A run is merged into the one before it, unless that one is this many times longer.
+const RUN_RATIO: usize = 16;
+
+#[derive(Clone, Copy)]
+struct Item {
+    /// Decides most comparisons without a visit to the arena.
+    head: [u64; 2],
+    offset: u32,
+}
+
+fn head(key: &[u8]) -> [u64; 2] {
+    let head = u128::from_be_bytes(key::head(key));
+    [(head >> 64) as u64, head as u64]
+}
+
+impl Item {
+    fn key<'a>(&self, arena: &'a [u8]) -> &'a [u8] {
+        Node::at(arena, self.offset).map_or(&[], |node| node.key)
+    }
+
+    #[inline]
+    fn compare(&self, other: &Item, arena: &[u8]) -> Ordering {
+        self.head.cmp(&other.head).then_with(|| self.key(arena).cmp(other.key(arena)))
+    }
+}
+
+/// The newest node of each key among some stretch of the arena.
+struct Run {
+    items: Vec<Item>,
+    max_sequence: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Order {
+    /// Oldest first.
+    runs: Vec<Arc<Run>>,
+    sorted_bytes: usize,
+}
+
+impl Order {
+    /// Cursors over all of `arena`, newest first.
+    pub(super) fn cursors(
+        &mut self,
+        arena: &Arc<Arena>,
+        sequence: u64,
+        direction: Direction,
+    ) -> impl Iterator<Item = MemtableCursor> {
+        self.catch_up(arena.bytes());
+        self.runs.iter().rev().map(move |run| MemtableCursor {
+            arena: arena.clone(),
+            run: run.clone(),
+            sequence,
+            direction,
+            index: usize::MAX,
+            offset: super::node::NONE,
+        })
+    }
+
+    fn catch_up(&mut self, arena: &[u8]) {
+        let (mut items, mut max_sequence) = (Vec::new(), 0);
+        while let Some(node) = Node::at(arena, self.sorted_bytes as u32) {
+            items.push(Item { head: head(node.key), offset: self.sorted_bytes as u32 });
+            max_sequence = node.sequence;
+            self.sorted_bytes += node.size();
+        }
+        if items.is_empty() {
+            return;
+        }
+        items.sort_unstable_by(|a, b| a.compare(b, arena).then(b.offset.cmp(&a.offset)));
+        items.dedup_by(|a, b| a.compare(b, arena).is_eq());
+        while let Some(older) =
+            self.runs.pop_if(|run| run.items.len() <= RUN_RATIO * items.len().max(8))
+        {
+            items = merge(&older.items, &items, arena);
+        }
+        self.runs.push(Arc::new(Run { items, max_sequence }));
+    }
+}
+
+fn merge(mut older: &[Item], newer: &[Item], arena: &[u8]) -> Vec<Item> {
+    let mut merged = Vec::with_capacity(older.len() + newer.len());
+    for item in newer {
+        let below = older.iter().take_while(|old| old.compare(item, arena).is_lt()).count();
+        merged.extend_from_slice(&older[..below]);
+        let replaced = older.get(below).is_some_and(|old| old.compare(item, arena).is_eq());
+        older = &older[below + usize::from(replaced)..];
+        merged.push(*item);
+    }
+    merged.extend_from_slice(older);
+    merged
+}
+
+/// Walks one run, and gives each key as a reader at `sequence` sees it.
+pub(crate) struct MemtableCursor {
+    arena: Arc<Arena>,
+    run: Arc<Run>,
+    sequence: u64,
+    direction: Direction,
+    index: usize,
+    offset: u32,
+}
+
+impl MemtableCursor {
+    pub(crate) fn max_sequence(&self) -> u64 {
+        self.run.max_sequence.min(self.sequence)
+    }
+
+    pub(crate) fn seek(&mut self, boundary: &[u8]) {
+        let (arena, head) = (self.arena.bytes(), head(boundary));
+        let is_below =
+            |item: &Item| item.head.cmp(&head).then_with(|| item.key(arena).cmp(boundary)).is_lt();
+        self.index = self.direction.land(self.run.items.partition_point(is_below));
+        self.find_visible();
+    }
+
+    #[inline]
+    pub(crate) fn advance(&mut self) {
+        self.index = self.direction.step(self.index);
+        self.find_visible();
+    }
+
+    #[inline]
+    fn find_visible(&mut self) {
+        self.offset = super::node::NONE;
+        while let Some(item) = self.run.items.get(self.index) {
+            if let Some((offset, _)) = Node::visible(self.arena.bytes(), item.offset, self.sequence)
+            {
+                self.offset = offset;
+                return;
+            }
+            self.index = self.direction.step(self.index);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn key(&self) -> Option<&[u8]> {
+        Some(Node::at(self.arena.bytes(), self.offset)?.key)
+    }
+
+    #[inline]
+    pub(crate) fn entry(&self) -> Option<Entry<'_>> {
+        Node::at(self.arena.bytes(), self.offset)?.entry()
+    }
+}

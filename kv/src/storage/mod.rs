@@ -1,0 +1,13 @@
+//! Erase blocks as the store uses them: held, chained into streams, and framed into records.
+
+mod extent;
+mod record;
+mod record_reader;
+mod space;
+mod stream_writer;
+
+pub(crate) use extent::{BlockName, Extent, Stream};
+pub(crate) use record::{HEADER_BYTES, Header};
+pub(crate) use record_reader::{Record, RecordReader};
+pub(crate) use space::{BlockSet, Held, Space};
+pub(crate) use stream_writer::StreamWriter;

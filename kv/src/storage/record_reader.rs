@@ -1,0 +1,139 @@
+//! Finds every record in a stream, across padding, torn writes and missing blocks.
+
+use super::record::MARKER;
+use super::{BlockName, BlockSet, Extent, HEADER_BYTES, Header, Space, Stream};
+use crate::codec;
+use crate::error::Result;
+
+const WINDOW_BYTES: u64 = 128 << 10;
+
+/// A record whose header and body are intact.
+pub(crate) struct Record {
+    pub(crate) header: Header,
+    pub(crate) address: u64,
+    pub(crate) body: Vec<u8>,
+    pub(crate) tail: Extent,
+}
+
+pub(crate) struct RecordReader<'a> {
+    space: &'a Space,
+    blocks: &'a BlockSet,
+    stream: Stream,
+    address: u64,
+    window: Vec<u8>,
+    window_address: u64,
+    /// The highest sequence number that any header so far says was durable.
+    pub(crate) synced_sequence: u64,
+}
+
+impl<'a> RecordReader<'a> {
+    pub(crate) fn new(
+        space: &'a Space,
+        blocks: &'a BlockSet,
+        stream: Stream,
+        address: u64,
+    ) -> Self {
+        let window = Vec::new();
+        RecordReader {
+            space,
+            blocks,
+            stream,
+            address,
+            window,
+            window_address: 0,
+            synced_sequence: 0,
+        }
+    }
+
+    pub(crate) fn next_record(&mut self) -> Result<Option<Record>> {
+        while let Some(generation) = self.find_marker()? {
+            let address = self.address;
+            self.address += 1;
+            let bytes = self.read(address, HEADER_BYTES as u64)?;
+            let header = bytes.and_then(|bytes| Header::decode(bytes, generation, address));
+            let Some(header) = header else { continue };
+            self.synced_sequence = self.synced_sequence.max(header.synced_sequence);
+
+            let body_address = address + HEADER_BYTES as u64;
+            let tail =
+                self.extent(body_address + u64::from(header.body_bytes), header.tail_bytes.into());
+            let body = self.read(body_address, header.body_bytes.into())?;
+            let body = body.filter(|body| codec::checksum(body) == header.body_checksum);
+            if let Some(body) = body.map(<[u8]>::to_vec)
+                && self.readable_bytes(tail) == tail.bytes
+            {
+                self.address = tail.end();
+                return Ok(Some(Record { header, address, body, tail }));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Searches on from inside `record`: its tail is torn, so what it covers may be another's.
+    pub(crate) fn reject(&mut self, record: &Record) {
+        self.address = record.address + 1;
+    }
+
+    /// The bytes at `address`, or `None` if some of them were never written.
+    pub(crate) fn read(&mut self, address: u64, bytes: u64) -> Result<Option<&[u8]>> {
+        let window_end = self.window_address + self.window.len() as u64;
+        if address < self.window_address || address + bytes > window_end {
+            let readable = self.readable_bytes(self.extent(address, bytes.max(WINDOW_BYTES)));
+            if readable < bytes {
+                return Ok(None);
+            }
+            let find = |name| self.blocks.get(&name).map(|held| &**held);
+            self.window = self.space.read(self.extent(address, readable), find)?;
+            self.window_address = address;
+        }
+        let start = (address - self.window_address) as usize;
+        Ok(self.window.get(start..start + bytes as usize))
+    }
+
+    /// Moves to the next marker byte, and gives the generation of its block.
+    fn find_marker(&mut self) -> Result<Option<u64>> {
+        let block_bytes = self.space.block_bytes;
+        loop {
+            let first = BlockName::new(self.stream, self.address / block_bytes);
+            let next = self.blocks.range(first..).next();
+            let Some((name, held)) = next.filter(|(name, _)| name.stream() == self.stream) else {
+                return Ok(None);
+            };
+            let block_end = (name.serial() + 1).saturating_mul(block_bytes);
+            if block_end <= self.address || block_end >= 1 << 62 {
+                return Ok(None);
+            }
+            self.address = self.address.max(block_end - block_bytes);
+            if self.read(self.address, 1)?.is_none() {
+                self.address = block_end;
+                continue;
+            }
+            let ahead = &self.window[(self.address - self.window_address) as usize..];
+            let ahead = &ahead[..ahead.len().min((block_end - self.address) as usize)];
+            let marker = ahead.iter().position(|byte| *byte == MARKER);
+            self.address += marker.unwrap_or(ahead.len()) as u64;
+            if marker.is_some() {
+                return Ok(Some(held.block.generation()));
+            }
+        }
+    }
+
+    fn extent(&self, address: u64, bytes: u64) -> Extent {
+        Extent { stream: self.stream, address, bytes }
+    }
+
+    /// How much of the start of `extent` has been written.
+    fn readable_bytes(&self, extent: Extent) -> u64 {
+        let mut readable = 0;
+        for piece in extent.pieces(self.space.block_bytes) {
+            let written =
+                self.blocks.get(&piece.block).map_or(0, |held| held.block.written_bytes());
+            let here = written.saturating_sub(piece.offset).min(piece.bytes);
+            readable += here;
+            if here < piece.bytes {
+                break;
+            }
+        }
+        readable
+    }
+}

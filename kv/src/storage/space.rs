@@ -1,0 +1,162 @@
+//! The store's share of a virtual SSD: taking blocks, reading them and giving them back.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use flashblox::{Block, Lock, Runtime, Signal, VirtualSsd};
+use parking_lot::Mutex;
+
+use super::extent::FORMAT_VERSION;
+use super::{BlockName, Extent};
+use crate::error::{Error, Result};
+
+/// A block that the store needs. When the last holder lets go, it is queued to be freed.
+///
+/// The newest durable version of the tree is always a holder, and so is every reader of an older
+/// one. So a block is freed only after what replaces it is durable and no reader needs it.
+pub(crate) struct Held {
+    pub(crate) block: Block,
+    unused: Arc<Unused>,
+}
+
+impl Held {
+    #[inline]
+    pub(crate) fn name(&self) -> BlockName {
+        BlockName(self.block.tag())
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.unused.blocks.lock().push(self.block.clone());
+        self.unused.signal.notify_all();
+    }
+}
+
+/// Freeing may wait for flash, so it is not done by whoever happens to drop a block.
+struct Unused {
+    blocks: Mutex<Vec<Block>>,
+    signal: Arc<Signal>,
+}
+
+pub(crate) type BlockSet = BTreeMap<BlockName, Arc<Held>>;
+
+pub(crate) struct Space {
+    pub(crate) ssd: VirtualSsd,
+    pub(crate) block_bytes: u64,
+    unused: Arc<Unused>,
+    /// Held while blocks are freed, so that nobody misses space that is on its way back.
+    freeing: Lock<()>,
+    held_blocks: AtomicU64,
+}
+
+impl Space {
+    /// Takes hold of every block on `ssd`. `signal` is notified when one becomes unused.
+    pub(crate) fn open(ssd: VirtualSsd, signal: Arc<Signal>) -> Result<(Space, BlockSet)> {
+        let unused = Arc::new(Unused { blocks: Mutex::default(), signal });
+        let mut found = BlockSet::new();
+        for block in ssd.list_blocks() {
+            let name = BlockName(block.tag());
+            let what = || format!("virtual SSD {:?}", ssd.name());
+            let version = name.format_version().ok_or_else(|| Error::NotAStore { what: what() })?;
+            if version > FORMAT_VERSION {
+                let (found, supported) = (version.into(), FORMAT_VERSION.into());
+                return Err(Error::NewerFormat { what: what(), found, supported });
+            }
+            if found.insert(name, Arc::new(Held { block, unused: unused.clone() })).is_some() {
+                return Err(Error::damaged(name, "two blocks have this name"));
+            }
+        }
+        let (block_bytes, held_blocks) = (ssd.block_size(), AtomicU64::new(found.len() as u64));
+        Ok((Space { ssd, block_bytes, unused, freeing: Lock::new(()), held_blocks }, found))
+    }
+
+    pub(crate) fn runtime(&self) -> &Runtime {
+        self.ssd.runtime()
+    }
+
+    pub(crate) fn held_blocks(&self) -> u64 {
+        self.held_blocks.load(Relaxed)
+    }
+
+    pub(crate) fn capacity_bytes(&self) -> u64 {
+        self.ssd.capacity_blocks().saturating_mul(self.block_bytes)
+    }
+
+    pub(crate) fn free_bytes(&self) -> u64 {
+        self.capacity_bytes().saturating_sub(self.held_blocks() * self.block_bytes)
+    }
+
+    pub(crate) fn allocate(&self, name: BlockName) -> Result<Arc<Held>> {
+        let block = self.retry_after_freeing(|| self.ssd.alloc_block(name.0))?;
+        self.held_blocks.fetch_add(1, Relaxed);
+        Ok(Arc::new(Held { block, unused: self.unused.clone() }))
+    }
+
+    pub(crate) fn reserve(&self, blocks: u64) -> Result<()> {
+        self.retry_after_freeing(|| self.ssd.reserve_blocks(blocks))
+    }
+
+    fn retry_after_freeing<T>(&self, call: impl Fn() -> Result<T, flashblox::Error>) -> Result<T> {
+        match call() {
+            Err(flashblox::Error::NoSpace { .. }) => {
+                self.free_unused()?;
+                Ok(call()?)
+            }
+            outcome => Ok(outcome?),
+        }
+    }
+
+    pub(crate) fn has_unused(&self) -> bool {
+        !self.unused.blocks.lock().is_empty()
+    }
+
+    /// Must not be called once the store has let go of its current version.
+    pub(crate) fn free_unused(&self) -> Result<()> {
+        let _freeing = self.freeing.lock();
+        let mut blocks = std::mem::take(&mut *self.unused.blocks.lock());
+        // The order of drops follows hash tables; the order of erases must not.
+        blocks.sort_by_key(Block::tag);
+        let mut outcome = Ok(());
+        for block in blocks {
+            self.held_blocks.fetch_sub(1, Relaxed);
+            outcome = outcome.and(self.ssd.free_block(block));
+        }
+        Ok(outcome?)
+    }
+
+    pub(crate) fn sync<'a>(&self, blocks: impl IntoIterator<Item = &'a Arc<Held>>) -> Result<()> {
+        let blocks: Vec<&Block> = blocks.into_iter().map(|held| &held.block).collect();
+        if !blocks.is_empty() {
+            self.ssd.sync(&blocks)?;
+        }
+        Ok(())
+    }
+
+    /// Reads `extent`, and allocates only once its bytes are known to be there.
+    #[inline]
+    pub(crate) fn read<'a>(
+        &self,
+        extent: Extent,
+        find: impl Fn(BlockName) -> Option<&'a Held>,
+    ) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        for piece in extent.pieces(self.block_bytes) {
+            let held = find(piece.block)
+                .filter(|held| piece.offset + piece.bytes <= held.block.written_bytes())
+                .ok_or_else(|| self.damage(extent, "the block is missing or too short"))?;
+            let start = bytes.len();
+            bytes.resize(start + piece.bytes as usize, 0);
+            self.ssd.read_data(&held.block, piece.offset, &mut bytes[start..])?;
+        }
+        Ok(bytes)
+    }
+
+    #[cold]
+    pub(crate) fn damage(&self, extent: Extent, reason: &str) -> Error {
+        let place =
+            format!("{} of virtual SSD {:?}", extent.place(self.block_bytes), self.ssd.name());
+        Error::damaged(place, reason)
+    }
+}

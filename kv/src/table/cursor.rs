@@ -1,0 +1,126 @@
+//! Walks one table in one direction.
+
+use std::sync::Arc;
+
+use super::cache::Cached;
+use super::sorted_block::SortedBlock;
+use super::{Caching, Index, Shelf, Table, decode_entry};
+use crate::error::Result;
+use crate::key::{self, Direction, Key};
+use crate::value::Entry;
+
+/// How much a cursor that bypasses the cache reads at once, so that dies work in parallel.
+const READ_AHEAD_BYTES: u64 = 256 << 10;
+
+pub(crate) struct TableCursor {
+    table: Arc<Table>,
+    index: Arc<Cached<Index>>,
+    direction: Direction,
+    caching: Caching,
+    /// `None` once the walk has left the table.
+    block: Option<Arc<Cached<SortedBlock>>>,
+    block_number: usize,
+    position: usize,
+    key: Key,
+    ahead: Vec<u8>,
+    ahead_offset: u64,
+}
+
+impl TableCursor {
+    /// A cursor that must seek before it is read.
+    pub(crate) fn new(
+        shelf: &Shelf,
+        table: &Arc<Table>,
+        direction: Direction,
+        caching: Caching,
+    ) -> Result<Self> {
+        Ok(TableCursor {
+            table: table.clone(),
+            index: table.index(shelf, caching)?,
+            direction,
+            caching,
+            block: None,
+            block_number: usize::MAX,
+            position: 0,
+            key: Key::new(),
+            ahead: Vec::new(),
+            ahead_offset: 0,
+        })
+    }
+
+    pub(crate) fn seek(&mut self, shelf: &Shelf, boundary: &[u8]) -> Result<()> {
+        let number = self.index.last_keys.count_below(boundary).min(self.index.data.len() - 1);
+        if self.block.is_none() || number != self.block_number {
+            self.load(shelf, number)?;
+        }
+        let below = self.block.as_ref().map_or(0, |block| block.count_below(boundary));
+        self.position = self.direction.land(below);
+        self.arrive(shelf)
+    }
+
+    #[inline]
+    pub(crate) fn advance(&mut self, shelf: &Shelf) -> Result<()> {
+        self.position = self.direction.step(self.position);
+        self.arrive(shelf)
+    }
+
+    #[inline]
+    pub(crate) fn key(&self) -> Option<&[u8]> {
+        self.block.as_ref().map(|_| &self.key[..])
+    }
+
+    /// `None` at the end, and also where the entry is malformed.
+    #[inline]
+    pub(crate) fn entry(&self) -> Option<Entry<'_>> {
+        decode_entry(&self.key, self.block.as_ref()?.entry(self.position)?.1)
+    }
+
+    /// Whether a point read of the current key would get past the filter and the index to here.
+    pub(crate) fn is_findable(&self) -> bool {
+        self.index.filter.may_contain(key::hash(&self.key))
+            && self.index.last_keys.count_below(&self.key) == self.block_number
+            && self.block.as_ref().is_some_and(|block| block.search(&self.key) == Ok(self.position))
+    }
+
+    /// Moves on to the next block if `position` has left this one, and reads the key.
+    #[inline]
+    fn arrive(&mut self, shelf: &Shelf) -> Result<()> {
+        if self.block.as_ref().is_some_and(|block| self.position >= block.len()) {
+            self.load(shelf, self.direction.step(self.block_number))?;
+        }
+        let Some(block) = &self.block else { return Ok(()) };
+        let (suffix, _) =
+            block.entry(self.position).ok_or_else(|| self.table.malformed(&shelf.space))?;
+        self.key.truncate(block.prefix().len());
+        self.key.extend_from_slice(suffix);
+        Ok(())
+    }
+
+    fn load(&mut self, shelf: &Shelf, number: usize) -> Result<()> {
+        (self.block, self.block_number) = (None, number);
+        if number >= self.index.data.len() {
+            return Ok(());
+        }
+        let block = match self.caching {
+            Caching::Use => self.table.data_block(shelf, &self.index, number)?,
+            Caching::Bypass => Cached::uncharged(self.read_ahead(shelf, number)?),
+        };
+        self.position = if self.direction == Direction::Forward { 0 } else { block.len() - 1 };
+        self.key.clear();
+        self.key.extend_from_slice(block.prefix());
+        self.block = Some(block);
+        Ok(())
+    }
+
+    fn read_ahead(&mut self, shelf: &Shelf, number: usize) -> Result<SortedBlock> {
+        let (table, space) = (&self.table, &shelf.space);
+        let (start, end) = table.bounds(space, &self.index, number)?;
+        if start < self.ahead_offset || end > self.ahead_offset + self.ahead.len() as u64 {
+            let ahead_end = (start + READ_AHEAD_BYTES).min(table.facts.index_offset).max(end);
+            (self.ahead, self.ahead_offset) = (table.read(space, start, ahead_end)?, start);
+        }
+        let section = &self.ahead[(start - self.ahead_offset) as usize..][..(end - start) as usize];
+        let bytes = table.unseal(space, start, section.to_vec())?;
+        SortedBlock::decode(bytes).ok_or_else(|| table.malformed(space))
+    }
+}

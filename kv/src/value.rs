@@ -1,0 +1,132 @@
+//! What a key maps to. The log, the memtable and the tables share this encoding.
+
+use crate::codec::{Decoder, Sink};
+use crate::storage::{Extent, Stream};
+
+/// The longest value: 256 MiB.
+pub const MAX_VALUE_BYTES: usize = 256 << 20;
+
+/// Values of this size or more stay in the log, and the tree points to them.
+pub(crate) const LARGE_VALUE_BYTES: usize = 256;
+
+const KIND_MASK: u8 = 0b11;
+const REMOVED: u8 = 0;
+const INLINE: u8 = 1;
+const POINTER: u8 = 2;
+/// The kind that only the log has: see `commit`.
+pub(crate) const RANGE_REMOVED: u8 = 3;
+const EXPIRES: u8 = 1 << 2;
+const COMPRESSED: u8 = 1 << 3;
+const MOVED: u8 = 1 << 4;
+
+/// A large value's place. Its checksum travels with the pointer, so only the right bytes pass.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Pointer {
+    pub(crate) extent: Extent,
+    pub(crate) checksum: u32,
+    pub(crate) compressed: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Body<'a> {
+    Removed,
+    Inline(&'a [u8]),
+    Pointer(Pointer),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Value<'a> {
+    pub(crate) body: Body<'a>,
+    pub(crate) expires_ms: Option<u64>,
+}
+
+impl<'a> Value<'a> {
+    pub(crate) const REMOVED: Value<'static> = Value { body: Body::Removed, expires_ms: None };
+
+    #[inline]
+    pub(crate) fn encode(&self, out: &mut impl Sink) {
+        let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
+        let kind = match self.body {
+            Body::Removed => REMOVED,
+            Body::Inline(_) => INLINE,
+            Body::Pointer(Pointer { extent, compressed, .. }) => {
+                POINTER | flag(compressed, COMPRESSED) | flag(extent.stream == Stream::MOVED, MOVED)
+            }
+        };
+        out.put_byte(kind | flag(self.expires_ms.is_some(), EXPIRES));
+        if let Some(expires_ms) = self.expires_ms {
+            out.put_varint(expires_ms);
+        }
+        match self.body {
+            Body::Removed => {}
+            Body::Inline(bytes) => out.put_sized(bytes),
+            Body::Pointer(pointer) => {
+                out.put_varint(pointer.extent.address);
+                out.put_varint(pointer.extent.bytes);
+                out.put(&pointer.checksum.to_le_bytes());
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn decode(decoder: &mut Decoder<'a>) -> Option<Self> {
+        let flags = decoder.byte().filter(|flags| *flags < MOVED << 1)?;
+        let expires_ms = if flags & EXPIRES == 0 { None } else { Some(decoder.varint()?) };
+        let body = match flags & KIND_MASK {
+            REMOVED => Body::Removed,
+            INLINE => Body::Inline(decoder.sized()?),
+            POINTER => {
+                let stream = if flags & MOVED == 0 { Stream::LOG } else { Stream::MOVED };
+                let extent = Extent::checked(stream, decoder.varint()?, decoder.varint()?)?;
+                let (checksum, compressed) = (decoder.u32()?, flags & COMPRESSED != 0);
+                if extent.bytes > MAX_VALUE_BYTES as u64 {
+                    return None;
+                }
+                Body::Pointer(Pointer { extent, checksum, compressed })
+            }
+            _ => return None,
+        };
+        Some(Value { body, expires_ms })
+    }
+
+    /// Neither removed nor expired. The clock is read only for a value that expires.
+    #[inline]
+    pub(crate) fn is_live(&self, now_ms: impl FnOnce() -> u64) -> bool {
+        !matches!(self.body, Body::Removed) && self.expires_ms.is_none_or(|at_ms| at_ms > now_ms())
+    }
+
+    #[inline]
+    pub(crate) fn pointer(&self) -> Option<Pointer> {
+        match self.body {
+            Body::Pointer(pointer) => Some(pointer),
+            _ => None,
+        }
+    }
+
+    /// The bytes that the value takes up, in the tree or behind its pointer.
+    #[inline]
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        match self.body {
+            Body::Removed => 0,
+            Body::Inline(bytes) => bytes.len() as u64,
+            Body::Pointer(pointer) => pointer.extent.bytes,
+        }
+    }
+}
+
+/// One version of one key.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Entry<'a> {
+    pub(crate) key: &'a [u8],
+    pub(crate) sequence: u64,
+    pub(crate) value: Value<'a>,
+}
+
+impl Entry<'_> {
+    /// A measure of the room that the entry takes in a table, before any compression.
+    #[inline]
+    pub(crate) fn weight(&self) -> u64 {
+        let inline_bytes = if let Body::Inline(bytes) = self.value.body { bytes.len() } else { 0 };
+        (self.key.len() + inline_bytes + 16) as u64
+    }
+}

@@ -1,0 +1,5 @@
+//! Tests of the store through its public interface.
+#![cfg(test)]
+
+mod common;
+mod model;
