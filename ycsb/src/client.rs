@@ -13,7 +13,7 @@ use crate::requests::Requests;
 use crate::running::{Shared, nanoseconds};
 use crate::{Operation, Phase, Sample, Store, StoreError};
 
-/// Its buffers are reused, so an operation allocates nothing.
+/// Its buffers are reused, so that it allocates nothing of its own for an operation.
 pub(crate) struct Client {
     shared: Arc<Shared>,
     index: usize,
@@ -167,7 +167,7 @@ impl Client {
     }
 
     fn insert(&mut self, start_ns: u64) -> bool {
-        let status = self.status(charged_store(&self.shared).insert(&self.key, &self.changes));
+        let status = self.status(charged_store(&self.shared).write(&self.key, &self.changes));
         self.finish(Call::Insert, status, start_ns)
     }
 
@@ -179,7 +179,7 @@ impl Client {
         }
         if status == Status::Ok {
             merge(&mut self.value, &self.changes);
-            status = self.status(charged_store(&self.shared).insert(&self.key, &self.value));
+            status = self.status(charged_store(&self.shared).write(&self.key, &self.value));
         }
         self.finish(Call::Update, status, start_ns)
     }
@@ -213,7 +213,7 @@ impl Client {
     /// Leaves `value` empty unless the record was found.
     fn get(&mut self) -> Status {
         self.value.clear();
-        let status = match charged_store(&self.shared).get(&self.key, &mut self.value) {
+        let status = match charged_store(&self.shared).read(&self.key, &mut self.value) {
             Ok(true) => return Status::Ok,
             Ok(false) => self.fail(Status::NotFound, "not found; were this many records loaded?"),
             Err(error) => self.fail(Status::Error, error),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
 
+use flashblox_kv::{Db, Keyspace};
 use parking_lot::RwLock;
 
 /// Any failure of a store. The driver counts it and keeps the first one's message.
@@ -11,11 +12,11 @@ pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
 
 /// An ordered map of bytes that many clients can use at once.
 pub trait Store: Send + Sync + 'static {
-    /// Appends the key's value to the empty `value`, and says whether there was one.
-    fn get(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError>;
+    /// Puts the key's value in `value`, which is empty, and says whether there was one.
+    fn read(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError>;
 
     /// Sets the key's value. It need not be synced.
-    fn insert(&self, key: &[u8], value: &[u8]) -> Result<(), StoreError>;
+    fn write(&self, key: &[u8], value: &[u8]) -> Result<(), StoreError>;
 
     /// Visits the values of up to `limit` keys in order, from `start` inclusive.
     fn scan(
@@ -26,13 +27,13 @@ pub trait Store: Send + Sync + 'static {
     ) -> Result<(), StoreError>;
 }
 
-impl<S: Store + ?Sized> Store for Arc<S> {
-    fn get(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError> {
-        S::get(self, key, value)
+impl Store for Keyspace {
+    fn read(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError> {
+        Ok(self.get(key)?.map(|found| *value = found.into()).is_some())
     }
 
-    fn insert(&self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
-        S::insert(self, key, value)
+    fn write(&self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
+        Ok(self.insert(key, value)?)
     }
 
     fn scan(
@@ -41,7 +42,30 @@ impl<S: Store + ?Sized> Store for Arc<S> {
         limit: usize,
         visit: &mut dyn FnMut(&[u8]),
     ) -> Result<(), StoreError> {
-        S::scan(self, start, limit, visit)
+        for entry in self.range(start..).take(limit) {
+            visit(&entry?.1);
+        }
+        Ok(())
+    }
+}
+
+/// Uses the default keyspace.
+impl Store for Db {
+    fn read(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError> {
+        <Keyspace as Store>::read(self, key, value)
+    }
+
+    fn write(&self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
+        <Keyspace as Store>::write(self, key, value)
+    }
+
+    fn scan(
+        &self,
+        start: &[u8],
+        limit: usize,
+        visit: &mut dyn FnMut(&[u8]),
+    ) -> Result<(), StoreError> {
+        <Keyspace as Store>::scan(self, start, limit, visit)
     }
 }
 
@@ -57,11 +81,11 @@ impl MemoryStore {
 }
 
 impl Store for MemoryStore {
-    fn get(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError> {
+    fn read(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError> {
         Ok(self.0.read().get(key).map(|found| value.extend_from_slice(found)).is_some())
     }
 
-    fn insert(&self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
+    fn write(&self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
         self.0.write().insert(key.to_vec(), value.to_vec());
         Ok(())
     }

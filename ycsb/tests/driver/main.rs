@@ -50,14 +50,14 @@ enum Access {
 struct Hooked<F>(MemoryStore, F);
 
 impl<F: Fn(Access, &[u8]) -> Result<(), StoreError> + Send + Sync + 'static> Store for Hooked<F> {
-    fn get(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError> {
+    fn read(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError> {
         self.1(Access::Get, key)?;
-        self.0.get(key, value)
+        self.0.read(key, value)
     }
 
-    fn insert(&self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
+    fn write(&self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
         self.1(Access::Insert, key)?;
-        self.0.insert(key, value)
+        self.0.write(key, value)
     }
 
     fn scan(

@@ -68,7 +68,7 @@ fn record_numbers_beyond_32_bits_load_and_run() {
         let ran = running.join();
         assert!(ran.operations() > 900 && ran.failures() == 0);
     });
-    assert!(store.get(b"user5999999999", &mut Vec::new()).unwrap());
+    assert!(store.read(b"user5999999999", &mut Vec::new()).unwrap());
 }
 
 #[test]
@@ -96,7 +96,7 @@ fn the_integrity_check_finds_one_changed_byte() {
     tenant.load(&Runtime::native()).unwrap();
     let mut value = values(&store).remove(0);
     *value.last_mut().unwrap() ^= 1;
-    store.insert(b"user0", &value).unwrap();
+    store.write(b"user0", &value).unwrap();
     let ran = tenant.run(&Runtime::native()).unwrap();
     assert_eq!(ran.failures(), 1000);
     assert!(ran.first_failure().unwrap().starts_with("user0: wrong contents"));
