@@ -1,6 +1,6 @@
 //! How a command fails: a message and an exit status.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::process::ExitCode;
 
 use crate::terminal;
@@ -27,6 +27,12 @@ impl Failure {
     pub(crate) fn report(self) -> ExitCode {
         terminal::note(format_args!("error: {}", self.message));
         ExitCode::from(self.status)
+    }
+}
+
+impl Display for Failure {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.message)
     }
 }
 

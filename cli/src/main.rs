@@ -1,11 +1,13 @@
 //! The `blox` command.
 
-#![allow(dead_code)]
-
+mod bytes;
 mod commands;
 mod experiment;
 mod failure;
+mod input;
+mod store;
 mod terminal;
+mod transfer;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -21,7 +23,7 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
-    let outcome = Cli::parse().command.run();
+    let outcome = Cli::parse_from(commands::respell(std::env::args_os())).command.run();
     let flushed = terminal::stdout().flush();
     match outcome.and_then(|()| Ok(flushed?)) {
         Ok(()) => ExitCode::SUCCESS,

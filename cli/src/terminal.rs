@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, Mutex, PoisonError};
+use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -68,10 +69,25 @@ pub(crate) fn progress_bar(label: impl Display, total: u64) -> ProgressBar {
         0 => "{spinner} {msg} {human_pos} ({elapsed})",
         _ => "{msg} [{wide_bar}] {percent:>3}% ({eta} left)",
     };
-    let style = ProgressStyle::with_template(template)
-        .map_or_else(|_| ProgressStyle::default_bar(), |style| style.progress_chars("=> "));
     ProgressBar::new(total)
-        .with_style(style)
+        .with_style(style(template))
         .with_message(label.to_string())
         .with_finish(ProgressFinish::AndClear)
+}
+
+/// Like [`progress_bar`], for work that reports no progress.
+pub(crate) fn spinner(label: &str) -> ProgressBar {
+    let spinner = progress_bar(label, 0).with_style(style("{spinner} {msg} ({elapsed})"));
+    spinner.enable_steady_tick(Duration::from_millis(120));
+    spinner
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template)
+        .map_or_else(|_| ProgressStyle::default_bar(), |style| style.progress_chars("=> "))
+}
+
+/// `1 key`, `2 keys`.
+pub(crate) fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -1,15 +1,51 @@
 //! The subcommands, one to a file.
 
+mod checkpoint;
+mod compact;
 mod completions;
+mod delete;
+mod export;
+mod get;
+mod import;
+mod info;
 mod lifetime;
+mod put;
 mod replay;
 mod run;
+mod scan;
 mod uflip;
+mod verify;
+mod ycsb;
+
+pub(crate) use ycsb::respell;
 
 use crate::failure::Outcome;
+use crate::store::StoreArgs;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
+    /// Set a key
+    Put(put::Args),
+    /// Print a key's value
+    Get(get::Args),
+    /// Remove a key
+    Delete(delete::Args),
+    /// Print keys and values in order
+    Scan(scan::Args),
+    /// Add records from an export or a RocksDB dump
+    Import(import::Args),
+    /// Print all records as JSON Lines
+    Export(export::Args),
+    /// Show a store's keyspaces and its use of space
+    Info(info::Args),
+    /// Read every checksum and check the store's structure
+    Verify(StoreArgs),
+    /// Give back the space of dead data
+    Compact(StoreArgs),
+    /// Write a consistent copy of a store to a new file
+    Checkpoint(checkpoint::Args),
+    /// Load or run a YCSB workload on a store
+    Ycsb(ycsb::Args),
     /// Run the uFLIP-OC micro-benchmarks on a modelled drive
     Uflip(uflip::Args),
     /// Run a drive to its death under each wear policy
@@ -25,6 +61,17 @@ pub(crate) enum Command {
 impl Command {
     pub(crate) fn run(self) -> Outcome {
         match self {
+            Self::Put(args) => put::run(args),
+            Self::Get(args) => get::run(args),
+            Self::Delete(args) => delete::run(args),
+            Self::Scan(args) => scan::run(args),
+            Self::Import(args) => import::run(args),
+            Self::Export(args) => export::run(args),
+            Self::Info(args) => info::run(args),
+            Self::Verify(args) => verify::run(args),
+            Self::Compact(args) => compact::run(args),
+            Self::Checkpoint(args) => checkpoint::run(args),
+            Self::Ycsb(args) => ycsb::run(args),
             Self::Uflip(args) => uflip::run(args),
             Self::Lifetime(args) => lifetime::run(*args),
             Self::Run(args) => run::run(args),

@@ -1,0 +1,224 @@
+//! `blox ycsb`
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant, SystemTime};
+
+use flashblox_kv::Db;
+use flashblox_ycsb::{
+    Error, Measurements, Operation, Output, Phase, Properties, Running, Runtime, Tenant, Workload,
+};
+
+use crate::experiment::{check_output_path, parse_setting, write_file};
+use crate::failure::{Failure, Outcome};
+use crate::store::DEFAULT_KEYSPACE;
+use crate::terminal::{self, counted};
+
+#[derive(clap::Args)]
+#[command(
+    args_override_self = true,
+    after_help = "\
+Examples:
+  blox ycsb load -P a -p recordcount=100000 --db bench.blox
+  blox ycsb run -P a -p recordcount=100000 -p operationcount=1000000 -threads 2 --db bench.blox"
+)]
+pub(crate) struct Args {
+    /// What to do
+    phase: PhaseArg,
+
+    /// The store's file
+    #[arg(long, value_name = "PATH")]
+    db: PathBuf,
+
+    /// A workload file, or a built-in workload from a to f; later ones win
+    #[arg(short = 'P', value_name = "FILE")]
+    files: Vec<PathBuf>,
+
+    /// Set a property, whatever the files say
+    #[arg(short = 'p', value_name = "NAME=VALUE", value_parser = parse_setting)]
+    properties: Vec<(String, String)>,
+
+    /// Client threads; also spelt -threads
+    #[arg(long, value_name = "N")]
+    threads: Option<String>,
+
+    /// Operations a second, for all threads together; also spelt -target
+    #[arg(long, value_name = "N")]
+    target: Option<String>,
+
+    /// Print status lines on stderr
+    #[arg(short = 's')]
+    status: bool,
+
+    /// Start each status line with this
+    #[arg(short = 'l')]
+    label: Option<String>,
+
+    /// Seed of the clients' random choices [default: a new one each time]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+
+    /// The size of the store's cache
+    #[arg(long, value_name = "N")]
+    cache_mib: Option<u32>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum PhaseArg {
+    /// Insert the workload's records
+    Load,
+    /// Run its operations on a loaded store
+    Run,
+}
+
+/// Turns YCSB's long options with one dash, which clap cannot parse, into the properties they set.
+pub(crate) fn respell(arguments: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
+    let mut arguments = arguments.into_iter();
+    let mut respelt: Vec<_> = arguments.by_ref().take(2).collect();
+    let is_ycsb = respelt.get(1).is_some_and(|command| command == "ycsb");
+    while let Some(argument) = arguments.next() {
+        let mut setting = OsString::from(match argument.to_str().filter(|_| is_ycsb) {
+            Some("-threads") => "threadcount=",
+            Some("-target") => "target=",
+            Some("-db") => "db=",
+            _ => {
+                respelt.push(argument);
+                continue;
+            }
+        });
+        setting.extend(arguments.next());
+        respelt.extend(["-p".into(), setting]);
+    }
+    respelt
+}
+
+pub(crate) fn run(args: Args) -> Outcome {
+    let workload = args.workload()?;
+    workload.warnings().iter().for_each(terminal::warn);
+    let output = workload.output();
+    output.export_file().map_or(Ok(()), check_output_path)?;
+    let (phase, label) = match args.phase {
+        PhaseArg::Load => (Phase::Load, "loading"),
+        PhaseArg::Run => (Phase::Run, "running"),
+    };
+
+    let started = Instant::now();
+    let db = args.open(phase == Phase::Load || workload.share(Operation::Insert) == 1.0)?;
+    let keyspace = db.keyspace(workload.table().unwrap_or(DEFAULT_KEYSPACE))?;
+    let opening = started.elapsed();
+
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let seed = args.seed.unwrap_or(now.as_nanos() as u64);
+    let tenant = Tenant::new("ycsb", workload.clone(), keyspace).seed(seed);
+    let running = tenant.start(&Runtime::native(), phase)?;
+    let planned = running.planned().unwrap_or(0);
+    let measured = watch(running, output, label);
+    drop(tenant);
+
+    let started = Instant::now();
+    let closed = db.close();
+    let summary = output.summary(&measured, opening, started.elapsed());
+    match output.export_file() {
+        Some(path) => write_file(path, summary.as_bytes())?,
+        None => terminal::stdout().write_all(summary.as_bytes())?,
+    }
+    if phase == Phase::Load && measured.operations() < planned {
+        terminal::warn(format_args!(
+            "the load ended after {} of {planned} records",
+            measured.operations()
+        ));
+    }
+    if measured.overdue() > 0 {
+        let overdue = counted(measured.overdue(), "operation");
+        terminal::warn(format_args!(
+            "the target was not met: {overdue} fell due and never started"
+        ));
+    }
+    if let Some(first) = measured.first_failure().filter(|_| measured.failures() > 0) {
+        let failed = counted(measured.failures(), "operation");
+        return Err(Failure::new(format_args!("{failed} failed; the first was on {first}")));
+    }
+    Ok(closed?)
+}
+
+impl Args {
+    fn workload(&self) -> Outcome<Workload> {
+        let mut typed = Properties::new();
+        for (name, value) in &self.properties {
+            typed.set(name, value);
+        }
+        let status = self.status.then(|| "true".to_owned());
+        let options = [
+            ("threadcount", &self.threads),
+            ("target", &self.target),
+            ("label", &self.label),
+            ("status", &status),
+        ];
+        for (name, value) in
+            options.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?)))
+        {
+            typed.set(name, value);
+        }
+        let mut properties = Properties::new();
+        for file in &self.files {
+            properties.merge(read_workload(file)?);
+        }
+        Workload::new(properties.merge(typed.clone())).map_err(|error| match &error {
+            Error::Property { .. } if self.files.is_empty() => {
+                Failure::usage(format_args!("{error} (no workload was given with -P)"))
+            }
+            Error::Property { name, .. } if typed.get(name).is_some() => Failure::usage(error),
+            _ => error.into(),
+        })
+    }
+
+    fn open(&self, create: bool) -> Outcome<Db> {
+        let mut builder = Db::builder().create(create);
+        if let Some(cache_mib) = self.cache_mib {
+            builder = builder.cache_bytes(u64::from(cache_mib) << 20);
+        }
+        builder.open(&self.db).map_err(|error| match create || self.db.exists() {
+            true => error.into(),
+            false => Failure::new(format_args!("{error}; `blox ycsb load` makes it")),
+        })
+    }
+}
+
+fn read_workload(file: &Path) -> Outcome<Properties> {
+    match file.to_str().and_then(Properties::builtin) {
+        Some(builtin) if !file.is_file() => Ok(builtin),
+        _ => Properties::read(file).map_err(|error| match file.exists() {
+            true => error.into(),
+            false => Failure::new(format_args!("{error}; the built-in workloads are a to f")),
+        }),
+    }
+}
+
+/// Shows status lines, or else a progress bar, until the phase ends.
+fn watch(mut running: Running, output: &Output, label: &str) -> Measurements {
+    const STEPS: u64 = 10_000;
+    let is_endless = running.planned().is_none() && running.time_limit().is_none();
+    if is_endless {
+        terminal::warn("operationcount and maxexecutiontime are 0, so this runs until interrupted");
+    }
+    if let Some(interval) = output.status_interval() {
+        let mut finished = false;
+        terminal::note(output.status_line(&mut running));
+        while !finished {
+            finished = running.wait(interval);
+            terminal::note(output.status_line(&mut running));
+        }
+        return running.join();
+    }
+    let bar = terminal::progress_bar(label, if is_endless { 0 } else { STEPS });
+    let started = Instant::now();
+    while !running.wait(Duration::from_millis(100)) {
+        let completed = running.completed();
+        let by_count = running.planned().map(|planned| completed as f64 / planned as f64);
+        let by_time = running.time_limit().map(|limit| started.elapsed().div_duration_f64(limit));
+        let share = by_count.into_iter().chain(by_time).reduce(f64::max);
+        bar.set_position(share.map_or(completed, |share| (share * STEPS as f64) as u64));
+    }
+    running.join()
+}

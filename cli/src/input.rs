@@ -1,0 +1,34 @@
+//! Files named on the command line, where `-` is standard input.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use crate::failure::{Failure, Outcome};
+
+pub(crate) struct Input {
+    pub(crate) name: String,
+    /// 0 if it is not known.
+    pub(crate) bytes: u64,
+    pub(crate) reader: Box<dyn Read>,
+}
+
+impl Input {
+    pub(crate) fn open(path: &Path) -> Outcome<Self> {
+        if path == Path::new("-") {
+            return Ok(Self {
+                name: "standard input".into(),
+                bytes: 0,
+                reader: Box::new(io::stdin()),
+            });
+        }
+        let name = path.display().to_string();
+        let file = File::open(path).map_err(|error| cannot_read(&name, error))?;
+        let bytes = file.metadata().map_or(0, |metadata| metadata.len());
+        Ok(Self { name, bytes, reader: Box::new(file) })
+    }
+}
+
+pub(crate) fn cannot_read(name: &str, error: io::Error) -> Failure {
+    Failure::new(format_args!("cannot read {name}: {error}"))
+}

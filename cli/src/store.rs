@@ -1,0 +1,97 @@
+//! The arguments that name a store, and the opening of it.
+
+use std::path::PathBuf;
+
+use flashblox_kv::flashblox::Device;
+use flashblox_kv::{Db, Keyspace};
+
+use crate::failure::{Failure, Outcome};
+use crate::terminal;
+
+/// The name of the keyspace that every store has.
+pub(crate) const DEFAULT_KEYSPACE: &str = "default";
+/// The virtual SSD that `Db::open` uses.
+const DEFAULT_VIRTUAL_SSD: &str = "default";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Access {
+    Read,
+    Write,
+    /// Writes, and makes the store if it is absent.
+    Create,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct StoreArgs {
+    /// The store's file
+    #[arg(value_name = "DB", value_hint = clap::ValueHint::FilePath)]
+    path: PathBuf,
+
+    /// Which store to use, in a file that holds several
+    #[arg(long, value_name = "NAME")]
+    virtual_ssd: Option<String>,
+}
+
+impl StoreArgs {
+    pub(crate) fn open(&self, access: Access) -> Outcome<Db> {
+        if access == Access::Create && self.virtual_ssd.is_none() {
+            return Ok(Db::open(&self.path)?);
+        }
+        Ok(self.open_among_others(access)?.0)
+    }
+
+    /// For a command that may be taken to cover the whole file: warns of other stores in it.
+    pub(crate) fn open_to_read_all(&self) -> Outcome<Db> {
+        let (db, others) = self.open_among_others(Access::Read)?;
+        if self.virtual_ssd.is_none() && !others.is_empty() {
+            terminal::warn(format_args!("this leaves out {others:?}; --virtual-ssd chooses one"));
+        }
+        Ok(db)
+    }
+
+    /// Also returns the names of the file's other virtual SSDs.
+    fn open_among_others(&self, access: Access) -> Outcome<(Db, Vec<String>)> {
+        let read_only = access == Access::Read;
+        let image = Device::image(&self.path).read_only(read_only).create(false);
+        let device = image.open().map_err(flashblox_kv::Error::from)?;
+        let name = self.virtual_ssd.as_deref().unwrap_or(DEFAULT_VIRTUAL_SSD);
+        let names = device.virtual_ssds().into_iter().map(|ssd| ssd.name().to_owned());
+        let others = names.filter(|other| other != name).collect();
+        let Some(ssd) = device.find_virtual_ssd(name) else {
+            return Err(self.lacks("--virtual-ssd", name, others));
+        };
+        let builder = Db::builder().read_only(read_only).create(access == Access::Create);
+        Ok((builder.open_on(ssd)?, others))
+    }
+
+    pub(crate) fn file_bytes(&self) -> Outcome<u64> {
+        Ok(self.path.metadata()?.len())
+    }
+
+    /// A keyspace that must be there already.
+    pub(crate) fn keyspace(&self, db: &Db, name: &str) -> Outcome<Keyspace> {
+        db.find_keyspace(name).ok_or_else(|| self.lacks("keyspace", name, db.keyspace_names()))
+    }
+
+    fn lacks(&self, kind: &str, name: &str, present: Vec<String>) -> Failure {
+        let path = self.path.display();
+        Failure::new(format_args!("{path} has no {kind} {name:?}; it has {present:?}"))
+    }
+}
+
+#[derive(clap::Args)]
+pub(crate) struct KeyspaceArg {
+    /// The keyspace to use
+    #[arg(long = "keyspace", id = "keyspace", value_name = "NAME", default_value = DEFAULT_KEYSPACE)]
+    pub(crate) name: String,
+}
+
+/// Makes a command's writes survive a power cut, and reports what a drop would swallow.
+pub(crate) fn sync_and_close(db: Db) -> Outcome {
+    db.sync()?;
+    Ok(db.close()?)
+}
+
+pub(crate) fn missing_key(key: &std::ffi::OsStr) -> Failure {
+    Failure::new(format_args!("key not found: {}", crate::bytes::escaped(key.as_encoded_bytes())))
+}
