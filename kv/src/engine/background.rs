@@ -113,9 +113,6 @@ impl Engine {
             self.sync()?;
             return flushed.or_else(|error| if error.is_no_space() { Ok(()) } else { Err(error) });
         }
-        if self.manifest.lock().has_doubts() {
-            self.install(|_| {})?;
-        }
         // A store that is only ever open for a moment gives its background tasks no time.
         for _ in 0..CLOSING_STEPS {
             let version = self.version();
@@ -127,6 +124,11 @@ impl Engine {
             if !is_small || !self.maintain(&mut self.maintainer.lock()).unwrap_or(false) {
                 break;
             }
+        }
+        if !self.manifest.lock().is_one_statement() {
+            self.manifest.lock().roll_over();
+            self.install(|_| {})
+                .or_else(|error| if error.is_no_space() { Ok(()) } else { Err(error) })?;
         }
         self.space().free_unused()
     }

@@ -286,6 +286,10 @@ impl Engine {
             let is_crowded = version.level_0.len() >= LEVEL_0_RUNS[0];
             let mut job = is_crowded.then(|| level_0_job(&mut maintainer.draining, &version));
             if job.is_none() && maintainer.sweep.is_none() && effort == Effort::Urgent {
+                // Each sweep rewrites tables, and the blocks that leaves sparse can outweigh its gain.
+                job = self.repack_job(maintainer, &version, self.space().block_bytes, u64::MAX);
+            }
+            if job.is_none() && maintainer.sweep.is_none() && effort == Effort::Urgent {
                 job = self.purge_job(purge, &mut maintainer.draining, &version);
             }
             if job.is_none() && maintainer.sweep.is_none() {

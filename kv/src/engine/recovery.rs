@@ -75,8 +75,7 @@ impl Engine {
 
         let mut log = StreamWriter::new(&space, Stream::LOG, &found, end.address);
         if log.address() > version.flushed.address {
-            // A torn record may reach into a block that was lost. That name stays unused for good.
-            log = StreamWriter::new(&space, Stream::LOG, &found, log.address() + block_bytes);
+            log = log.after_a_gap();
         }
         let level_0_stream = Lock::new(StreamWriter::new(&space, Stream::LEVEL_0, &found, 0));
         let maintainer = Lock::new(Maintainer::new(&space, &found));

@@ -153,6 +153,8 @@ impl Engine {
                 if pieces().any(|piece| sweep.victims.contains(&piece.block)) {
                     let Entry { key, sequence, value: Value { expires_ms, .. } } = entry;
                     moves_bytes += (size_of::<Move>() + key.len()) as u64;
+                    // Closing waits for the step under way, so its copying is bounded too.
+                    visited_weight += 2 * pointer.extent.bytes;
                     moves.push(Move { key: Key::from_slice(key), sequence, expires_ms, pointer });
                 } else {
                     for piece in pieces() {

@@ -33,6 +33,11 @@ pub(crate) struct Manifest {
     doubtful_versions: Vec<Arc<Version>>,
     /// Log blocks that recovery needs if the last edit, which has no seal, turns out damaged.
     doubtful_blocks: Vec<Arc<Held>>,
+    /// The log blocks found at opening, while a replay would still read them. One that was freed
+    /// could come back with other bytes, and complete a record that this opening dropped.
+    unflushed_log: Vec<Arc<Held>>,
+    /// Edits follow the last full statement.
+    has_edits: bool,
 }
 
 /// What the records of a manifest add up to.
@@ -40,6 +45,7 @@ struct Reading {
     draft: Option<Draft>,
     sequence: u64,
     is_sealed: bool,
+    has_edits: bool,
 }
 
 impl Manifest {
@@ -48,13 +54,13 @@ impl Manifest {
         let in_stream = |stream| found.iter().filter(move |(name, _)| name.stream() == stream);
         let blocks: BlockSet =
             in_stream(Stream::MANIFEST).map(|(name, held)| (*name, held.clone())).collect();
-        let Reading { draft, sequence, is_sealed } = read(space, &blocks)?;
+        let Reading { draft, sequence, is_sealed, has_edits } = read(space, &blocks)?;
         if draft.is_none() && found.len() > blocks.len() {
             return Err(Error::damaged("the manifest", "the store has data but no manifest"));
         }
         let log_blocks = in_stream(Stream::LOG).map(|(_, held)| held.clone());
-        Ok(Manifest {
-            stream: StreamWriter::new(space, Stream::MANIFEST, found, 0),
+        let mut manifest = Manifest {
+            stream: StreamWriter::new(space, Stream::MANIFEST, found, 0).after_a_gap(),
             // What an unfinished creation left is of no use.
             blocks: if draft.is_some() { blocks } else { BlockSet::new() },
             durable: Arc::new(draft.unwrap_or_default().finish(space, found)?),
@@ -62,8 +68,17 @@ impl Manifest {
             synced_sequence: sequence,
             rollover_address: 0,
             doubtful_versions: Vec::new(),
-            doubtful_blocks: log_blocks.filter(|_| !is_sealed).collect(),
-        })
+            doubtful_blocks: log_blocks.clone().filter(|_| !is_sealed).collect(),
+            unflushed_log: log_blocks.collect(),
+            has_edits,
+        };
+        manifest.let_go_of_flushed_log(space);
+        Ok(manifest)
+    }
+
+    fn let_go_of_flushed_log(&mut self, space: &Space) {
+        let first_serial = self.durable.flushed.address / space.block_bytes;
+        self.unflushed_log.retain(|held| held.name().serial() >= first_serial);
     }
 
     pub(crate) fn version(&self) -> &Arc<Version> {
@@ -75,8 +90,9 @@ impl Manifest {
         self.sequence == 0
     }
 
-    pub(crate) fn has_doubts(&self) -> bool {
-        !self.doubtful_blocks.is_empty() || !self.doubtful_versions.is_empty()
+    /// Whether it is a single sealed record, which no damage can turn into an older version.
+    pub(crate) fn is_one_statement(&self) -> bool {
+        !self.has_edits && self.doubtful_blocks.is_empty() && self.doubtful_versions.is_empty()
     }
 
     /// Makes the next commit state the whole version in a new block, and free the old ones.
@@ -109,7 +125,8 @@ impl Manifest {
             let edits_bytes = (space.block_bytes * 3 / 4).min(MAX_EDITS_BYTES);
             self.rollover_address = start + edits_bytes.max(3 * body.len() as u64);
         }
-        self.durable = version;
+        (self.durable, self.has_edits) = (version, !rolls_over);
+        self.let_go_of_flushed_log(space);
         self.doubtful_versions.clear();
         self.doubtful_blocks.clear();
         Ok(self.stream.address() - start)
@@ -145,7 +162,7 @@ impl Manifest {
 
 fn read(space: &Space, blocks: &BlockSet) -> Result<Reading> {
     let mut reader = RecordReader::new(space, blocks, Stream::MANIFEST, 0);
-    let (mut draft, mut sequence) = (None::<Draft>, 0);
+    let (mut draft, mut sequence, mut has_edits) = (None::<Draft>, 0, false);
     let first_address =
         blocks.keys().next().map_or(0, |name| name.serial().saturating_mul(space.block_bytes));
     let mut sound_to = Extent { stream: Stream::MANIFEST, address: first_address, bytes: 0 };
@@ -157,11 +174,12 @@ fn read(space: &Space, blocks: &BlockSet) -> Result<Reading> {
             let applied = draft.get_or_insert_default().apply(&record.body);
             applied.ok_or_else(|| space.damage(place, "the edit is malformed"))?;
             (sequence, sound_to) = (record.header.sequence, record.tail);
+            has_edits = !edit::is_reset(&record.body);
         }
     }
     if reader.synced_sequence > sequence {
         let reason = format!("edit {} was synced, but cannot be read", sequence + 1);
         return Err(space.damage(sound_to, &reason));
     }
-    Ok(Reading { draft, sequence, is_sealed: reader.synced_sequence == sequence })
+    Ok(Reading { draft, sequence, is_sealed: reader.synced_sequence == sequence, has_edits })
 }

@@ -23,6 +23,12 @@ impl StreamWriter {
         StreamWriter { stream, block_bytes: space.block_bytes, open: VecDeque::new(), next_serial }
     }
 
+    /// Skips a serial number. A crash may have taken that block from under a record, which new
+    /// bytes in its place could otherwise complete.
+    pub(crate) fn after_a_gap(self) -> Self {
+        StreamWriter { next_serial: self.next_serial + 1, ..self }
+    }
+
     /// Where the next byte goes.
     #[inline]
     pub(crate) fn address(&self) -> u64 {
