@@ -1,5 +1,5 @@
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use proptest::prelude::*;
@@ -174,15 +174,17 @@ fn mutated_metadata_is_refused_or_changes_nothing() {
         Ok::<_, ImageError>((image.owners(), summary(&found)))
     };
     let expected = look().unwrap();
+    let file = fs::File::options().write(true).open(&path).unwrap();
+    let overwrite = |at: usize, byte| file.write_all_at(&[byte], at as u64).unwrap();
     let labels = REGION_BYTES as usize;
     let place = prop_oneof![0..SYNC_FAILED_OFFSET as usize, 512..1100_usize, labels..labels + 400];
     let config =
         ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..Default::default() };
     proptest!(config, |(changes in prop::collection::vec((place, any::<u8>()), 1..4))| {
-        let mut bytes = good.clone();
-        changes.into_iter().for_each(|(at, byte)| bytes[at] = byte);
-        fs::write(&path, bytes).unwrap();
-        if let Ok(found) = look() {
+        changes.iter().for_each(|&(at, byte)| overwrite(at, byte));
+        let found = look();
+        changes.iter().for_each(|&(at, _)| overwrite(at, good[at]));
+        if let Ok(found) = found {
             prop_assert_eq!(&found, &expected);
         }
     });
