@@ -27,6 +27,8 @@ mod bytes;
 mod codec;
 mod commit;
 mod counter;
+#[cfg(feature = "crash-test")]
+pub mod crash;
 mod engine;
 mod error;
 mod key;

@@ -1,1 +1,4 @@
 //! Tests of the whole stack.
+
+pub mod history;
+pub mod ledger;

@@ -167,6 +167,12 @@ impl Db {
         Stats::of(&self.store.engine)
     }
 
+    /// The clock and tasks that the store runs on. Under a simulated clock, use it in place of
+    /// `std::thread` and `std::time`.
+    pub fn runtime(&self) -> &flashblox::Runtime {
+        self.store.engine.runtime()
+    }
+
     /// Closes the store as a drop does, but reports a failure. While other handles exist, it syncs.
     pub fn close(self) -> Result<()> {
         match Arc::try_unwrap(self.0.store) {

@@ -1,0 +1,95 @@
+//! A store in a process of its own, for tests that kill it, limit it or watch its memory:
+//! `store-process write|fill|flood PATH mapped|plain`.
+
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use flashblox_kv::crash::Outcome;
+use flashblox_kv::{Db, Error};
+use flashblox_tests::ledger;
+
+static HEAP_BYTES: AtomicUsize = AtomicUsize::new(0);
+static PEAK_HEAP_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+struct Counting;
+
+// SAFETY: every call is passed to the system's allocator unchanged.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        let bytes = HEAP_BYTES.fetch_add(layout.size(), Relaxed) + layout.size();
+        PEAK_HEAP_BYTES.fetch_max(bytes, Relaxed);
+        // SAFETY: the caller keeps the same contract.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        HEAP_BYTES.fetch_sub(layout.size(), Relaxed);
+        // SAFETY: the caller keeps the same contract.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+fn main() -> Outcome {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let [job, path, access] = &arguments[..] else { return Err("expected three arguments".into()) };
+    let builder = Db::builder().write_buffer_bytes(1 << 20).cache_bytes(1 << 20);
+    let open = || builder.clone().memory_map(access == "mapped").open(path);
+    match job.as_str() {
+        "write" => write(&open()?),
+        "fill" => fill(open, Path::new(path)),
+        "flood" => flood(&open()?),
+        _ => Err("unknown job".into()),
+    }
+}
+
+/// Commits from two threads until it is killed, and prints each commit once it is acknowledged.
+fn write(db: &Db) -> Outcome {
+    let write = |writer| -> Result<(), Error> {
+        for step in ledger::steps(db, writer)?.. {
+            ledger::commit(db, writer, step)?;
+            println!("{writer} {step}");
+        }
+        Ok(())
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| write(1).inspect_err(|_| std::process::abort()));
+        write(0).inspect_err(|_| std::process::abort())
+    })?;
+    Ok(())
+}
+
+/// Inserts until the file cannot grow, and then uses the full store.
+fn fill(open: impl Fn() -> Result<Db, Error>, path: &Path) -> Outcome {
+    let db = open()?;
+    let insert = |db: &Db, key: u32| db.insert(key.to_be_bytes(), [key as u8; 4000]);
+    let (full_at, error) = (0..100_000)
+        .find_map(|key| Some((key, insert(&db, key).err()?)))
+        .ok_or("nothing limits the file")?;
+    if !matches!(error, Error::NoSpace { .. }) {
+        return Err(error.into());
+    }
+    println!("{full_at} inserts into {}, then: {error}", path.display());
+    db.close()?;
+
+    let db = open()?;
+    db.verify()?;
+    assert_eq!(db.iter().count(), full_at as usize);
+    (0..full_at / 2).try_for_each(|key| db.remove(key.to_be_bytes()))?;
+    (0..full_at / 4).try_for_each(|key| insert(&db, key))?;
+    Ok(db.close()?)
+}
+
+/// Writes small records flat out, and prints the most heap that it used.
+fn flood(db: &Db) -> Outcome {
+    for key in 0..400_000_u64 {
+        db.insert(key.wrapping_mul(0x9e37_79b9_7f4a_7c15).to_be_bytes(), [0; 100])?;
+    }
+    println!("{}", PEAK_HEAP_BYTES.load(Relaxed));
+    Ok(())
+}

@@ -1,0 +1,12 @@
+//! The promises of `docs/durability.md`, tested through the public interface.
+
+#![allow(clippy::unwrap_used, clippy::panic, reason = "helpers of tests fail by panicking")]
+
+mod damage;
+mod fixture;
+mod full_disk;
+mod kit;
+mod known_faults;
+mod processes;
+mod support;
+mod sweeps;

@@ -1,0 +1,53 @@
+//! A crash at every operation of a run that does all kinds of background work; then another in
+//! the recovery; then more writes, and all of it again.
+
+use flashblox_kv::Db;
+use flashblox_kv::crash::{CrashTest, Fault};
+use flashblox_tests::history::{self, History};
+
+const SEED: u64 = 1;
+const COMMITS: usize = 120;
+
+fn sweep(fault: Fault) {
+    let does_everything = |db: &Db, history: &mut History| {
+        history.run(db, SEED, COMMITS)?;
+        let stats = db.stats();
+        assert!(
+            stats.flushes > 1 && stats.compactions > 0 && stats.blocks_cleaned > 0,
+            "{stats:?}"
+        );
+        Ok(())
+    };
+    let test = history::configure(CrashTest::new(does_everything, |_, _| Ok(())));
+    test.faults(&[fault]).crash_once(u64::MAX).unwrap();
+
+    let test = history::crash_test(fault, SEED, COMMITS).crash_during_recovery(true).rounds(2);
+    let crashes = test.crash_everywhere(SEED).unwrap();
+    println!("{fault:?}: {crashes} points");
+    assert!(crashes > COMMITS as u64);
+}
+
+#[test]
+fn a_drive_without_a_capacitor_loses_power() {
+    sweep(Fault::DrivePowerCut);
+}
+
+#[test]
+fn a_drive_with_a_capacitor_loses_power() {
+    sweep(Fault::CapacitorPowerCut);
+}
+
+#[test]
+fn the_host_loses_power() {
+    sweep(Fault::HostPowerCut);
+}
+
+#[test]
+fn the_process_is_killed() {
+    sweep(Fault::ProcessKill);
+}
+
+#[test]
+fn a_write_sync_or_allocation_fails() {
+    sweep(Fault::HostError);
+}
