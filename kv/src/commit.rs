@@ -188,3 +188,37 @@ impl<'a> Iterator for Operations<'a> {
         Some(operation)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::{mutation, seeded};
+
+    proptest! {
+        #![proptest_config(seeded(2000))]
+
+        #[test]
+        fn mutated_operations_never_point_outside_their_record(mutation in mutation()) {
+            let mut commit = Commit::default();
+            let storing = Storing { expires_ms: Some(1 << 40), compress: false };
+            commit.insert(1, b"small", b"value", storing).unwrap();
+            commit.insert(1, b"large", &[7; 300], storing).unwrap();
+            commit.remove(2, b"gone").unwrap();
+            commit.remove_span(&Span::of_prefix(1, b"p")).unwrap();
+            let tail = Extent { stream: Stream::LOG, address: 1000, bytes: 300 };
+            prop_assert_eq!(Operations::new(&commit.operations, tail).flatten().count(), 4);
+
+            for operation in Operations::new(&mutation.of(&commit.operations), tail).flatten() {
+                match operation {
+                    Operation::RemoveSpan { start, end } => prop_assert!(start < end),
+                    Operation::Put { value, .. } => {
+                        let extent = value.pointer().map_or(tail, |pointer| pointer.extent);
+                        prop_assert!(extent.address >= tail.address && extent.end() <= tail.end());
+                    }
+                }
+            }
+        }
+    }
+}

@@ -21,8 +21,8 @@ pub(crate) struct Background(Vec<Task<()>>);
 
 impl Background {
     pub(crate) fn start(&mut self, engine: &Arc<Engine>) -> Result<()> {
-        let bodies: [(&str, fn(&Engine)); 2] =
-            [("blox-flush", Engine::keep_flushing), ("blox-compact", Engine::keep_maintaining)];
+        let flush: fn(&Engine) = Engine::keep_flushing;
+        let bodies = [("blox-flush", flush), ("blox-compact", Engine::keep_maintaining)];
         for (name, body) in bodies.into_iter().filter(|_| !engine.read_only) {
             let theirs = engine.clone();
             let task = engine.runtime().spawn(name, move || body(&theirs));

@@ -137,3 +137,35 @@ impl<'a> RecordReader<'a> {
         readable
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::storage::StreamWriter;
+    use crate::testing::{mutation, seeded, space};
+
+    proptest! {
+        #![proptest_config(seeded(300))]
+
+        #[test]
+        fn a_mutated_record_is_skipped_and_its_neighbours_are_found(mutation in mutation(), length in 0..5000usize) {
+            let (space, mut blocks) = (space(), BlockSet::new());
+            let mut stream = StreamWriter::new(&space, Stream::LOG, &blocks, 0);
+            let mut expected = Vec::new();
+            for (sequence, body) in [(1, vec![MARKER; 4080]), (2, vec![2; length % 97 * (length / 97)]), (3, vec![3; 9])] {
+                let (body_bytes, body_checksum) = (body.len() as u32, codec::checksum(&body));
+                let header = Header { sequence, synced_sequence: 0, body_bytes, tail_bytes: 0, body_checksum };
+                let address = stream.make_room(&space, 1).unwrap().address;
+                let record = [&header.encode(stream.generation(), address)[..], &body].concat();
+                let written = if sequence == 2 { mutation.of(&record) } else { record.clone() };
+                stream.append(&space, &written, &mut blocks).unwrap();
+                expected.extend((written == record).then_some((sequence, body)));
+            }
+            let mut reader = RecordReader::new(&space, &blocks, Stream::LOG, 0);
+            let records = std::iter::from_fn(|| reader.next_record().unwrap());
+            prop_assert_eq!(records.map(|record| (record.header.sequence, record.body)).collect::<Vec<_>>(), expected);
+        }
+    }
+}

@@ -29,8 +29,7 @@ impl Rig {
         let image = Device::simulated_image(&self.runtime, &self.file);
         let device = image.block_bytes(self.block_bytes).open().unwrap();
         let found = device.find_virtual_ssd("store");
-        let ssd =
-            found.unwrap_or_else(|| device.alloc_virtual_ssd("store", self.spec.clone()).unwrap());
+        let ssd = found.unwrap_or_else(|| device.alloc_virtual_ssd("store", self.spec).unwrap());
         self.builder.open_on(ssd).unwrap()
     }
 }
@@ -44,4 +43,20 @@ pub(crate) fn noise(seed: u64, length: usize) -> Vec<u8> {
     let words =
         (0u64..).map(|index| xxhash_rust::xxh3::xxh3_64_with_seed(&index.to_le_bytes(), seed));
     words.flat_map(u64::to_le_bytes).take(length).collect()
+}
+
+/// A number below `limit`, the same for the same seed.
+pub(crate) fn draw(seed: u64, limit: u64) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(&seed.to_le_bytes()) % limit
+}
+
+/// A store in a real file, with default settings. The folder must outlive it.
+pub(crate) fn on_file() -> (tempfile::TempDir, Db) {
+    let folder = tempfile::tempdir().unwrap();
+    let db = Db::open(folder.path().join("store.blox")).unwrap();
+    (folder, db)
+}
+
+pub(crate) fn simulate<T>(test: impl FnOnce(Runtime) -> T) -> T {
+    Runtime::simulate(test).unwrap()
 }

@@ -2,4 +2,8 @@
 #![cfg(test)]
 
 mod common;
+mod features;
+mod limits;
 mod model;
+mod space;
+mod transactions;
