@@ -70,9 +70,7 @@ impl Stats {
         let stored_bytes = version.stored_bytes(space.block_bytes);
         let counted_bytes = version.table_bytes()
             + version.value_blocks.values().map(|block| block.live_bytes).sum::<u64>();
-        let garbage_bytes = version
-            .garbage_bytes
-            .saturating_add(version.newly_expired_bytes(engine.now_ms(version)));
+        let garbage_bytes = version.estimated_garbage_bytes(engine.now_ms(version));
         let flushed_live_bytes = counted_bytes.min(stored_bytes.saturating_sub(garbage_bytes));
         let written_bytes: u64 =
             version.value_blocks.values().map(|block| block.held.block.written_bytes()).sum();

@@ -6,26 +6,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustc_hash::FxHashSet;
 
 use super::Engine;
+use super::jobs::{Job, Target};
 use super::run_writer::RunWriter;
 use crate::error::Result;
 use crate::key::{self, Key, Span};
-use crate::storage::{Stream, StreamWriter};
+use crate::storage::StreamWriter;
 use crate::tree::{Merge, Part, Run, Version};
 use crate::value::{Entry, Value};
-
-pub(super) struct Job {
-    /// Newest first, and next to each other in age. Each is a whole run or one table of it.
-    pub(super) inputs: Vec<Arc<Run>>,
-    pub(super) target: Target,
-}
-
-#[derive(Clone, Copy)]
-pub(super) enum Target {
-    /// The level with this index. An input that is part of it is rewritten in place.
-    Level(usize),
-    /// A new level, which gets this index.
-    NewLevel(usize),
-}
 
 /// What a step changes.
 struct Outcome {
@@ -42,16 +29,17 @@ impl Engine {
         job: &Job,
         streams: &mut [StreamWriter],
     ) -> Result<()> {
-        let (level, deeper) = match job.target {
-            Target::Level(index) => (version.levels.get(index), &version.levels[index + 1..]),
-            Target::NewLevel(index) => (None, &version.levels[index..]),
+        let mut older = version.runs();
+        let (level, deeper): (_, Vec<_>) = match job.target {
+            Target::Run(id) => (older.find(|run| run.id == id), older.cloned().collect()),
+            Target::NewLevel(index) => (None, version.levels[index..].to_vec()),
         };
         let now_ms = self.now_ms(version);
         let outcome = match self.movable(job, level, deeper.is_empty()) {
             Some(outcome) => outcome,
             None => {
-                let stream = &mut streams[deeper.len().min(Stream::LEVEL_STREAMS - 1)];
-                self.merge_step(version, job, (level, deeper), stream, now_ms)?
+                let stream = &mut streams[deeper.len().min(streams.len() - 1)];
+                self.merge_step(version, job, (level, &deeper), stream, now_ms)?
             }
         };
 

@@ -6,9 +6,11 @@
 mod background;
 mod compaction;
 mod flush;
+mod jobs;
 mod maintenance;
 mod pacing;
 mod read;
+mod reclaim;
 mod recovery;
 mod run_writer;
 mod scan;

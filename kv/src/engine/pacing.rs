@@ -4,10 +4,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Engine;
-use super::maintenance::Effort;
+use super::reclaim::Effort;
 use super::sizes::{LEVEL_0_RUNS, MAX_FROZEN};
 use super::write::{Need, Writer};
 use crate::error::Result;
+use crate::storage::LAST_BLOCKS;
 
 /// No single delay is longer, so that slowing down does not itself make the tail.
 const MAX_DELAY_NS: u64 = 4_000_000;
@@ -106,7 +107,7 @@ impl Engine {
         match reserve(writer) {
             // Only removals can help now, so they may go on until the flush itself lacks room.
             Err(error) if error.is_no_space() && !inserts => {
-                self.space().reserve(writer.log.blocks_short(need.log_bytes) + 2)
+                self.space().reserve(writer.log.blocks_short(need.log_bytes) + 1 + LAST_BLOCKS)
             }
             Err(error) => {
                 if !is_futile {

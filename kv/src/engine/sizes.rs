@@ -1,7 +1,9 @@
 //! The sizes and thresholds of the engine, all derived from the write buffer and the device.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::{Engine, View};
-use crate::storage::Space;
+use crate::storage::{LAST_BLOCKS, Space};
 use crate::tree::Version;
 
 /// Writers wait while this many memtables are frozen.
@@ -17,8 +19,8 @@ pub(super) const LEVEL_RATIO: u64 = 6;
 /// A level is added on top when level 0 would be merged into this many times its own size.
 pub(super) const NEW_LEVEL_RATIO: u64 = 16;
 
-/// Background work needs a block each for a flush, the manifest, a compaction and moved values.
-const WORKING_BLOCKS: u64 = 4;
+/// Background work keeps a block open for each of level 0, the other levels and moved values.
+const OPEN_BLOCKS: u64 = 3;
 
 const MIN_WRITE_BUFFER_BYTES: u64 = 4 << 10;
 const MAX_WRITE_BUFFER_BYTES: u64 = 1 << 30;
@@ -71,9 +73,24 @@ impl Engine {
         let step_bytes =
             (view.version.table_bytes() + unflushed_bytes).min(3 * self.sizes.step_bytes);
         let share_bytes = self.stored_bytes(&view.version) / 128;
-        let after_removal =
-            WORKING_BLOCKS + (unflushed_bytes + step_bytes.max(share_bytes)) / block_bytes;
+        // A store with next to nothing in it only ever flushes.
+        let open_blocks = (1 + self.stored_bytes(&view.version) / block_bytes / 2).min(OPEN_BLOCKS);
+        let after_removal = LAST_BLOCKS
+            + open_blocks
+            + (unflushed_bytes + step_bytes.max(share_bytes)) / block_bytes;
         Reserve { after_removal, after_insert: after_removal + 1 + share_bytes / block_bytes }
+    }
+
+    /// How much one sweep may copy. It takes that much more space until it ends.
+    pub(super) fn copy_budget(&self, version: &Version) -> u64 {
+        let (space, stored_bytes) = (self.space(), self.stored_bytes(version));
+        let wanted_bytes = match self.short_of_space.load(Relaxed) {
+            true => stored_bytes / 128,
+            false => {
+                (stored_bytes / 16).max(self.sizes.write_buffer_bytes).min(space.free_bytes() / 2)
+            }
+        };
+        wanted_bytes.max(space.block_bytes)
     }
 
     /// Cleaning starts above this much garbage: a sixth of the store, or less as the device fills.

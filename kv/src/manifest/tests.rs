@@ -15,7 +15,7 @@ fn sample(space: &Space) -> (Version, BlockSet) {
     builder.add(&Entry { key: &key::in_keyspace(1, b"k"), sequence: 3, value: Value::REMOVED });
     let mut stream = StreamWriter::new(space, Stream::LEVEL_0, &BlockSet::new(), 0);
     let (table, smallest) = builder.write(space, &mut stream, 7, 5).unwrap().unwrap();
-    let log_block = space.allocate(BlockName::new(Stream::LOG, 2)).unwrap();
+    let log_block = space.allocate(BlockName::new(Stream::LOG, 2), true).unwrap();
     let blocks =
         table.blocks.iter().chain([&log_block]).map(|held| (held.name(), held.clone())).collect();
     let removed = RemovedSpan { span: Span::of_prefix(1, b"a"), sequence: 9 };
@@ -40,7 +40,7 @@ fn an_edit_has_these_bytes() {
         &[1, 251, 0, 48, 9, 10, 11, 12],                                         // state
         &[2, 8, 1],                                        // run 8, in level 0
         &[3, 8, 5, 0, 0, 0, 1, b'k', 5, 0, 0, 0, 1, b'k'], // a table of run 8, and its keys
-        &[7, 3, 0, 97, 29, 60, 5],                         // its number and place
+        &[7, 3, 0, 95, 29, 58, 5],                         // its number and place
         &[1, 1, 21, 0, 3, 3, 0, 253, 255, 255, 255, 255, 255, 255, 255, 255, 0], // its summary
         &[5, 1, 2, 251, 44, 1],                            // log block 2 has 300 live bytes
         &[7],                                              // the removed spans start anew

@@ -11,6 +11,9 @@ use super::extent::FORMAT_VERSION;
 use super::{BlockName, Extent};
 use crate::error::{Error, Result};
 
+/// The last free blocks are left to the manifest, and to work that is sure to free more.
+pub(crate) const LAST_BLOCKS: u64 = 3;
+
 /// A block that the store needs. When the last holder lets go, it is queued to be freed.
 ///
 /// The newest durable version of the tree is always a holder, and so is every reader of an older
@@ -49,6 +52,8 @@ pub(crate) struct Space {
     /// Held while blocks are freed, so that nobody misses space that is on its way back.
     freeing: Lock<()>,
     held_blocks: AtomicU64,
+    /// What is left of the last reservation.
+    reserved_blocks: AtomicU64,
 }
 
 impl Space {
@@ -69,7 +74,8 @@ impl Space {
             }
         }
         let (block_bytes, held_blocks) = (ssd.block_size(), AtomicU64::new(found.len() as u64));
-        Ok((Space { ssd, block_bytes, unused, freeing: Lock::new(()), held_blocks }, found))
+        let (freeing, reserved_blocks) = (Lock::new(()), AtomicU64::new(0));
+        Ok((Space { ssd, block_bytes, unused, freeing, held_blocks, reserved_blocks }, found))
     }
 
     pub(crate) fn runtime(&self) -> &Runtime {
@@ -88,14 +94,20 @@ impl Space {
         self.capacity_bytes().saturating_sub(self.held_blocks() * self.block_bytes)
     }
 
-    pub(crate) fn allocate(&self, name: BlockName) -> Result<Arc<Held>> {
+    pub(crate) fn allocate(&self, name: BlockName, takes_last_blocks: bool) -> Result<Arc<Held>> {
+        if !takes_last_blocks && self.reserved_blocks.load(Relaxed) <= LAST_BLOCKS {
+            self.reserve(LAST_BLOCKS + 1)?;
+        }
         let block = self.retry_after_freeing(|| self.ssd.alloc_block(name.0))?;
         self.held_blocks.fetch_add(1, Relaxed);
+        self.reserved_blocks.update(Relaxed, Relaxed, |blocks| blocks.saturating_sub(1));
         Ok(Arc::new(Held { block, unused: self.unused.clone() }))
     }
 
     pub(crate) fn reserve(&self, blocks: u64) -> Result<()> {
-        self.retry_after_freeing(|| self.ssd.reserve_blocks(blocks))
+        self.retry_after_freeing(|| self.ssd.reserve_blocks(blocks))?;
+        self.reserved_blocks.store(blocks, Relaxed);
+        Ok(())
     }
 
     fn retry_after_freeing<T>(&self, call: impl Fn() -> Result<T, flashblox::Error>) -> Result<T> {

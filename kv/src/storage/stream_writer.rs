@@ -12,6 +12,8 @@ pub(crate) struct StreamWriter {
     /// The block being written, then those taken for what comes next.
     open: VecDeque<Arc<Held>>,
     next_serial: u64,
+    /// See `LAST_BLOCKS`.
+    pub(crate) takes_last_blocks: bool,
 }
 
 impl StreamWriter {
@@ -20,7 +22,13 @@ impl StreamWriter {
         let names = BlockName::new(stream, 0)..=BlockName::new(stream, u64::MAX);
         let after_found = found.range(names).next_back().map_or(0, |(name, _)| name.serial() + 1);
         let next_serial = after_found.max(address.div_ceil(space.block_bytes));
-        StreamWriter { stream, block_bytes: space.block_bytes, open: VecDeque::new(), next_serial }
+        StreamWriter {
+            stream,
+            block_bytes: space.block_bytes,
+            open: VecDeque::new(),
+            next_serial,
+            takes_last_blocks: stream == Stream::MANIFEST,
+        }
     }
 
     /// Skips a serial number. A crash may have taken that block from under a record, which new
@@ -54,7 +62,9 @@ impl StreamWriter {
     pub(crate) fn make_room(&mut self, space: &Space, bytes: u64) -> Result<Extent> {
         let (open_before, serial_before) = (self.open.len(), self.next_serial);
         for _ in 0..self.blocks_short(bytes) {
-            match space.allocate(BlockName::new(self.stream, self.next_serial)) {
+            match space
+                .allocate(BlockName::new(self.stream, self.next_serial), self.takes_last_blocks)
+            {
                 Ok(held) => self.open.push_back(held),
                 Err(error) => {
                     self.open.truncate(open_before);

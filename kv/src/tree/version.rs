@@ -93,8 +93,8 @@ impl Version {
         }
     }
 
-    /// An estimate of the bytes that have expired since the last census.
-    pub(crate) fn newly_expired_bytes(&self, now_ms: u64) -> u64 {
+    /// `garbage_bytes`, and an estimate of what has expired since the last census.
+    pub(crate) fn estimated_garbage_bytes(&self, now_ms: u64) -> u64 {
         let expiring = self.parts().map(Part::summary).filter(|summary| summary.expiring_bytes > 0);
         let expired = expiring.map(|summary| {
             let (before_first_ms, last_ms) =
@@ -103,6 +103,6 @@ impl Version {
             let share = newly_ms as f64 / last_ms.saturating_sub(before_first_ms).max(1) as f64;
             (summary.expiring_bytes as f64 * share) as u64
         });
-        expired.fold(0, u64::saturating_add)
+        expired.fold(self.garbage_bytes, u64::saturating_add)
     }
 }

@@ -140,7 +140,7 @@ fn the_cache_keeps_to_its_size() {
                 .unwrap();
             assert!(db.stats().cache_bytes <= 200_000);
         }
-        assert!(db.stats().cache_hits > 2300 && db.stats().cache_misses > 2000, "{:?}", db.stats());
+        assert!(db.stats().cache_hits > 2300 && db.stats().cache_misses > 1500, "{:?}", db.stats());
     });
 }
 

@@ -107,7 +107,9 @@ fn a_tenant_that_fills_up_does_not_disturb_another() {
 
 #[test]
 fn a_full_store_can_be_emptied_and_filled_again() {
-    for (length, blocks) in [(20, 16), (20, 200), (900, 16), (900, 200), (30_000, 200)] {
+    for (length, blocks) in
+        [(20, 10), (20, 16), (20, 30), (20, 200), (900, 10), (900, 16), (900, 200), (30_000, 200)]
+    {
         simulate(|runtime| {
             let mut rig = Rig::new(&runtime, 16 << 10, 32 << 20);
             rig.spec = rig.spec.capacity_bytes(blocks * (16 << 10));
@@ -118,7 +120,8 @@ fn a_full_store_can_be_emptied_and_filled_again() {
             };
             let stored = fill(&rig.open());
             let db = rig.open();
-            (0..stored).for_each(|number| db.remove(key(number)).unwrap());
+            let removed = (0..stored).try_for_each(|number| db.remove(key(number)));
+            assert!(removed.is_ok(), "{length}-byte values in {blocks} blocks: {removed:?}");
             assert_eq!(db.iter().count(), 0);
             assert!(fill(&db) > stored * 3 / 4, "{length}-byte values in {blocks} blocks");
             db.verify().unwrap();
