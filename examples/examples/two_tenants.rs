@@ -20,7 +20,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let device = Device::open(folder.path().join("shared.blox"))?;
     let share = || VirtualSsdSpec::new(Isolation::SoftPlane);
     let orders = open_store(&device, "orders", share().capacity_bytes(256 * MIB))?;
-    let limited = share().capacity_bytes(64 * MIB).rate_limit_bytes_per_s(200 * MIB);
+    let limited = share().capacity_bytes(16 * MIB).rate_limit_bytes_per_s(200 * MIB);
     let uploads = open_store(&device, "uploads", limited)?;
 
     let upload = vec![7; 64 << 10];
