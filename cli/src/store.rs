@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use clap::builder::NonEmptyStringValueParser;
 use flashblox_kv::flashblox::Device;
 use flashblox_kv::{Db, Keyspace};
 
@@ -83,6 +84,7 @@ impl StoreArgs {
 pub(crate) struct KeyspaceArg {
     /// The keyspace to use
     #[arg(long = "keyspace", id = "keyspace", value_name = "NAME", default_value = DEFAULT_KEYSPACE)]
+    #[arg(value_parser = NonEmptyStringValueParser::new())]
     pub(crate) name: String,
 }
 

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
+use clap::builder::NonEmptyStringValueParser;
 use flashblox_kv::{Db, Keyspace, KeyspaceOptions};
 
 use crate::failure::{Failure, Outcome};
@@ -22,7 +23,7 @@ pub(crate) struct Args {
     file: PathBuf,
 
     /// Put the records in this keyspace, not the one that the file names
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     keyspace: Option<String>,
 }
 
@@ -39,6 +40,10 @@ pub(crate) fn run(args: Args) -> Outcome {
     // The wrong file altogether leaves no store behind.
     let first =
         reader.next_entry().map_err(|problem| bad_line(reader.line_number(), problem, 0))?;
+    if first.is_none() {
+        // What a failed export leaves, but also the export of an empty store.
+        terminal::warn(format_args!("{name} holds no records"));
+    }
     let db = args.store.open(Access::Create)?;
     let mut importer = Importer {
         db: &db,

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use flashblox_kv::Compression;
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::Entry;
 use crate::bytes::{as_text, decode_hex, push_hex};
@@ -18,7 +18,7 @@ struct Line {
     key_hex: Option<String>,
     value: Option<String>,
     value_hex: Option<String>,
-    expiry_unix_ms: Option<u64>,
+    expiry_unix_ms: Option<Value>,
     compression: Option<String>,
 }
 
@@ -78,16 +78,23 @@ pub(super) fn parse(text: &str) -> Outcome<Entry> {
             .ok_or_else(|| Failure::new("compression must be none or lz4"))?;
         return Ok(Entry::Keyspace { name, compression });
     }
-    let expiry = expiry_unix_ms.map(|ms| {
-        let expiry = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(ms));
-        expiry.ok_or_else(|| Failure::new("expiry_unix_ms is beyond this host's clock"))
-    });
     Ok(Entry::Record {
         keyspace,
         key: text_or_hex("key", key, key_hex)?,
         value: text_or_hex("value", value, value_hex)?,
-        expiry: expiry.transpose()?,
+        expiry: expiry_unix_ms.map(expiry).transpose()?,
     })
+}
+
+/// Data-frame libraries write `17.0` for 17, and some tools quote 64-bit numbers.
+fn expiry(unix_ms: Value) -> Outcome<SystemTime> {
+    let is_whole = |ms: &f64| ms.fract() == 0.0 && *ms >= 0.0;
+    unix_ms
+        .as_u64()
+        .or_else(|| unix_ms.as_f64().filter(is_whole).map(|ms| ms as u64))
+        .or_else(|| unix_ms.as_str()?.parse().ok())
+        .and_then(|ms| SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(ms)))
+        .ok_or_else(|| Failure::new("expiry_unix_ms must be whole milliseconds since 1970"))
 }
 
 fn text_or_hex(field: &str, text: Option<String>, hex: Option<String>) -> Outcome<Vec<u8>> {

@@ -136,6 +136,7 @@ mod tests {
             (r#"{"key":"a","value":"","compression":"lz4"}"#, "1: compression belongs on a line"),
             (r#"{"keyspace":"a"}"#, "1: needs exactly one of key"),
             ("{\n\"key\":\"a\"}", "1: the line ends inside a record"),
+            (r#"{"key":"a","value":"","expiry_unix_ms":1.5}"#, "1: expiry_unix_ms must be whole"),
             ("[{}]", "1: an array"),
             ("a ==> b\n", "1: the key or value is not in hexadecimal"),
             ("0x61 ==> 0x62\n0x63 ==> 0x64", "2: the dump ends inside this line"),
@@ -144,6 +145,16 @@ mod tests {
         ] {
             let message = read_all(text.as_bytes()).unwrap_err();
             assert!(message.starts_with(expected), "{text}: {message}");
+        }
+    }
+
+    #[test]
+    fn an_expiry_survives_tools_that_respell_numbers() {
+        for spelling in ["1700", "1700.0", "1.7e3", "\"1700\""] {
+            let line = format!(r#"{{"key":"","value":"","expiry_unix_ms":{spelling}}}"#);
+            let expiry = Some(SystemTime::UNIX_EPOCH + Duration::from_millis(1700));
+            let record = Entry::Record { keyspace: None, key: vec![], value: vec![], expiry };
+            assert_eq!(read_all(line.as_bytes()), Ok(vec![record]));
         }
     }
 

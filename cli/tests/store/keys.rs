@@ -60,6 +60,7 @@ fn wrong_usage_exits_with_2_and_makes_no_store() {
     folder.fails(2, "put db key", "<VALUE>");
     folder.fails(2, "put db --hex 0g 00", "KEY is not hexadecimal");
     folder.fails(2, "put db key value --ttl-s -1", "must be a number above 0");
+    folder.fails(2, "put db key value --keyspace=", "--keyspace");
     folder.fails(2, "frobnicate", "unrecognized subcommand");
     assert!(!folder.path("db").exists());
 }

@@ -69,6 +69,13 @@ fn the_wrong_file_makes_no_store() {
 }
 
 #[test]
+fn an_empty_file_imports_with_a_warning() {
+    let folder = Folder::new();
+    folder.write("file", "");
+    assert_eq!(folder.run(0, "import db file").1, "warning: file holds no records\n");
+}
+
+#[test]
 fn one_keyspace_can_be_renamed_but_two_are_not_merged() {
     let folder = Folder::new();
     folder.write("all", EXPORT);
