@@ -179,12 +179,10 @@ impl SsdBackend for ModelledSsd {
     }
 
     fn reserve_blocks(&self, blocks: u64) -> Result<(), Error> {
-        let (flash, dies) = (&self.core.flash, &self.tenant.dies);
+        let (flash, tenant) = (&self.core.flash, &self.tenant);
         flash.check_power()?;
-        dies.iter().try_for_each(|die| {
-            let lanes = dies.iter().filter(|other| *other == die).count();
-            flash.check_available(*die, blocks * lanes as u64)
-        })
+        let check = |die: &u32| flash.check_available(*die, blocks * tenant.lanes_on(*die) as u64);
+        tenant.dies.iter().try_for_each(check)
     }
 
     fn sync(&self, blocks: &[&Block]) -> Result<(), Error> {

@@ -35,7 +35,7 @@ impl Footprint {
         usable_segments(geometry, self.soft_planes_per_lane)
     }
 
-    pub(super) fn lanes_on(&self, die: u32) -> usize {
+    fn lanes_on(&self, die: u32) -> usize {
         self.lanes.iter().filter(|lane| **lane == die).count()
     }
 

@@ -10,8 +10,15 @@ use super::label::{LABEL_BYTES, Label};
 use super::layout::{Place, xor_into};
 use crate::Error;
 
+/// With parity, a read of more bytes than this many pages hold goes a few pages at a time.
+const SHORT_READ_PAGES: usize = 2;
+
+type Parts = SmallVec<[Part; 2]>;
+
 /// The part of a read that lies in one page.
+#[derive(Clone)]
 struct Part {
+    page: u64,
     place: Place,
     /// Within the page.
     offset: u32,
@@ -28,15 +35,27 @@ struct Commands {
 
 impl FlashBlock {
     pub(super) fn read_range(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
+        let layout = &self.tenant.layout;
+        let mut parts = self.split(offset, buffer.len());
+        if !layout.has_parity() || buffer.len() <= SHORT_READ_PAGES * layout.page_bytes {
+            return self.read_parts(parts, buffer);
+        }
+        // All at once, a long read would fill every die and channel, and be the short ones' tail.
+        // In this order, neighbouring parts are on different channels.
+        parts.sort_by_key(|part| part.place.index % layout.planes);
+        let mut batches = parts.chunks(layout.stripe_width - 1);
+        batches.try_for_each(|batch| self.read_parts(batch.iter().cloned().collect(), buffer))
+    }
+
+    fn read_parts(&self, mut parts: Parts, buffer: &mut [u8]) -> Result<(), Error> {
         let mut commands = Commands::default();
-        let parts = {
+        {
             // The drive moves data as a read is submitted, so a later move cannot disturb it.
             let mut state = self.state.lock();
             self.drop_finished(&mut state)?;
-            let parts = self.copy_from_memory(&state, offset, buffer);
+            parts.retain(|part| !self.copy_from_memory(&state, part, buffer));
             self.submit_reads(&state, &parts, buffer, &mut commands)?;
-            parts
-        };
+        }
         match self.tenant.flash.drive.wait_all(&commands.tickets) {
             Ok(()) if !commands.met_lost_page => Ok(()),
             Ok(()) | Err(DriveError::Unreadable { .. }) => {
@@ -72,34 +91,34 @@ impl FlashBlock {
         Ok(true)
     }
 
-    /// Fills what needs no flash read, and returns the rest.
-    fn copy_from_memory(
-        &self,
-        state: &State,
-        offset: u64,
-        buffer: &mut [u8],
-    ) -> SmallVec<[Part; 2]> {
+    fn split(&self, offset: u64, len: usize) -> Parts {
         let layout = &self.tenant.layout;
-        let mut parts = SmallVec::new();
+        let mut parts = Parts::new();
         let mut page = offset / layout.page_bytes as u64;
         let mut skip = (offset % layout.page_bytes as u64) as usize;
         let mut done = 0;
-        while done < buffer.len() {
-            let range = done..buffer.len().min(done + layout.page_bytes - skip);
+        while done < len {
+            let range = done..len.min(done + layout.page_bytes - skip);
             done = range.end;
-            let place = layout.place(page);
-            let in_tail = page.checked_sub(state.tail.first_page).and_then(|pages_in| {
-                state.tail.bytes.chunks(layout.page_bytes).nth(usize::try_from(pages_in).ok()?)
-            });
-            match in_tail.or_else(|| self.buffered(state, place)) {
-                Some(start) => copy_padded(start, skip, &mut buffer[range]),
-                // A power cut left a gap among the bytes that were not synced.
-                None if holder(state, place).is_none() => buffer[range].fill(0),
-                None => parts.push(Part { place, offset: skip as u32, range }),
-            }
+            parts.push(Part { page, place: layout.place(page), offset: skip as u32, range });
             (page, skip) = (page + 1, 0);
         }
         parts
+    }
+
+    /// Fills a part that needs no flash read. False if it does need one.
+    fn copy_from_memory(&self, state: &State, part: &Part, buffer: &mut [u8]) -> bool {
+        let mut tail_pages = state.tail.bytes.chunks(self.tenant.layout.page_bytes);
+        let pages_in = part.page.checked_sub(state.tail.first_page);
+        let in_tail = pages_in.and_then(|pages| tail_pages.nth(usize::try_from(pages).ok()?));
+        let bytes = &mut buffer[part.range.clone()];
+        match in_tail.or_else(|| self.buffered(state, part.place)) {
+            Some(start) => copy_padded(start, part.offset as usize, bytes),
+            // A power cut left a gap among the bytes that were not synced.
+            None if holder(state, part.place).is_none() => bytes.fill(0),
+            None => return false,
+        }
+        true
     }
 
     fn submit_reads(
@@ -110,15 +129,6 @@ impl FlashBlock {
         commands: &mut Commands,
     ) -> Result<(), Error> {
         let layout = &self.tenant.layout;
-        let foreground = self.tenant.origin(Class::Foreground);
-        if layout.has_parity() && buffer.len() > layout.row_bytes().max(2 * layout.page_bytes) {
-            // A long read would make its own tail if it were rebuilt. It goes a page at a time
-            // behind short reads, which then wait for one page at most.
-            let origin = self.tenant.origin(Class::Background);
-            return parts
-                .chunks(1)
-                .try_for_each(|part| self.submit_row(state, part, buffer, origin, commands));
-        }
         let in_one_row = |a: &Part, b: &Part| {
             let rows = (layout.row_of(a.place), layout.row_of(b.place));
             a.place.lane == b.place.lane && rows.0 == rows.1
@@ -126,20 +136,22 @@ impl FlashBlock {
         for row in parts.chunk_by(in_one_row) {
             let is_sound = |part: &Part| self.has_sound_stripe(state, part.place);
             if !(row.iter().all(is_sound) && self.is_rebuild_sooner(state, row[0].place)) {
-                self.submit_row(state, row, buffer, foreground, commands)?;
+                self.submit_row(state, row, buffer, commands)?;
                 continue;
             }
             row.iter().for_each(|part| buffer[part.range.clone()].fill(0));
-            let mut other = vec![0; buffer.len()];
+            let mut other = vec![0; row.iter().map(|part| part.range.len()).sum()];
             for peer in self.peers(row[0].place) {
+                let mut end = 0;
                 let in_peer = |part: &Part| {
-                    let place = Place { lane: peer.lane, ..part.place };
-                    Part { place, offset: part.offset, range: part.range.clone() }
+                    let range = end..end + part.range.len();
+                    end = range.end;
+                    Part { place: Place { lane: peer.lane, ..part.place }, range, ..*part }
                 };
-                let row: SmallVec<[Part; 2]> = row.iter().map(in_peer).collect();
-                self.submit_row(state, &row, &mut other, foreground, commands)?;
-                for Part { range, .. } in row {
-                    xor_into(&mut buffer[range.clone()], &other[range]);
+                let peer_row: Parts = row.iter().map(in_peer).collect();
+                self.submit_row(state, &peer_row, &mut other, commands)?;
+                for (part, in_peer) in row.iter().zip(peer_row) {
+                    xor_into(&mut buffer[part.range.clone()], &other[in_peer.range]);
                 }
             }
             self.tenant.stats.lock().rebuilt_pages += row.len() as u64;
@@ -153,7 +165,6 @@ impl FlashBlock {
         state: &State,
         row: &[Part],
         mut buffer: &mut [u8],
-        origin: Origin,
         commands: &mut Commands,
     ) -> Result<(), Error> {
         let flash = &self.tenant.flash;
@@ -169,6 +180,7 @@ impl FlashBlock {
             }
             (buffer, passed) = (rest, part.range.end);
         }
+        let origin = self.tenant.origin(Class::Foreground);
         commands.tickets.push(flash.drive.submit_read(origin, &mut reads)?);
         drop(reads);
         commands.met_lost_page |= labels.iter().any(Label::says_lost);
@@ -210,8 +222,7 @@ impl FlashBlock {
         }
         match holder(&self.state.lock(), part.place) {
             Some(lane) if tenant.layout.row_of(part.place) < lane.torn_from_row => {
-                let page = tenant.layout.page_at(part.place).unwrap_or_default();
-                let (name, offset) = (&tenant.name, page * tenant.layout.page_bytes as u64);
+                let (name, offset) = (&tenant.name, part.page * tenant.layout.page_bytes as u64);
                 Err(Error::damaged(
                     format!("virtual SSD {name:?}, block with tag {tag}, page at offset {offset}"),
                     format!("{} is unreadable", tenant.flash.page(lane.segment, part.place.index)),

@@ -210,7 +210,7 @@ impl Core {
 
     /// Begins `swaps`, and finishes them and whatever was begun before.
     fn run_round(&self, swaps: &[ChannelSwap]) -> Result<(), Error> {
-        let moves: Vec<_> = swaps.iter().flat_map(ChannelSwap::moves).collect();
+        let moves: Vec<_> = swaps.iter().flat_map(|swap| self.die_moves(swap)).collect();
         // The catalog is written on a channel that takes part, so that no other is disturbed.
         let mut near = 0;
         let homes = {
@@ -242,6 +242,28 @@ impl Core {
                 None => return self.finish_round(near),
             }
         }
+    }
+
+    /// The swap's moves, as pairs of dies if that wears them no differently. Pairs are the
+    /// smallest rings, in which the fewest dies serve two tenants at once.
+    fn die_moves(&self, swap: &ChannelSwap) -> Vec<(usize, usize)> {
+        let geometry = self.flash.drive.geometry();
+        let channel_of = |die: usize| geometry.channel_of(die as u32) as usize;
+        let (seats, tenants) = (self.flash.seats.lock().physical.clone(), self.tenants());
+        let is_evenly_used = |channel: &usize| {
+            let dies =
+                (0..).zip(&seats).filter(|(_, seat)| channel_of(**seat as usize) == *channel);
+            tenants.iter().all(|tenant| {
+                let lanes = dies.clone().map(|(logical_die, _)| tenant.lanes_on(logical_die));
+                lanes.clone().min() == lanes.max()
+            })
+        };
+        let Some(even) = <[usize; 2]>::from(swap.channels()).into_iter().find(is_evenly_used)
+        else {
+            return swap.moves().to_vec();
+        };
+        let inward = swap.moves().iter().filter(|(_, to)| channel_of(*to) == even);
+        inward.flat_map(|&(from, to)| [(from, to), (to, from)]).collect()
     }
 
     /// Reseats logical dies that take each other's places, and returns one of them.

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 
 use nand_model::{Class, Lock, Origin, Ticket};
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
 use super::block::{FlashBlock, Lane};
 use super::catalog::Entry;
@@ -70,6 +71,10 @@ impl Tenant {
     /// With parity, a program yields to reads, since a rebuild needs every other die of its group.
     pub(super) fn program_origin(&self) -> Origin {
         self.origin(if self.layout.has_parity() { Class::Background } else { Class::Foreground })
+    }
+
+    pub(super) fn lanes_on(&self, logical_die: u32) -> usize {
+        self.dies.iter().filter(|die| **die == logical_die).count()
     }
 
     pub(super) fn turn(&self, lane: usize) -> &Turn {
@@ -141,16 +146,20 @@ impl Tenant {
         self.flash.erase(lane.segment, self.origin(class), self.turn(number)).map(Some)
     }
 
-    /// Notes a program, then waits until the buffer has room for it. Each writer waits for a
-    /// program of its own to be displaced, so writers take turns in order.
+    /// Notes a program, then waits for those that it displaces from the buffer, so writers take
+    /// turns in order. A block with little unfinished may use a buffer twice the size: a log does
+    /// not wait because a compaction has filled the usual one.
     pub(super) fn buffer(&self, program: Ticket, block: &Arc<FlashBlock>) -> Result<(), Error> {
-        let displaced = {
-            let mut programs = self.programs.lock();
+        let displaced: SmallVec<[_; 2]> = {
+            let (mut programs, lanes) = (self.programs.lock(), self.layout.lanes);
             programs.push_back((program, Arc::downgrade(block)));
-            let is_over = programs.len() > BUFFERED_ROWS * self.layout.lanes;
-            if is_over { programs.pop_front() } else { None }
+            let own = programs.iter().filter(|(_, of)| of.as_ptr() == Arc::as_ptr(block));
+            let is_busy = own.rev().nth(lanes).is_some_and(|(program, _)| !program.is_done());
+            let room = BUFFERED_ROWS * lanes * if is_busy { 1 } else { 2 };
+            let excess = programs.len().saturating_sub(room);
+            programs.drain(..excess).collect()
         };
-        if let Some((program, its_block)) = displaced {
+        for (program, its_block) in displaced {
             let has_failed = program.wait().is_err();
             if let Some(its_block) = its_block.upgrade() {
                 its_block.collect_finished(has_failed);

@@ -157,3 +157,17 @@ fn threads_share_a_drive_through_swaps_and_bad_blocks() {
         tenants.into_iter().for_each(|tenant| tenant.join().unwrap());
     }
 }
+
+#[test]
+fn a_slow_writer_does_not_wait_behind_a_fast_one() {
+    with_drive(small(1), |drive| {
+        let ssd = channel(&open(&drive), "a");
+        let log = ssd.alloc_block(1).unwrap();
+        spawn_writer(ssd.clone());
+        for _ in 0..32 {
+            ssd.runtime().sleep(std::time::Duration::from_millis(3));
+            assert_eq!(time_ns(&ssd, || ssd.write_data(&log, &[1; 64 << 10]).unwrap()), 0);
+        }
+        drive.cut_power();
+    });
+}

@@ -158,3 +158,25 @@ fn data_that_never_changes_does_not_keep_its_blocks_from_wearing() {
         assert!(erases.iter().all(|count| (440..=560).contains(count)), "{erases:?}");
     });
 }
+
+#[test]
+fn whole_channels_trade_one_pair_of_dies_at_a_time() {
+    with_drive(small(2), |drive| {
+        // The least worn die is the last of one channel, and the second of the other.
+        for (die, erases) in (0..).zip([4, 3, 2, 1, 2, 1, 4, 3]) {
+            drive.age_block(blocks_of_die(&drive, die, 0)[9], 0, erases).unwrap();
+        }
+        let device = open(&drive);
+        let [a, b] = ["a", "b"].map(|name| channel(&device, name));
+        let _blocks = [&a, &b].map(|ssd| full_block(ssd, 1));
+        let swapper = device.clone();
+        device.runtime().spawn("swap", move || swapper.swap_channels(0, 1)).unwrap();
+        let mut moved_dies = vec![0];
+        for _ in 0..400 {
+            device.runtime().sleep(Duration::from_millis(1));
+            moved_dies.push(a.dies().iter().filter(|die| **die >= 4).count());
+        }
+        moved_dies.dedup();
+        assert_eq!(moved_dies, [0, 1, 2, 3, 4]);
+    });
+}
