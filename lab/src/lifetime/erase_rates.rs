@@ -1,4 +1,4 @@
-//! Measures how fast the FlashBlox paper's workloads erase a channel.
+//! Measures how fast each of the FlashBlox paper's fourteen workloads erases a channel.
 //!
 //! As in the paper, the rate is that at which a workload takes erase blocks. The runs are short,
 //! so the blocks are made small, and erasing them as much faster.
@@ -7,18 +7,27 @@ use std::time::Duration;
 
 use flashblox::wear_policy::WearPolicy;
 use flashblox::{Device, Isolation, VirtualSsd, VirtualSsdSpec};
+use flashblox_kv::Db;
+use flashblox_ycsb::{Phase, Properties, Tenant, Workload};
 use nand_model::{Drive, DriveConfig, Medium, Runtime};
 use serde::Serialize;
 
 use crate::trace::{Pace, TraceSource, TraceTenant};
 use crate::{Error, Progress, parallel};
 
+const YCSB: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
 const TRACES: [&str; 8] =
     ["cloud-storage", "web-search", "page-rank", "map-reduce", "tpc-c", "tatp", "tpc-b", "tpc-e"];
 
 const STRIPED_BLOCK_BYTES: u64 = 1 << 20;
 const STRIPED_BLOCKS: u32 = 512;
+const RECORDS: u64 = 20_000;
 const CLIENTS: usize = 4;
+/// Cache and write buffer each; a tenth of the data.
+const MEMORY_BYTES: u64 = 2 << 20;
+const YCSB_OPS_PER_S: f64 = 10_000.0;
+const YCSB_WARM_UP: Duration = Duration::from_secs(3);
+const YCSB_DURATION: Duration = Duration::from_secs(5);
 const TRACE_FOOTPRINT_BYTES: u64 = 32 << 20;
 const TRACE_DURATION: Duration = Duration::from_secs(20);
 
@@ -44,13 +53,16 @@ pub(super) fn measure(
     progress: &Progress,
 ) -> Result<Vec<EraseRate>, Error> {
     let config = one_small_channel(drive);
-    parallel::run_all(&TRACES, progress, |name, progress| {
-        let medium = Medium::timing_only(config.clone()).map_err(Error::invalid)?;
+    parallel::run_all(&[&YCSB[..], &TRACES].concat(), progress, |name, progress| {
+        let is_store = YCSB.contains(name);
+        let medium = if is_store { Medium::memory } else { Medium::timing_only };
+        let medium = medium(config.clone()).map_err(Error::invalid)?;
         let rate = Runtime::simulate(|runtime| {
             let device = Device::modelled(Drive::new(&runtime, medium));
             let device = device.wear_policy(WearPolicy::None).open().map_err(Error::failed)?;
             let ssd = device.alloc_virtual_ssd(name, VirtualSsdSpec::new(Isolation::Channel));
-            trace_rate(&ssd.map_err(Error::failed)?, name, seed)
+            let run = if is_store { store_rate } else { trace_rate };
+            run(&ssd.map_err(Error::failed)?, name, seed)
         });
         progress.report("measuring", 1, 1);
         rate.map_err(Error::failed)?
@@ -81,6 +93,26 @@ fn taken_mb_per_s(
     let bytes = taken().saturating_sub(taken_before) * ssd.block_size();
     let mb_per_s = bytes as f64 * 1e3 / (ssd.runtime().now_ns() - start_ns) as f64;
     Ok(crate::results::rounded(mb_per_s))
+}
+
+fn store_rate(ssd: &VirtualSsd, name: &str, seed: u64) -> Result<EraseRate, Error> {
+    let mut properties = Properties::builtin(name).unwrap_or_default();
+    properties.set("recordcount", RECORDS);
+    let workload = Workload::new(&properties).map_err(Error::failed)?;
+    let db = Db::builder().cache_bytes(MEMORY_BYTES).write_buffer_bytes(MEMORY_BYTES);
+    let db = db.open_on(ssd.clone()).map_err(Error::failed)?;
+    let tenant = Tenant::new(name, workload, db).threads(CLIENTS).target_ops_per_s(YCSB_OPS_PER_S);
+    let tenant = tenant.seed(seed).duration(YCSB_WARM_UP + YCSB_DURATION);
+    let runtime = ssd.runtime();
+    let loaded = tenant.load(runtime).map_err(Error::failed)?;
+    let running = tenant.start(runtime, Phase::Run).map_err(Error::failed)?;
+    runtime.sleep(YCSB_WARM_UP);
+    let rate =
+        taken_mb_per_s(ssd, || match loaded.first_failure().or(running.join().first_failure()) {
+            Some(failure) => Err(Error::failed(format!("YCSB workload {name} failed: {failure}"))),
+            None => Ok(()),
+        })?;
+    Ok(EraseRate::new(&format!("ycsb-{name}"), rate))
 }
 
 fn trace_rate(ssd: &VirtualSsd, name: &str, seed: u64) -> Result<EraseRate, Error> {

@@ -14,6 +14,8 @@ mod erase_rates;
 mod loads;
 mod results;
 mod simulation;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::str::FromStr;
