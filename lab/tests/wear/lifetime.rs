@@ -60,6 +60,18 @@ fn mixed_tenants_follow_the_seed_and_default_copes_with_their_changes() {
 }
 
 #[test]
+fn measured_erase_rates_cover_what_each_workload_writes() {
+    let lifetime = Lifetime::new(Mixed).drives(1).policies([WearPolicy::None]);
+    let rates = lifetime.run(&Progress::silent()).unwrap().erase_rates;
+    let rate = |name| rates.iter().find(|rate| rate.workload == name).unwrap().erase_mb_per_s;
+    assert_eq!(rates.len(), 14);
+    // 5,000 updates of 1 KB a second, and 2,000 writes of 4 KiB. Cleaning adds to both.
+    assert!((5.0..40.0).contains(&rate("ycsb-a")), "{rates:?}");
+    assert!((8.0..40.0).contains(&rate("synthetic:tpc-b")), "{rates:?}");
+    assert!(rate("ycsb-c") < 1.0, "{rates:?}");
+}
+
+#[test]
 fn a_drive_of_one_channel_or_one_cycle_still_runs() {
     for (field, value) in
         [("channels", "1"), ("rated_erase_cycles", "1"), ("dies_per_channel", "1")]
