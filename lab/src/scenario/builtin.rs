@@ -17,7 +17,12 @@ macro_rules! builtin {
 #[rustfmt::skip]
 pub(super) const ALL: &[Builtin] = &[
     builtin!("noisy-neighbor"),
+    builtin!("pairs"),
+    builtin!("four-tenants"),
+    builtin!("eight-tenants"),
     builtin!("web-search"),
+    builtin!("migration"),
+    builtin!("tiny-tail"),
     builtin!("upi"),
 ];
 

@@ -9,6 +9,7 @@ mod plan;
 mod rig;
 mod simulate;
 mod spread;
+mod store_tenant;
 mod summary;
 mod tenant_plan;
 mod trace_tenant;
@@ -26,7 +27,7 @@ const MAX_SEEDS: u32 = 100;
 
 /// A checked scenario, ready to run. `docs/scenarios.md` describes the file.
 ///
-/// ```no_run
+/// ```
 /// use flashblox_lab::{Progress, Scenario};
 ///
 /// let text = r#"

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use super::meter::{Meter, Schedule};
 use super::plan::Plan;
 use super::rig::Rig;
+use super::store_tenant::StoreTenant;
 use super::tenant_plan::Work;
 use super::trace_tenant::TraceReplayer;
 use crate::results::{Figures, Run, Timeline, rounded};
@@ -60,9 +61,7 @@ fn run_on(runtime: &Runtime, plan: &Plan, seed: u64, progress: &Progress) -> Res
     let mut tenants: Tenants = Vec::new();
     for (tenant, ssd) in plan.tenants.iter().zip(rig.ssds.iter().cloned()) {
         tenants.push(match &tenant.work {
-            Work::Store(_) => {
-                return Err(tenant.error("workload", "only traces can be tenants so far"));
-            }
+            Work::Store(store) => Box::new(StoreTenant::new(tenant, store, ssd, seed)),
             Work::Trace(trace) => {
                 let replayer =
                     TraceReplayer::new(tenant, trace, ssd, seed, plan.warmup + plan.duration)?;

@@ -162,7 +162,7 @@ fn flash_table(results: &Results) -> Table {
         ("pages programmed", "flash.page_programs"),
         ("blocks erased", "flash.erases"),
         ("compactions", "store.compactions"),
-        ("value blocks cleaned", "store.cleanings"),
+        ("value blocks cleaned", "store.blocks_cleaned"),
     ];
     let mut table =
         Table::new("", ["run", "tenant"].into_iter().chain(figures.map(|(column, _)| column)));

@@ -94,7 +94,6 @@ fn part_of_a_channel_is_rounded_up_with_a_warning() {
 }
 
 #[test]
-#[ignore = "needs store tenants"]
 fn however_an_editor_saves_it_the_result_is_the_same() {
     let folder = tempfile::tempdir().unwrap();
     let plain = [

@@ -1,8 +1,10 @@
 //! Scenario files and their runs, through the public interface.
 
-#![allow(clippy::unwrap_used, dead_code)]
+#![allow(clippy::unwrap_used)]
 
 mod files;
+mod runs;
+mod swaps;
 
 use flashblox_lab::{Progress, Results, Scenario};
 
