@@ -131,7 +131,8 @@ impl Report {
     fn timelines(&mut self, runs: &[Run]) {
         self.section(
             "What each die was doing",
-            "A short stretch of each run. Colour shows for whom a die worked, and height what it did.",
+            "A short stretch of each run; in a scenario, around the first tenant's slowest read. \
+             Colour shows for whom a die worked, and height what it did.",
         );
         for run in runs {
             let tenants: Vec<&str> =

@@ -66,9 +66,31 @@ pub(super) fn parse(file: &str, text: &str) -> Result<Vec<Entry>, Error> {
     }
 }
 
+/// For a file in a legacy code page. It does not say which, so its letters can only be guessed.
+pub(super) fn check_ascii_outside_comments(file: &str, text: &str) -> Result<(), Error> {
+    let Some(index) = text.lines().position(|line| !without_comment(line).is_ascii()) else {
+        return Ok(());
+    };
+    let message = "this line has letters in an unknown encoding; save the file as UTF-8";
+    Err(Error::at_line(file, index as u64 + 1, message))
+}
+
+fn without_comment(line: &str) -> &str {
+    let mut open_quote = None;
+    let starts_comment = |character| {
+        if open_quote == Some(character) {
+            open_quote = None;
+        } else if open_quote.is_none() && matches!(character, '"' | '\'') {
+            open_quote = Some(character);
+        }
+        open_quote.is_none() && character == '#'
+    };
+    line.split(starts_comment).next().unwrap_or_default()
+}
+
 /// Names the slips that are hard to see, or that come from other formats.
 fn syntax_hint(line: &str) -> &'static str {
-    let code = line.split('#').next().unwrap_or_default();
+    let code = without_comment(line);
     let comma_in_number =
         |three: &[u8]| three[0].is_ascii_digit() && three[1] == b',' && three[2].is_ascii_digit();
     if code.contains(['“', '”', '„', '‘', '’', '«', '»']) {

@@ -99,6 +99,10 @@ impl Scenario {
     fn decode(name: &str, bytes: &[u8], folder: &Path) -> Result<Self, Error> {
         let text = flashblox_ycsb::decode_text(bytes)
             .map_err(|error| Error::invalid(format!("{name}, {error}")))?;
+        // UTF-16 and UTF-32 hold zero bytes, so this leaves the code pages.
+        if str::from_utf8(bytes).is_err() && !bytes.contains(&0) {
+            document::check_ascii_outside_comments(name, &text)?;
+        }
         let contents = file::read(name, &text, &Context { folder, scale: 1 })?;
         let (name, folder) = (name.to_owned(), folder.to_owned());
         Ok(Self { name, text, folder, seed: contents.seed, contents, seeds: 1, scale: 1 })

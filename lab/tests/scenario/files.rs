@@ -127,6 +127,14 @@ fn however_an_editor_saves_it_the_result_is_the_same() {
     assert!(outputs.iter().all(|results| json(results) == json(&outputs[0])));
 }
 
+#[test]
+fn a_name_in_a_legacy_code_page_is_refused_rather_than_guessed() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, b"[[tenant]] # it's \xd2\xe5\nname = '#\xd2\xe5'").unwrap();
+    let message = Scenario::open(&file).unwrap_err().to_string();
+    assert!(message.contains("line 2: ") && message.ends_with("as UTF-8"), "{message}");
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { cases: 500, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
 
