@@ -24,6 +24,7 @@ pub(super) const ALL: &[Builtin] = &[
     builtin!("migration"),
     builtin!("tiny-tail"),
     builtin!("upi"),
+    builtin!("write-amplification"),
 ];
 
 impl Builtin {

@@ -20,6 +20,9 @@ pub(super) fn report(scenario: &Scenario, results: &Results) -> Report {
     } else {
         main_table(scenario, results)
     });
+    if results.runs.iter().any(|run| run.drive.write_amplification >= 1.01) {
+        report.summary(amplification_table(results));
+    }
     if let Some(spreads) = results.figures.get::<Vec<_>>("spread") {
         report.summary(spread::table(&spreads, scenario.seeds));
     }
@@ -152,6 +155,15 @@ fn phase_table(scenario: &Scenario, results: &Results) -> Table {
                 several.then_some(&run.label).into_iter().chain([&tenant.name, &phase.name]);
             table.row(names.map(Cell::text).chain(figure_cells(phase, &tenant.phases[0])));
         }
+    }
+    table
+}
+
+fn amplification_table(results: &Results) -> Table {
+    let mut table = Table::new("", ["run", "write amplification", "blocks erased"]);
+    for Run { label, drive, .. } in &results.runs {
+        let amplification = Cell::number(drive.write_amplification, 2);
+        table.row([Cell::text(label), amplification, Cell::count(drive.erases)]);
     }
     table
 }
