@@ -58,3 +58,28 @@ fn a_firmware_setting_that_cannot_work_names_its_line_or_warns() {
     let unused = Scenario::parse("test", "[drive]\ngc = \"base\"\n[[tenant]]\n").unwrap();
     assert!(unused.warnings().iter().any(|warning| warning.contains("conventional")));
 }
+
+#[test]
+fn stores_amplify_each_others_writes_only_where_they_share_blocks() {
+    let quick = [
+        ("duration_s = 60", "duration_s = 4"),
+        ("warmup_s = 30", "warmup_s = 2"),
+        ("pages_per_block = 32", "pages_per_block = 4"),
+        ("capacity_mib = 114", "capacity_mib = 14.25"),
+        ("records = 18_000", "records = 2_000"),
+    ];
+    let results = shortened("write-amplification", &quick);
+    let conventional = results.run("conventional").unwrap();
+    assert_eq!(results.run("channel").unwrap().drive.write_amplification, 1.0);
+    let copies = |tenant: usize| conventional.tenants[tenant].figures.number("flash.gc_copies");
+    assert!(copies(1) > copies(0), "{:?} of the slow store's, {:?}", copies(1), copies(0));
+
+    let apart = [
+        ("isolation = [\"channel\", \"conventional\"]", "allocation = [\"partitioned\", \"upi\"]"),
+        ("\ndies = 2", "\ndies = 2\nisolation = \"conventional\""),
+        ("\nchannels = 2", "\nchannels = 2\nupi_window_s = 0.5"),
+    ];
+    let apart = shortened("write-amplification", &[&quick[..], &apart].concat());
+    assert!(apart.runs[0].drive.write_amplification < conventional.drive.write_amplification);
+    assert!(apart.runs[1].tenants[0].latency("update").unwrap().count > 1000);
+}

@@ -117,7 +117,8 @@ impl Controller {
             (collection.is_erasing, collection.step_end_ns) =
                 (true, self.now_ns + self.times.erase_ns);
             let origin = Origin::new(super::controller::NO_TENANT, Class::Gc);
-            return self.issue(die, Command::erase(die, origin), purpose);
+            let erase = Command::erase(die, origin).erase_count(self.ftl.erase_count(block)?);
+            return self.issue(die, erase, purpose);
         };
         collection.step_end_ns = self.now_ns + self.times.copyback_ns;
         let goes_home = collection.goes_home;

@@ -232,6 +232,11 @@ impl Ftl {
         (least < self.layout.geometry.pages_per_block).then_some(first + index as u32)
     }
 
+    pub(super) fn erase_count(&self, block: u32) -> Result<u32, DriveError> {
+        let address = self.layout.block_address(block);
+        Ok(self.medium.chips[address.die as usize].block_info(address)?.erase_count)
+    }
+
     /// Erases a block that has no live page, or retires it if the erase fails.
     pub(super) fn erase(&mut self, block: u32) -> Result<(), DriveError> {
         debug_assert_eq!(self.live_pages(block), 0);
