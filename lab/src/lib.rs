@@ -1,8 +1,5 @@
 //! Repeatable tail-latency and wear experiments on a modelled SSD.
 
-// Removed once every experiment has landed.
-#![allow(dead_code, unused_imports)]
-
 mod conventional;
 mod error;
 pub mod lifetime;
@@ -23,4 +20,3 @@ pub use results::{DriveResult, Figures, Latency, Results, Run, TenantResult};
 pub use scenario::Scenario;
 
 use report::{Bars, Cell, HeatMap, Plot, Table};
-use results::{Activity, LatencyRecorder, Timeline};

@@ -25,7 +25,8 @@ impl Bars {
         Self { title: title.into(), unit: unit.into(), series, groups: Vec::new(), stacked: false }
     }
 
-    /// One bar a group, made of its values end to end.
+    /// One bar a group, cut into its values' shares. All are equally long, as totals that differ a
+    /// hundredfold would leave the short ones unreadable.
     pub(super) fn stacked(self) -> Self {
         Self { stacked: true, ..self }
     }
@@ -72,7 +73,10 @@ impl Bars {
         let all_bars = || self.groups.iter().flat_map(|(_, values)| self.bars_of(values));
         let longest = all_bars().map(|bar| total(&bar)).reduce(f64::max)?.max(f64::MIN_POSITIVE);
         let room = FIGURE_WIDTH - 16.0 - text_width(&self.with_unit(longest));
-        let length_of = |value: f64| value / longest * room.min(LONGEST_BAR);
+        let length_of = |value: f64, bar: &[(usize, f64)]| {
+            let whole = if self.stacked { total(bar).max(f64::MIN_POSITIVE) } else { longest };
+            value / whole * room.min(LONGEST_BAR)
+        };
 
         let mut svg = Svg::new(FIGURE_WIDTH);
         let mut y = 2.0;
@@ -83,8 +87,8 @@ impl Bars {
                 let mut x = 4.0;
                 for &(series, value) in &bar {
                     let tip = format!("{}: {}", self.series[series], self.with_unit(value));
-                    svg.rect((x, y), (length_of(value), BAR_HEIGHT), color(series), &tip);
-                    x += length_of(value);
+                    svg.rect((x, y), (length_of(value, &bar), BAR_HEIGHT), color(series), &tip);
+                    x += length_of(value, &bar);
                 }
                 svg.text(
                     (x + 5.0, y + BAR_HEIGHT / 2.0),
@@ -100,10 +104,11 @@ impl Bars {
             return Some(svg.finish(y, &self.title));
         }
         let visible = |series: usize| {
-            let shows = |(index, value): (usize, f64)| {
-                index == series && (!self.stacked || length_of(value) >= 0.3)
-            };
-            all_bars().flatten().any(shows)
+            all_bars().any(|bar| {
+                bar.iter().any(|&(index, value)| {
+                    index == series && (!self.stacked || length_of(value, &bar) >= 0.3)
+                })
+            })
         };
         let names = self.series.iter().enumerate().filter(|(series, _)| visible(*series));
         let height =

@@ -82,7 +82,7 @@ impl Report {
     fn slowest_reads(&mut self, comparisons: &[Comparison]) {
         self.section(
             "What the slowest 1% of reads waited for",
-            "The mean latency of those reads, split by cause.",
+            "Each bar shows the causes' shares of those reads' mean latency, which stands beside it.",
         );
         for comparison in comparisons {
             let labels = WAIT_PARTS.iter().map(|part| part.label);

@@ -11,7 +11,7 @@ use serde_json::Value;
 pub use latency::Latency;
 pub(crate) use latency::LatencyRecorder;
 pub(crate) use timeline::{Activity, Timeline};
-pub(crate) use wait_split::{WAIT_PARTS, WaitSplit};
+pub(crate) use wait_split::WAIT_PARTS;
 
 use crate::report::HeatMap;
 

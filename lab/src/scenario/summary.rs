@@ -1,5 +1,9 @@
 //! A scenario's tables and notes.
 
+use std::path::Path;
+
+use flashblox_ycsb::Operation;
+
 use super::Scenario;
 use super::plan::Plan;
 use super::spread;
@@ -9,7 +13,9 @@ use crate::results::{Latency, Results, Run, TenantResult};
 
 pub(super) fn report(scenario: &Scenario, results: &Results) -> Report {
     let contents = &scenario.contents;
-    let mut report = Report::new(&scenario.name, results.seed);
+    // Without its folder, so that the page is the same wherever the file lies.
+    let title = Path::new(&scenario.name).file_name().unwrap_or_default().to_string_lossy();
+    let mut report = Report::new(title, results.seed);
     report.introduce(&contents.description);
     if let Some(plan) = contents.plans.first() {
         settings(&mut report, scenario, plan);
@@ -85,11 +91,14 @@ fn describe(tenant: &TenantPlan) -> String {
                 .target_ops_per_s()
                 .map_or("flat out".to_owned(), |rate| format!("{} ops/s", grouped(rate, 0)));
             let records = grouped(workload.record_count() as f64, 0);
-            format!(
-                "workload {}, {records} records, {} threads, {rate}",
-                store.workload_name,
-                workload.threads()
-            )
+            let made =
+                Operation::ALL.into_iter().filter(|&operation| workload.share(operation) > 0.0);
+            let mix: Vec<_> = made
+                .map(|operation| {
+                    format!("{:.0}% {}", workload.share(operation) * 100.0, operation.name())
+                })
+                .collect();
+            format!("{}, {records} records, {} threads, {rate}", mix.join(", "), workload.threads())
         }
         Work::Trace(trace) => format!("trace {}, {} threads", trace.trace_name, trace.threads),
     };

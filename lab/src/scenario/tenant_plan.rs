@@ -72,7 +72,6 @@ pub(crate) enum Work {
 
 #[derive(Clone, Debug)]
 pub(crate) struct StorePlan {
-    pub(super) workload_name: String,
     pub(super) workload: Workload,
     pub(super) cache_bytes: u64,
     pub(super) write_buffer_bytes: u64,
@@ -223,16 +222,13 @@ fn check_keys(entries: &[Entry], is_trace: bool) -> Result<(), Error> {
 
 impl StorePlan {
     fn read(heading: &Place, entries: &[Entry], context: &Context) -> Result<Self, Error> {
-        let (mut workload_name, mut properties) = ("a", builtin_workload("a").unwrap_or_default());
+        let mut properties = builtin_workload("a").unwrap_or_default();
         let (mut cache_mib, mut write_buffer_mib) = (DEFAULT_CACHE_MIB, DEFAULT_WRITE_BUFFER_MIB);
         let mut cpu_cost = flashblox_ycsb::DEFAULT_CPU_COST;
         let mut overrides = Properties::new();
         for entry in entries {
             match entry.key.as_str() {
-                "workload" => {
-                    (workload_name, properties) =
-                        (entry.text()?.trim(), read_workload(entry, context)?)
-                }
+                "workload" => properties = read_workload(entry, context)?,
                 "records" => _ = overrides.set("recordcount", entry.whole(1..=1_000_000_000)?),
                 "threads" => _ = overrides.set("threadcount", entry.whole(1..=MAX_CLIENTS)?),
                 "target" => _ = overrides.set("target", entry.number(0.001..=1e9)?),
@@ -263,7 +259,6 @@ impl StorePlan {
         let records = checked(&properties)?.record_count().saturating_mul(context.scale.into());
         properties.set("recordcount", records);
         Ok(Self {
-            workload_name: workload_name.to_owned(),
             workload: checked(&properties)?,
             cache_bytes: context.scaled_bytes(cache_mib),
             write_buffer_bytes: (write_buffer_mib * MIB) as u64,

@@ -35,7 +35,7 @@ pub use fit::{Request, Requests};
 pub use format::{Format, TimeUnit};
 pub use source::{Counts, Trace, TraceSource};
 pub use synthetic::synthetic_traces;
-pub(crate) use tenant::{Completion, Disk, Pace, Played, TraceTenant, default_footprint_bytes};
+pub(crate) use tenant::{Completion, Disk, Pace, TraceTenant, default_footprint_bytes};
 
 const SECTOR_BYTES: u64 = 512;
 const SECOND_NS: u64 = 1_000_000_000;

@@ -54,8 +54,6 @@ pub(crate) struct Completion {
 
 #[derive(Debug)]
 pub(crate) struct Played {
-    /// Reads and writes served.
-    pub requests: u64,
     /// Reads and writes that fell due but had not started when time ran out.
     pub overdue: u64,
     pub notes: Vec<String>,
@@ -119,7 +117,6 @@ impl TraceTenant {
                 last_at_ns: 0,
                 first_pass_notes: None,
                 repeats: 0,
-                served: 0,
                 is_over: false,
             }),
         });
@@ -162,7 +159,6 @@ struct Queue {
     last_at_ns: u64,
     first_pass_notes: Option<Vec<String>>,
     repeats: u64,
-    served: u64,
     is_over: bool,
 }
 
@@ -179,7 +175,6 @@ impl Player {
                 continue;
             }
             let waits = runtime.waits().since(&waits_before);
-            self.queue.lock().served += 1;
             (self.observer)(&Completion {
                 operation: request.operation,
                 due_ns,
@@ -234,7 +229,7 @@ impl Player {
 
     fn finish(&self) -> Result<Played, Error> {
         let mut notes = vec![format!("Trace: {}.", self.trace.description())];
-        let requests = {
+        {
             let mut queue = self.queue.lock();
             notes.extend(queue.first_pass_notes.take().unwrap_or_else(|| queue.requests.notes()));
             if queue.repeats > 0 {
@@ -243,8 +238,7 @@ impl Player {
                     queue.repeats
                 ));
             }
-            queue.served
-        };
+        }
         notes.extend(self.disk.notes());
         let mut overdue = 0;
         while let Some((_, request)) = self.take_request()? {
@@ -255,6 +249,6 @@ impl Player {
                 "Requests that fell due but never started, as the drive was behind: {overdue}."
             ));
         }
-        Ok(Played { requests, overdue, notes })
+        Ok(Played { overdue, notes })
     }
 }

@@ -4,7 +4,8 @@ use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::*;
-use crate::trace::{Completion, Pace, Played, TraceSource, TraceTenant};
+use crate::trace::tenant::Played;
+use crate::trace::{Completion, Pace, TraceSource, TraceTenant};
 
 const PAGE: usize = 4096;
 
@@ -88,9 +89,8 @@ fn every_request_that_falls_due_is_served_or_counted_at_each_level() {
         [Isolation::Channel, Isolation::Die, Isolation::SoftPlane, Isolation::Unisolated]
     {
         let (played, completions) = play(&source, isolation, false);
-        assert!(played.requests > 100 && played.overdue > 0, "{isolation}: {played:?}");
-        assert_eq!(played.requests + played.overdue, due);
-        assert_eq!(played.requests, completions.len() as u64);
+        assert!(completions.len() > 100 && played.overdue > 0, "{isolation}: {played:?}");
+        assert_eq!(completions.len() as u64 + played.overdue, due);
         for read in completions.iter().filter(|done| done.operation == Operation::Read) {
             assert_eq!(read.waits.total_ns(), read.end_ns - read.start_ns);
         }
@@ -102,10 +102,10 @@ fn a_short_trace_repeats_at_its_own_rate_or_flat_out() {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(file.path(), "0,R,0,4096,0\n0,W,1048576,4096,10000\n").unwrap();
     let (played, completions) = play(&TraceSource::new(file.path()), Isolation::Channel, false);
-    assert_eq!((played.requests, played.overdue), (100, 0));
+    assert_eq!((completions.len(), played.overdue), (100, 0));
     assert_eq!(completions[99].due_ns - completions[0].due_ns, 990_000_000);
     assert!(played.notes.iter().any(|note| note.ends_with("started again: 49.")), "{played:?}");
-    assert!(play(&TraceSource::new(file.path()), Isolation::Channel, true).0.requests > 1000);
+    assert!(play(&TraceSource::new(file.path()), Isolation::Channel, true).1.len() > 1000);
 }
 
 #[test]
