@@ -10,9 +10,6 @@ use super::label::{LABEL_BYTES, Label};
 use super::layout::{Place, xor_into};
 use crate::Error;
 
-/// With parity, a read of more bytes than this many pages hold goes a few pages at a time.
-const SHORT_READ_PAGES: usize = 2;
-
 type Parts = SmallVec<[Part; 2]>;
 
 /// The part of a read that lies in one page.
@@ -27,8 +24,8 @@ struct Part {
 }
 
 /// The commands of one read.
-#[derive(Default)]
 struct Commands {
+    origin: Origin,
     tickets: SmallVec<[Ticket; 2]>,
     met_lost_page: bool,
 }
@@ -37,18 +34,20 @@ impl FlashBlock {
     pub(super) fn read_range(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
         let layout = &self.tenant.layout;
         let mut parts = self.split(offset, buffer.len());
-        if !layout.has_parity() || buffer.len() <= SHORT_READ_PAGES * layout.page_bytes {
-            return self.read_parts(parts, buffer);
+        let is_short = buffer.len() <= layout.row_bytes().max(2 * layout.page_bytes);
+        if is_short || !layout.has_parity() {
+            return self.read_parts(parts, buffer, Class::Foreground);
         }
         // All at once, a long read would fill every die and channel, and be the short ones' tail.
-        // In this order, neighbouring parts are on different channels.
+        // So it yields to them, and goes in batches whose parts are on different channels.
         parts.sort_by_key(|part| part.place.index % layout.planes);
         let mut batches = parts.chunks(layout.stripe_width - 1);
-        batches.try_for_each(|batch| self.read_parts(batch.iter().cloned().collect(), buffer))
+        batches.try_for_each(|batch| self.read_parts(batch.into(), buffer, Class::Background))
     }
 
-    fn read_parts(&self, mut parts: Parts, buffer: &mut [u8]) -> Result<(), Error> {
-        let mut commands = Commands::default();
+    fn read_parts(&self, mut parts: Parts, buffer: &mut [u8], class: Class) -> Result<(), Error> {
+        let origin = self.tenant.origin(class);
+        let mut commands = Commands { origin, tickets: SmallVec::new(), met_lost_page: false };
         {
             // The drive moves data as a read is submitted, so a later move cannot disturb it.
             let mut state = self.state.lock();
@@ -180,8 +179,7 @@ impl FlashBlock {
             }
             (buffer, passed) = (rest, part.range.end);
         }
-        let origin = self.tenant.origin(Class::Foreground);
-        commands.tickets.push(flash.drive.submit_read(origin, &mut reads)?);
+        commands.tickets.push(flash.drive.submit_read(commands.origin, &mut reads)?);
         drop(reads);
         commands.met_lost_page |= labels.iter().any(Label::says_lost);
         Ok(())

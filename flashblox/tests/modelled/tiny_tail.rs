@@ -122,3 +122,23 @@ fn parity_that_a_power_cut_may_have_torn_rebuilds_nothing() {
         });
     }
 }
+
+#[test]
+fn parity_costs_bandwidth() {
+    let write_and_read_mb_per_s = |tiny_tail| {
+        let mut config = small(4);
+        config.geometry.pages_per_block = 32;
+        with_drive(config, |drive| {
+            let ssd = four_channels(&open(&drive), tiny_tail);
+            let (block, mut bytes) =
+                (ssd.alloc_block(1).unwrap(), vec![0; ssd.block_size() as usize]);
+            let write =
+                || ssd.write_data(&block, &bytes).and_then(|()| ssd.sync(&[&block])).unwrap();
+            let write_ns = time_ns(&ssd, write);
+            let read_ns = time_ns(&ssd, || ssd.read_data(&block, 0, &mut bytes).unwrap());
+            [write_ns, read_ns].map(|ns| ssd.block_size() * 1000 / ns)
+        })
+    };
+    // A die takes 64 KiB in 947 µs: all 16 at once, or 4 of which a quarter is parity.
+    assert_eq!([false, true].map(write_and_read_mb_per_s), [[1086, 1328], [207, 395]]);
+}
