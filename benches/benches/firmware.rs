@@ -8,7 +8,7 @@ use nand_model::firmware::{
 };
 use nand_model::{DriveConfig, DriveError, Medium, Runtime};
 
-const REQUESTS: u64 = 500_000;
+const REQUESTS: u64 = 1_000_000;
 /// As in the ttFlash paper's synthetic load: one full stripe.
 const REQUEST_BYTES: u64 = 28 << 10;
 
