@@ -233,7 +233,7 @@ impl History {
     }
 
     /// Passes if the store holds a gapless prefix of the commits that includes all it promised.
-    fn check(&mut self, db: &Db, fault: Fault) -> Outcome {
+    pub fn check(&mut self, db: &Db, fault: Fault) -> Outcome {
         let found = read(db)?;
         let marks = &self.marks;
         let promised =

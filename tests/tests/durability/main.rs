@@ -9,4 +9,5 @@ mod kit;
 mod known_faults;
 mod processes;
 mod support;
+mod swaps;
 mod sweeps;
