@@ -123,7 +123,11 @@ impl Report {
             let plot =
                 Plot::lines(comparison.title() + " throughput", "seconds", "operations a second");
             self.plot(comparison.plot(plot, |latency| {
-                latency.windows.iter().map(|window| (window.middle_s, window.ops_per_s)).collect()
+                latency
+                    .windows
+                    .iter()
+                    .map(|window| (window.middle_s, window.ops_per_s.unwrap_or(f64::NAN)))
+                    .collect()
             }));
         }
     }

@@ -45,7 +45,7 @@ pub struct Latency {
 #[derive(Clone, Debug)]
 pub(crate) struct Window {
     pub(crate) middle_s: f64,
-    pub(crate) ops_per_s: f64,
+    pub(crate) ops_per_s: Option<f64>,
     pub(crate) p99_us: Option<f64>,
     pub(crate) max_us: Option<f64>,
 }
@@ -172,10 +172,10 @@ impl LatencyRecorder {
         let summarize = |(index, histogram): (usize, &Histogram<u64>)| {
             let from_s = index as f64 * window_s;
             // The run ends within the last window; a sliver of one would give a wild rate.
-            let width_s = (self.last_at_ns as f64 / 1e9 - from_s).clamp(window_s / 4.0, window_s);
+            let width_s = (self.last_at_ns as f64 / 1e9 - from_s).min(window_s);
             Window {
                 middle_s: from_s + width_s / 2.0,
-                ops_per_s: histogram.len() as f64 / width_s,
+                ops_per_s: (width_s >= window_s / 2.0).then(|| histogram.len() as f64 / width_s),
                 p99_us: supported_percentile_us(histogram, 99.0),
                 max_us: (!histogram.is_empty()).then(|| histogram.max() as f64 / 1e3),
             }
