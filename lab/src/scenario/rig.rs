@@ -218,7 +218,8 @@ fn allocate(device: &Device, plan: &Plan) -> Result<Vec<VirtualSsd>, Error> {
     let mut ssds = Vec::new();
     for (index, tenant) in tenants {
         let ssd = device.alloc_virtual_ssd(&tenant.name, tenant.spec(&plan.drive.config.geometry));
-        ssds.push((index, ssd.map_err(|error| tenant.error("dies", error))?));
+        let key = if tenant.tiny_tail { "tiny_tail" } else { "dies" };
+        ssds.push((index, ssd.map_err(|error| tenant.error(key, error))?));
     }
     ssds.sort_by_key(|(index, _)| *index);
     Ok(ssds.into_iter().map(|(_, ssd)| ssd).collect())

@@ -37,7 +37,10 @@ impl StoreTenant {
         let builder = Db::builder()
             .cache_bytes(self.store.cache_bytes)
             .write_buffer_bytes(self.store.write_buffer_bytes);
-        builder.open_on(self.ssd.clone()).map_err(|error| self.error(error))
+        // The drive is new and has no faults, so a store that cannot open has too few blocks.
+        let advice = "raise capacity_mib, or blocks_per_plane under [drive]";
+        let refusal = |error| self.tenant.error("capacity_mib", format!("{error}; {advice}"));
+        builder.open_on(self.ssd.clone()).map_err(refusal)
     }
 
     fn driver(&self, db: &Db) -> flashblox_ycsb::Tenant {

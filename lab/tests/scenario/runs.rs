@@ -123,3 +123,15 @@ fn a_store_that_fills_up_ends_the_run_and_names_its_tenant() {
     let message = scenario.run(&Progress::silent()).unwrap_err().to_string();
     assert!(message.contains("\"grower\"") && message.contains("space"), "{message}");
 }
+
+#[test]
+fn a_tenant_that_the_drive_cannot_hold_is_refused_at_the_line_to_change() {
+    for (key, advice) in
+        [("capacity_mib = 1", "blocks_per_plane"), ("tiny_tail = true", "2 channels")]
+    {
+        let scenario =
+            Scenario::parse("test", &format!("[[tenant]]\nrecords = 10\n{key}")).unwrap();
+        let message = scenario.run(&Progress::silent()).unwrap_err().to_string();
+        assert!(message.contains("line 3: ") && message.contains(advice), "{message}");
+    }
+}
