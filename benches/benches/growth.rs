@@ -30,7 +30,8 @@ fn rate(threads: u64, count: u64, operation: impl Fn(u64) + Sync) -> f64 {
 fn peak(gauge: impl Fn() -> u64 + Sync, work: impl FnOnce()) -> u64 {
     let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
-        let readings = std::iter::repeat_with(&gauge).inspect(|_| std::thread::sleep(Duration::from_millis(10)));
+        let readings = std::iter::repeat_with(&gauge)
+            .inspect(|_| std::thread::sleep(Duration::from_millis(10)));
         let watcher = scope.spawn(|| readings.take_while(|_| !is_done.load(Relaxed)).max());
         work();
         is_done.store(true, Relaxed);
@@ -80,7 +81,9 @@ fn drop_from_page_cache(path: &Path) {
 fn grow(records: u64, value_bytes: usize) {
     let folder = tempfile::tempdir().unwrap();
     let (path, value) = (folder.path().join("store.blox"), vec![7; value_bytes]);
-    let read = |db: &Db, number| assert!(db.get(scattered_key(scatter(number) % records)).unwrap().is_some());
+    let read = |db: &Db, number| {
+        assert!(db.get(scattered_key(scatter(number) % records)).unwrap().is_some())
+    };
     println!("{records} records of {value_bytes} bytes");
     let heap_mib = peak(heap_mib, || {
         let db = Db::open(&path).unwrap();
@@ -88,9 +91,14 @@ fn grow(records: u64, value_bytes: usize) {
         println!("  load: {:.0} k/s", rate(1, records, write));
         db.settle().unwrap();
         rate(1, OPERATIONS, |number| read(&db, number));
-        let [one, two] = [1, 2].map(|threads| rate(threads, OPERATIONS, |number| read(&db, threads << 32 | number)));
+        let [one, two] = [1, 2]
+            .map(|threads| rate(threads, OPERATIONS, |number| read(&db, threads << 32 | number)));
         println!("  read: {one:.0} k/s, two threads {:.2} times that", two / one);
-        println!("  levels: {}, written per byte: {:.2}", db.stats().levels.len(), db.stats().write_amplification().unwrap());
+        println!(
+            "  levels: {}, written per byte: {:.2}",
+            db.stats().levels.len(),
+            db.stats().write_amplification().unwrap()
+        );
         let [one, two] = [1, 2].map(|threads| {
             db.settle().unwrap();
             rate(threads, OPERATIONS / 2, |number| write(threads << 40 | number))
@@ -104,7 +112,10 @@ fn grow(records: u64, value_bytes: usize) {
     println!("  read with a cold page cache: {:.1} k/s", rate(1, 5000, |number| read(&db, number)));
     drop(db);
     kill_a_writer(&path, value_bytes);
-    println!("  open: {clean_ms:.1} ms after a close ({cold_ms:.0} ms cold), {:.0} ms after a kill", timed_open(&path).1);
+    println!(
+        "  open: {clean_ms:.1} ms after a close ({cold_ms:.0} ms cold), {:.0} ms after a kill",
+        timed_open(&path).1
+    );
 }
 
 fn queue() {
@@ -132,14 +143,23 @@ fn space() {
     rate(1, RECORDS, write);
     let before = db.stats();
     let peak_bytes = peak(file_bytes, || {
-        println!("overwrites of 1 GB, five times over: {:.0} k/s", rate(1, 5 * RECORDS, |number| write(scatter(number) % RECORDS)));
+        println!(
+            "overwrites of 1 GB, five times over: {:.0} k/s",
+            rate(1, 5 * RECORDS, |number| write(scatter(number) % RECORDS))
+        );
     });
     let written_bytes = db.stats().bytes_written - before.bytes_written;
     println!("  peak file size: {:.2} times the values", peak_bytes as f64 / 1e9);
-    println!("  written per byte: {:.2}", written_bytes as f64 / (db.stats().user_bytes_written - before.user_bytes_written) as f64);
+    println!(
+        "  written per byte: {:.2}",
+        written_bytes as f64 / (db.stats().user_bytes_written - before.user_bytes_written) as f64
+    );
     rate(1, RECORDS, |number| db.remove(scattered_key(number)).unwrap());
     db.compact().unwrap();
-    println!("  after removing all and compacting: {:.1} MiB", file_bytes() as f64 / f64::from(1 << 20));
+    println!(
+        "  after removing all and compacting: {:.1} MiB",
+        file_bytes() as f64 / f64::from(1 << 20)
+    );
 }
 
 fn main() {
@@ -151,7 +171,9 @@ fn main() {
     }
     // `cargo test` runs benchmarks too, but without this flag.
     let is_benchmark = arguments.iter().any(|argument| argument == "--bench");
-    let is_wanted = |part: &str| is_benchmark && (arguments.len() == 1 || arguments.iter().any(|argument| argument == part));
+    let is_wanted = |part: &str| {
+        is_benchmark && (arguments.len() == 1 || arguments.iter().any(|argument| argument == part))
+    };
     for (part, records, value_bytes) in [("small", 2_000_000, 100), ("large", 1_000_000, 1000)] {
         if is_wanted(part) {
             grow(records, value_bytes);

@@ -24,10 +24,13 @@ fn operations(criterion: &mut Criterion) {
         };
         measure("get", &|key| assert!(db.get(key).unwrap().is_some()));
         measure("get a missing key", &|key| assert!(db.get(&key[..15]).unwrap().is_none()));
-        measure("scan 50", &|key| db.range(key..).take(50).for_each(|entry| drop(black_box(entry))));
+        measure("scan 50", &|key| {
+            db.range(key..).take(50).for_each(|entry| drop(black_box(entry)))
+        });
         measure("overwrite", &|key| db.insert(key, &value).unwrap());
         measure("read and write in a transaction", &|key| {
-            db.transact(|tx| tx.get(&db, key).map(|old| _ = tx.insert(&db, key, old.unwrap()))).unwrap();
+            db.transact(|tx| tx.get(&db, key).map(|old| _ = tx.insert(&db, key, old.unwrap())))
+                .unwrap();
         });
         measure("synced write", &|key| db.insert(key, &value).and_then(|()| db.sync()).unwrap());
     }

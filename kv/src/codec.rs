@@ -75,7 +75,7 @@ impl<'a> Decoder<'a> {
         Some(u64::from_le_bytes(self.bytes(8)?.try_into().ok()?))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn varint(&mut self) -> Option<u64> {
         let (mut value, mut shift) = (0, 0);
         while shift < 64 {
@@ -89,7 +89,7 @@ impl<'a> Decoder<'a> {
         None
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn sized(&mut self) -> Option<&'a [u8]> {
         let count = usize::try_from(self.varint()?).ok()?;
         self.bytes(count)

@@ -12,11 +12,12 @@ struct Stripe(AtomicU64);
 pub(crate) struct Counter([Stripe; STRIPES]);
 
 impl Counter {
+    /// Gives what this thread's share was before.
     #[inline]
-    pub(crate) fn add(&self, amount: u64) {
+    pub(crate) fn add(&self, amount: u64) -> u64 {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static STRIPE: usize = THREADS.fetch_add(1, Relaxed));
-        self.0[STRIPE.with(|stripe| *stripe) % STRIPES].0.fetch_add(amount, Relaxed);
+        self.0[STRIPE.with(|stripe| *stripe) % STRIPES].0.fetch_add(amount, Relaxed)
     }
 
     pub(crate) fn get(&self) -> u64 {

@@ -68,7 +68,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn decode(decoder: &mut Decoder<'a>) -> Option<Self> {
         let flags = decoder.byte().filter(|flags| *flags < MOVED << 1)?;
         let expires_ms = if flags & EXPIRES == 0 { None } else { Some(decoder.varint()?) };

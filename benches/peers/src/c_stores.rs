@@ -17,7 +17,9 @@ fn checked<T>(call: impl FnOnce(Failure) -> T) -> Result<T> {
     let mut message = std::ptr::null_mut();
     let outcome = call(&raw mut message);
     // SAFETY: a call that fails leaves a C string there.
-    (!message.is_null()).then(|| unsafe { CStr::from_ptr(message) }.to_string_lossy()).map_or(Ok(outcome), |text| Err(text.into()))
+    (!message.is_null())
+        .then(|| unsafe { CStr::from_ptr(message) }.to_string_lossy())
+        .map_or(Ok(outcome), |text| Err(text.into()))
 }
 
 macro_rules! functions {
@@ -72,7 +74,8 @@ macro_rules! store {
                 let folder = std::ffi::CString::new(folder.as_os_str().as_encoded_bytes())?;
                 // SAFETY: each handle comes from its constructor, and `folder` outlives the call.
                 unsafe {
-                    let (options, writing) = (options_create(), [writeoptions_create(), writeoptions_create()]);
+                    let (options, writing) =
+                        (options_create(), [writeoptions_create(), writeoptions_create()]);
                     options_set_create_if_missing(options, 1);
                     options_set_compression(options, 0);
                     options_set_write_buffer_size(options, crate::stores::WRITE_BUFFER_BYTES);
@@ -85,7 +88,17 @@ macro_rules! store {
 
             fn put(&self, key: &[u8], value: &[u8], options: Handle) -> Result<()> {
                 // SAFETY: the pointers come with their lengths.
-                checked(|failure| unsafe { put(self.db, options, key.as_ptr(), key.len(), value.as_ptr(), value.len(), failure) })
+                checked(|failure| unsafe {
+                    put(
+                        self.db,
+                        options,
+                        key.as_ptr(),
+                        key.len(),
+                        value.as_ptr(),
+                        value.len(),
+                        failure,
+                    )
+                })
             }
         }
 
@@ -94,7 +107,16 @@ macro_rules! store {
                 let mut length = 0;
                 // SAFETY: a value that is found has `length` bytes, and is ours to free.
                 unsafe {
-                    let found = checked(|failure| get(self.db, self.reading, key.as_ptr(), key.len(), &raw mut length, failure))?;
+                    let found = checked(|failure| {
+                        get(
+                            self.db,
+                            self.reading,
+                            key.as_ptr(),
+                            key.len(),
+                            &raw mut length,
+                            failure,
+                        )
+                    })?;
                     if !found.is_null() {
                         value.extend_from_slice(std::slice::from_raw_parts(found, length));
                         free(found);
@@ -157,7 +179,10 @@ pub mod rocksdb {
         unsafe {
             let tables = block_based_options_create();
             block_based_options_set_block_cache(tables, cache);
-            block_based_options_set_filter_policy(tables, filterpolicy_create_bloom_full(FILTER_BITS.into()));
+            block_based_options_set_filter_policy(
+                tables,
+                filterpolicy_create_bloom_full(FILTER_BITS.into()),
+            );
             options_set_block_based_table_factory(options, tables);
             options_set_allow_mmap_reads(options, 1);
         }

@@ -26,7 +26,11 @@ struct Figures(Vec<Figure>);
 
 impl Figures {
     fn rate(&mut self, name: &str, per_second: f64) {
-        self.0.push(Figure { name: format!("{name}, k/s"), value: per_second / 1e3, more_is_better: true });
+        self.0.push(Figure {
+            name: format!("{name}, k/s"),
+            value: per_second / 1e3,
+            more_is_better: true,
+        });
     }
 
     fn cost(&mut self, name: String, value: f64) {
@@ -34,7 +38,9 @@ impl Figures {
     }
 
     fn tail(&mut self, name: &str, measured: &Measurements, operation: Operation) {
-        let at_ns = |quantile| measured.latency_ns(operation).map_or(0, |all| all.value_at_quantile(quantile)) as f64;
+        let at_ns = |quantile| {
+            measured.latency_ns(operation).map_or(0, |all| all.value_at_quantile(quantile)) as f64
+        };
         self.cost(format!("{name}, p99.9 write, µs"), at_ns(0.999) / 1e3);
         self.cost(format!("{name}, slowest write, ms"), at_ns(1.0) / 1e6);
     }
@@ -71,12 +77,19 @@ fn ycsb(store: &Shared, figures: &mut Figures) -> Result<()> {
     figures.rate("YCSB load", loaded.ops_per_s());
     figures.tail("YCSB load", &loaded, Operation::Insert);
     let loaded_bytes = YCSB_RECORDS * workload("a")?.record_bytes();
-    figures.cost("bytes written per byte loaded".into(), (settled_write_bytes()? - bytes_before) as f64 / loaded_bytes as f64);
+    figures.cost(
+        "bytes written per byte loaded".into(),
+        (settled_write_bytes()? - bytes_before) as f64 / loaded_bytes as f64,
+    );
 
     // D and E add records, so they come last.
     for letter in ["a", "b", "c", "f", "d", "e"] {
         let name = format!("YCSB {}", letter.to_uppercase());
-        let measured = sound(Tenant::new(letter, workload(letter)?, store.clone()).duration(RUN_TIME).run(&runtime)?)?;
+        let measured = sound(
+            Tenant::new(letter, workload(letter)?, store.clone())
+                .duration(RUN_TIME)
+                .run(&runtime)?,
+        )?;
         figures.rate(&name, measured.ops_per_s());
         if letter == "a" {
             figures.tail(&name, &measured, Operation::Update);
@@ -93,7 +106,12 @@ fn small_key(number: u64) -> [u8; 16] {
 }
 
 /// Operations a second, over `count` of them or until `limit` has passed.
-fn rate(threads: u64, count: u64, limit: Duration, operation: impl Fn(u64) -> Result<()> + Sync) -> Result<f64> {
+fn rate(
+    threads: u64,
+    count: u64,
+    limit: Duration,
+    operation: impl Fn(u64) -> Result<()> + Sync,
+) -> Result<f64> {
     let start = Instant::now();
     let client = |first: u64| {
         let numbers = (first..count).step_by(threads as usize).enumerate();
@@ -101,14 +119,18 @@ fn rate(threads: u64, count: u64, limit: Duration, operation: impl Fn(u64) -> Re
         in_time.try_fold(0, |done: u64, (_, number)| operation(number).map(|()| done + 1))
     };
     let done: Result<u64> = std::thread::scope(|scope| {
-        let clients: Vec<_> = (0..threads).map(|first| scope.spawn(move || client(first))).collect();
+        let clients: Vec<_> =
+            (0..threads).map(|first| scope.spawn(move || client(first))).collect();
         clients.into_iter().map(|client| client.join().map_err(|_| "a client panicked")?).sum()
     });
     Ok(done? as f64 / start.elapsed().as_secs_f64())
 }
 
 fn small(store: &Shared, figures: &mut Figures) -> Result<()> {
-    figures.rate("small fill", rate(1, SMALL_RECORDS, Duration::MAX, |number| store.write(&small_key(number), &[7; 100]))?);
+    figures.rate(
+        "small fill",
+        rate(1, SMALL_RECORDS, Duration::MAX, |number| store.write(&small_key(number), &[7; 100]))?,
+    );
     settled_write_bytes()?;
     for (name, first) in [("small read", 0), ("small, missing key", SMALL_RECORDS)] {
         let read = |number: u64| {
@@ -145,11 +167,20 @@ fn main() -> Result<()> {
         columns.push(figures.0);
     }
 
-    println!("| | {} | lead over the best peer |\n|-|{}-:|", names.join(" | "), "-:|".repeat(names.len()));
+    println!(
+        "| | {} | lead over the best peer |\n|-|{}-:|",
+        names.join(" | "),
+        "-:|".repeat(names.len())
+    );
     for (row, Figure { name, value, more_is_better }) in columns[0].iter().enumerate() {
         let values = || columns.iter().map(|column| column[row].value);
-        let leads = values().skip(1).map(|peer| if *more_is_better { value / peer } else { peer / value });
-        let cells: Vec<_> = values().map(|value| format!("{value:.*}", if value < 2.0 { 2 } else { usize::from(value < 100.0) })).collect();
+        let leads =
+            values().skip(1).map(|peer| if *more_is_better { value / peer } else { peer / value });
+        let cells: Vec<_> = values()
+            .map(|value| {
+                format!("{value:.*}", if value < 2.0 { 2 } else { usize::from(value < 100.0) })
+            })
+            .collect();
         println!("| {name} | {} | {:.1}× |", cells.join(" | "), leads.fold(f64::NAN, f64::min));
     }
     Ok(())

@@ -13,7 +13,8 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 pub const CACHE_BYTES: usize = 256 << 20;
 pub const WRITE_BUFFER_BYTES: usize = 64 << 20;
 
-pub const NAMES: [&str; 6] = ["flashblox", "fjall", "fjall-separated", "redb", "rocksdb", "leveldb"];
+pub const NAMES: [&str; 6] =
+    ["flashblox", "fjall", "fjall-separated", "redb", "rocksdb", "leveldb"];
 
 pub trait Contender: Store {
     /// A write that survives a power cut once it returns.
@@ -31,11 +32,17 @@ pub fn open(name: &str, folder: &Path) -> Result<Shared> {
         "fjall-separated" => Arc::new(Fjall::open(folder, true)?),
         "redb" => {
             let cache_bytes = CACHE_BYTES + WRITE_BUFFER_BYTES;
-            Arc::new(Redb(redb::Builder::new().set_cache_size(cache_bytes).create(folder.join("store"))?))
+            Arc::new(Redb(
+                redb::Builder::new().set_cache_size(cache_bytes).create(folder.join("store"))?,
+            ))
         }
         "rocksdb" => Arc::new(rocksdb::Db::open(folder)?),
         "leveldb" => Arc::new(leveldb::Db::open(folder)?),
-        _ => return Err(format!("no store is called {name:?}; there are {}", NAMES.join(", ")).into()),
+        _ => {
+            return Err(
+                format!("no store is called {name:?}; there are {}", NAMES.join(", ")).into()
+            );
+        }
     }))
 }
 
@@ -67,7 +74,8 @@ impl Fjall {
         let plain = fjall::CompressionType::None;
         let builder = fjall::Database::builder(folder).journal_compression(plain);
         let database = builder.cache_size(CACHE_BYTES as u64).open()?;
-        let separation = fjall::KvSeparationOptions::default().compression(plain).separation_threshold(512);
+        let separation =
+            fjall::KvSeparationOptions::default().compression(plain).separation_threshold(512);
         let keyspace = database.keyspace("records", || {
             fjall::KeyspaceCreateOptions::default()
                 .with_kv_separation(separates_values.then_some(separation))
@@ -119,7 +127,9 @@ impl Redb {
 impl Store for Redb {
     fn read(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
         let records = self.0.begin_read()?.open_table(RECORDS)?;
-        Ok(ReadableTable::get(&records, key)?.map(|found| value.extend_from_slice(found.value())).is_some())
+        Ok(ReadableTable::get(&records, key)?
+            .map(|found| value.extend_from_slice(found.value()))
+            .is_some())
     }
 
     fn write(&self, key: &[u8], value: &[u8]) -> Result<()> {

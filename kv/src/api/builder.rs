@@ -46,7 +46,8 @@ impl Builder {
         self
     }
 
-    /// The size of a memtable; up to three exist at once. The default is 32 MiB.
+    /// The size of a memtable. All memtables together take at most three times this.
+    /// The default is 32 MiB.
     ///
     /// It is kept between 4 KiB and 1 GiB, and to a thirty-second of a virtual SSD.
     pub fn write_buffer_bytes(mut self, bytes: u64) -> Self {

@@ -82,11 +82,18 @@ impl Engine {
         while !self.closing.load(Relaxed) {
             // A weak reference pins no block, and still keeps the address from being used again.
             let seen = Arc::downgrade(&self.version());
-            let outcome = self.maintain(&mut self.maintainer.lock());
+            let (outcome, settled_probes) = {
+                let mut maintainer = self.maintainer.lock();
+                (self.maintain(&mut maintainer), maintainer.settled_probes)
+            };
             match outcome {
                 Ok(true) => self.runtime().yield_now(),
                 Ok(false) => {
-                    self.wait_for_work(|| Arc::as_ptr(&self.version()) != seen.as_ptr());
+                    self.wait_for_work(|| {
+                        let version = self.version();
+                        Arc::as_ptr(&version) != seen.as_ptr()
+                            || self.level_0_burdens_reads(&version, settled_probes)
+                    });
                 }
                 Err(error) => {
                     tracing::error!(%error, "compaction or cleaning failed");

@@ -20,6 +20,12 @@ const MAX_REMOVED_SPANS: usize = 4096;
 /// The tables are purged once this share of their entries is dead.
 const DEAD_TABLE_SHARE: f64 = 0.4;
 
+/// Merging this much takes about as long as one probe of a filter.
+const MERGED_BYTES_PER_PROBE: u64 = 48;
+
+/// The syncs of even the smallest merge take as long as merging this much.
+const MIN_MERGED_BYTES: u64 = 8 << 20;
+
 pub(super) struct Maintainer {
     /// By the number of levels below.
     pub(super) level_streams: Vec<StreamWriter>,
@@ -29,6 +35,8 @@ pub(super) struct Maintainer {
     /// From the last census, the best first.
     pub(super) candidates: Vec<Candidate>,
     purge: Option<Purge>,
+    /// `Engine::level_0_probes` at the last routine compaction.
+    pub(super) settled_probes: u64,
 }
 
 impl Maintainer {
@@ -41,6 +49,7 @@ impl Maintainer {
             sweep: None,
             candidates: Vec::new(),
             purge: None,
+            settled_probes: 0,
         }
     }
 
@@ -68,7 +77,15 @@ impl Engine {
         // A sweep frees nothing until it ends, so only a crowded level 0 interrupts one.
         let is_free = maintainer.sweep.is_none() || version.level_0.len() >= LEVEL_0_RUNS[1];
         let mut job = if is_free { maintainer.planner.routine_job(&version) } else { None };
-        if job.is_none() && !self.plan_sweep(maintainer, &version) {
+        if job.is_none()
+            && is_free
+            && self.level_0_burdens_reads(&version, maintainer.settled_probes)
+        {
+            job = Some(maintainer.planner.level_0_job(&version));
+        }
+        if job.is_some() {
+            maintainer.settled_probes = self.level_0_probes.get();
+        } else if !self.plan_sweep(maintainer, &version) {
             job = maintainer.purge.and_then(|purge| maintainer.planner.purge_job(&version, purge));
             if job.is_none() {
                 maintainer.purge = None;
@@ -81,6 +98,14 @@ impl Engine {
             }
         }
         self.take_step(maintainer, version, job)
+    }
+
+    /// Whether readers have spent more on level 0 than merging it away would cost.
+    pub(super) fn level_0_burdens_reads(&self, version: &Version, settled_probes: u64) -> bool {
+        let merged = version.level_0.iter().chain(version.levels.first());
+        let merged_bytes = merged.map(|run| run.bytes).sum::<u64>().max(MIN_MERGED_BYTES);
+        version.level_0.len() > 1
+            && self.level_0_probes.get() - settled_probes > merged_bytes / MERGED_BYTES_PER_PROBE
     }
 
     /// Takes a step of `job`, or else of the sweep. Returns false if there is neither.

@@ -38,6 +38,7 @@ use self::sizes::Sizes;
 use self::sync::SyncState;
 pub use self::verify::Verified;
 use self::write::Writer;
+use crate::counter::Counter;
 use crate::error::Result;
 use crate::manifest::Manifest;
 use crate::memtable::Memtable;
@@ -54,6 +55,8 @@ pub(crate) struct Engine {
     pub(crate) compressed_keyspaces: Mutex<BTreeSet<u32>>,
     sizes: Sizes,
     dead_spans: ArcSwap<DeadSpans>,
+    /// The work that level 0 has cost readers, in probes of a filter.
+    level_0_probes: Counter,
     writer: Lock<Writer>,
     sync_state: SyncState,
     maintainer: Lock<Maintainer>,

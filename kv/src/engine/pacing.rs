@@ -1,17 +1,19 @@
 //! Keeps writers from outrunning the background work or the free space.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use super::Engine;
 use super::reclaim::Effort;
-use super::sizes::{LEVEL_0_RUNS, MAX_FROZEN};
+use super::sizes::{LEVEL_0_RUNS, MAX_FROZEN_BUFFERS, MAX_UNFLUSHED_LOG_BUFFERS};
 use super::write::{Need, Writer};
+use super::{Engine, View};
 use crate::error::Result;
 use crate::storage::LAST_BLOCKS;
 
 /// No single delay is longer, so that slowing down does not itself make the tail.
-const MAX_DELAY_NS: u64 = 4_000_000;
+const MAX_DELAY_NS: f64 = 3e6;
+
+/// Writers are held to a gigabyte a second at half the backlog, and to ever less beyond it.
+const NS_PER_BYTE_AT_HALF_BACKLOG: f64 = 1.0;
 
 /// Values expire as time passes, so cleaning is tried again after this even if nothing was written.
 const RECLAIM_RETRY_NS: u64 = 1_000_000_000;
@@ -35,16 +37,45 @@ impl Engine {
                 }
             })?;
         }
-        let flush_backlog = if self.view.load().frozen.len() >= MAX_FROZEN { 0.5 } else { 0.0 };
-        let backlog = self.maintenance_backlog().clamp(flush_backlog, 0.99);
-        let busy_ns = self.runtime().now_ns() - writer.paced_ns;
-        let delay_ns = ((busy_ns as f64 * backlog / (1.0 - backlog)) as u64).min(MAX_DELAY_NS);
-        if delay_ns > 0 {
-            self.stall(|| self.runtime().sleep(Duration::from_nanos(delay_ns)));
+        let view = self.view.load_full();
+        let backlog = self.maintenance_backlog().max(self.flush_backlog(&view)).min(0.99);
+        drop(view);
+        // A writer that is slower than the backlog calls for is not delayed at all.
+        let ns_per_byte = NS_PER_BYTE_AT_HALF_BACKLOG * backlog / (1.0 - backlog);
+        let quantum_bytes = self.sizes.pacing_bytes.min((MAX_DELAY_NS / ns_per_byte) as u64);
+        let due_ns = writer.paced_ns + (quantum_bytes as f64 * ns_per_byte) as u64;
+        if due_ns > self.runtime().now_ns() {
+            self.stall(|| self.runtime().sleep_until_ns(due_ns));
         }
         writer.paced_ns = self.runtime().now_ns();
-        writer.pace_address = writer.log.address() + self.sizes.pacing_bytes;
+        writer.pace_address = writer.log.address() + quantum_bytes;
         Ok(())
+    }
+
+    /// Zero while flushes keep up, and one where the next memtable would be too many.
+    fn flush_backlog(&self, view: &View) -> f64 {
+        let bytes: u64 = view.memtables().map(|memtable| memtable.bytes()).sum();
+        let logged_bytes: u64 = view.memtables().map(|memtable| memtable.logged_bytes()).sum();
+        let buffers = |bytes| bytes as f64 / self.sizes.write_buffer_bytes as f64;
+        // Log that waits for its flush is garbage not yet counted, so a store that cleans allows less.
+        let is_cleaning = view.version.garbage_bytes > self.garbage_allowance(&view.version) / 2;
+        let log_bytes = self.sizes.log_bytes(self.stored_bytes(&view.version));
+        let most_logged =
+            if is_cleaning { 3.0 * buffers(log_bytes) } else { MAX_UNFLUSHED_LOG_BUFFERS as f64 };
+        let fullness = (buffers(bytes) / (MAX_FROZEN_BUFFERS + 1) as f64)
+            .max(buffers(logged_bytes) / most_logged);
+        (fullness - 0.55) / 0.3
+    }
+
+    /// Whether one more memtable would take too much memory, or leave too much log to replay.
+    pub(super) fn must_flush_before_freezing(&self) -> bool {
+        let (view, buffer_bytes) = (self.view.load(), self.sizes.write_buffer_bytes);
+        let bytes: u64 = view.memtables().map(|memtable| memtable.bytes()).sum();
+        let logged_bytes: u64 = view.memtables().map(|memtable| memtable.logged_bytes()).sum();
+        !view.frozen.is_empty()
+            && (bytes > MAX_FROZEN_BUFFERS * buffer_bytes
+                || logged_bytes > MAX_UNFLUSHED_LOG_BUFFERS * buffer_bytes
+                || view.frozen.len() as u64 >= MAX_UNFLUSHED_LOG_BUFFERS)
     }
 
     /// Zero while compaction and cleaning keep up, and one where writers must wait for them.

@@ -11,6 +11,8 @@ use crate::memtable::ReadPoint;
 use crate::removed_spans::RemovedSpans;
 use crate::value::{Body, Entry, MAX_VALUE_BYTES, Pointer};
 
+const PROBES_PER_NOTICE: u64 = 1 << 16;
+
 /// The whole store at one time. It reads the same for as long as it is held.
 #[derive(Clone)]
 pub(crate) struct Moment {
@@ -57,6 +59,15 @@ impl Engine {
     pub(crate) fn moment(&self) -> Moment {
         let view = self.view.load_full();
         Moment { point: view.active.read_point(), now_ms: self.now_ms(&view.version), view }
+    }
+
+    /// Notes a read that costs `probes` in each run of level 0, and now and then says so.
+    #[inline]
+    pub(super) fn count_probes(&self, view: &View, probes: u64) {
+        let probes = probes * view.version.level_0.len() as u64;
+        if probes > 0 && self.level_0_probes.add(probes) % PROBES_PER_NOTICE < probes {
+            self.work.notify_all();
+        }
     }
 
     /// Reads the newest data.
@@ -116,6 +127,7 @@ impl Reader<'_> {
                 return if_live(entry);
             }
         }
+        self.engine.count_probes(self.view, 1);
         for part in self.view.version.runs().filter_map(|run| run.part_for(key)) {
             if let Some(outcome) = part.table.get(&self.engine.shelf, (key, hash), if_live)? {
                 return Ok(outcome);

@@ -99,6 +99,7 @@ impl Engine {
             compressed_keyspaces: Default::default(),
             sizes,
             dead_spans: Default::default(),
+            level_0_probes: Default::default(),
             sync_state: SyncState::new(end.sequence, log.address()),
             writer: Lock::new(Writer::new(log, memtable)),
             maintainer,

@@ -20,6 +20,9 @@ const PREFETCH_BYTES: u64 = 2048;
 const DEAD_SPAN_STEPS: u64 = 24;
 const MAX_DEAD_SPANS: usize = 256;
 
+/// A seek, and its share of the merge after it, cost about this many probes of a filter.
+const PROBES_PER_SEEK: u64 = 24;
+
 /// Spans that scans found to hold no live key. Each is as good as a range removal at the scan's
 /// sequence number, so later scans jump over it, and a queue's removed head costs nothing.
 #[derive(Default)]
@@ -142,6 +145,7 @@ impl Scan {
                 .cursors(point.sequence, direction, |cursor| merge.add(Source::Memtable(cursor)));
         }
         view.version.runs().for_each(|run| merge.add_run(run, &self.remaining, self.caching));
+        engine.count_probes(view, PROBES_PER_SEEK);
         view.removed_spans(point, |spans| merge.hide(spans, u64::MAX));
         let dead = engine.dead_spans.load();
         if dead.expired_by_ms <= *now_ms {

@@ -6,8 +6,11 @@ use super::{Engine, View};
 use crate::storage::{LAST_BLOCKS, Space};
 use crate::tree::Version;
 
-/// Writers wait while this many memtables are frozen.
-pub(super) const MAX_FROZEN: usize = 2;
+/// Memtables that wait for their flush hold at most this many write buffers of memory.
+pub(super) const MAX_FROZEN_BUFFERS: u64 = 2;
+
+/// And this many of log. Large values take little memory, so a burst of them can outrun the disk.
+pub(super) const MAX_UNFLUSHED_LOG_BUFFERS: u64 = 12;
 
 /// Level 0 is compacted at the first of these counts of runs, slows writers from the second, and
 /// stops them at the third.

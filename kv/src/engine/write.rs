@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::sizes::{MAX_FROZEN, Sizes};
+use super::sizes::Sizes;
 use super::{Engine, Frozen};
 use crate::codec::{self, Scratch};
 use crate::commit::{Commit, Operations};
@@ -145,8 +145,9 @@ impl Engine {
             self.secure_space(writer, need, inserts)?;
         }
         if !writer.memtable.has_room(need.arena_bytes, writer.log.address() + need.log_bytes) {
-            if self.view.load().frozen.len() >= MAX_FROZEN {
-                self.stall(|| self.flush_or_reclaim(MAX_FROZEN - 1))?;
+            while self.must_flush_before_freezing() {
+                let keep = self.view.load().frozen.len().saturating_sub(1);
+                self.stall(|| self.flush_or_reclaim(keep))?;
             }
             self.freeze(writer, need)?;
         }

@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Deref;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use arc_swap::{ArcSwapOption, Guard};
@@ -16,6 +16,8 @@ use crate::error::Result;
 /// What an item costs besides its own heap: its allocation, its place in the queue.
 const ITEM_OVERHEAD_BYTES: usize = 160;
 
+const MISSES_BEFORE_ADMISSION: u8 = 7;
+
 pub(crate) struct Cache {
     capacity_bytes: usize,
     used_bytes: Arc<AtomicUsize>,
@@ -26,6 +28,10 @@ pub(crate) struct Cache {
 
 /// Something with numbered slots.
 pub(super) trait Owner: Send + Sync + 'static {
+    fn holds_index(&self) -> bool {
+        false
+    }
+
     /// Calls `Slot::age` on a slot.
     fn age(&self, slot: usize) -> bool;
 }
@@ -60,13 +66,14 @@ impl<T> Drop for Cached<T> {
 
 pub(super) struct Slot<T> {
     item: ArcSwapOption<Cached<T>>,
-    /// Set by a hit, and by a miss that was not admitted.
+    /// Set by a hit.
     wanted: AtomicBool,
+    misses: AtomicU8,
 }
 
 impl<T> Default for Slot<T> {
     fn default() -> Self {
-        Slot { item: ArcSwapOption::empty(), wanted: AtomicBool::new(false) }
+        Slot { item: ArcSwapOption::empty(), wanted: false.into(), misses: 0.into() }
     }
 }
 
@@ -108,7 +115,8 @@ impl Cache {
 
     /// Loads an item and its size for an empty slot.
     ///
-    /// A full cache admits an item only at its second miss, so one scan does not flush it.
+    /// A full cache admits an item only after several misses, so that a scan does not flush it,
+    /// and reads spread evenly over more than it holds do not keep it churning.
     pub(super) fn fill<T, O: Owner>(
         &self,
         (owner, index, slot): (&Arc<O>, usize, &Slot<T>),
@@ -117,8 +125,12 @@ impl Cache {
         self.misses.add(1);
         let (item, heap_bytes) = load()?;
         let bytes = heap_bytes + ITEM_OVERHEAD_BYTES;
+        // Every read of a table needs its index.
+        let misses_before_admission = if owner.holds_index() { 1 } else { MISSES_BEFORE_ADMISSION };
         let is_full = || self.used_bytes.load(Relaxed) + bytes > self.capacity_bytes;
-        if bytes > self.capacity_bytes || (is_full() && !slot.wanted.swap(true, Relaxed)) {
+        if bytes > self.capacity_bytes
+            || (is_full() && slot.misses.fetch_add(1, Relaxed) < misses_before_admission)
+        {
             return Ok(Cached::uncharged(item));
         }
 
@@ -141,6 +153,7 @@ impl Cache {
         }
         self.used_bytes.fetch_add(bytes, Relaxed);
         let cached = Arc::new(Cached { item, charge: Some((self.used_bytes.clone(), bytes)) });
+        slot.misses.store(0, Relaxed);
         slot.wanted.store(false, Relaxed);
         slot.item.store(Some(cached.clone()));
         queue.push_back((Arc::downgrade(owner) as Weak<dyn Owner>, index));

@@ -53,7 +53,8 @@ impl TableCursor {
         if self.block.is_none() || number != self.block_number {
             self.load(shelf, number)?;
         }
-        let below = self.block.as_ref().map_or(0, |block| block.count_below(boundary));
+        let block = self.block.as_ref().inspect(|block| block.warm());
+        let below = block.map_or(0, |block| block.count_below(boundary));
         self.position = self.direction.land(below);
         self.arrive(shelf)
     }
@@ -70,7 +71,7 @@ impl TableCursor {
     }
 
     /// `None` at the end, and also where the entry is malformed.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn entry(&self) -> Option<Entry<'_>> {
         decode_entry(&self.key, self.block.as_ref()?.entry(self.position)?.1)
     }

@@ -83,6 +83,10 @@ struct Index {
 }
 
 impl Owner for Table {
+    fn holds_index(&self) -> bool {
+        true
+    }
+
     fn age(&self, _: usize) -> bool {
         self.index.age()
     }
@@ -141,6 +145,7 @@ impl Table {
                 &loaded
             }
         };
+        block.warm();
         let Ok(position) = block.search(key) else { return Ok(None) };
         let entry = block.entry(position).and_then(|(_, payload)| decode_entry(key, payload));
         found(entry.ok_or_else(|| self.malformed(&shelf.space))?).map(Some)
@@ -244,7 +249,7 @@ fn seal(section: &[u8], generation: u64, address: u64) -> u32 {
     codec::checksum(section) ^ codec::salt(generation, address) as u32
 }
 
-#[inline]
+#[inline(always)]
 fn decode_entry<'a>(key: &'a [u8], payload: &'a [u8]) -> Option<Entry<'a>> {
     let mut decoder = Decoder(payload);
     Some(Entry { key, sequence: decoder.varint()?, value: Value::decode(&mut decoder)? })

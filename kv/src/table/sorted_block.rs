@@ -49,7 +49,7 @@ impl SortedBlock {
     }
 
     /// The key's suffix and the payload. `None` past the end, or if the entry is malformed.
-    #[inline]
+    #[inline(always)]
     pub(super) fn entry(&self, index: usize) -> Option<(&[u8], &[u8])> {
         let ends = self.words(1);
         let end = u32::from_le_bytes(*ends.get(index)?) as usize;
@@ -57,6 +57,13 @@ impl SortedBlock {
             index.checked_sub(1).map_or(0, |before| u32::from_le_bytes(ends[before]) as usize);
         let mut decoder = Decoder(self.bytes[self.entries_start..].get(start..end)?);
         Some((decoder.sized()?, decoder.0))
+    }
+
+    /// Loads the lines that a search will visit all at once, not one cache miss after another.
+    #[inline]
+    pub(super) fn warm(&self) {
+        let lines = self.bytes[..self.entries_start].iter().step_by(64);
+        std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
     }
 
     /// Like `slice::binary_search`.

@@ -1,5 +1,6 @@
 //! Merges sorted sources into the newest version of each key, less what range removals hide.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use smallvec::SmallVec;
 use super::{Run, RunCursor};
 use crate::bytes::Bytes;
 use crate::error::{Error, Result};
-use crate::key::{Direction, Key, Span};
+use crate::key::{self, Direction, Key, Span};
 use crate::memtable::MemtableCursor;
 use crate::removed_spans::RemovedSpans;
 use crate::table::{Caching, Shelf};
@@ -67,7 +68,7 @@ impl Source {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn entry(&self) -> Option<Entry<'_>> {
         match self {
             Source::Overlay(cursor) => cursor.entry(),
@@ -119,11 +120,18 @@ impl Source {
     }
 }
 
+/// A source, and the start of its key, which decides most comparisons.
+#[derive(Clone, Copy)]
+struct Rank {
+    head: u128,
+    source: usize,
+}
+
 pub(crate) struct Merge {
     /// Newest first.
     sources: Vec<Source>,
     /// The sources that have a key, by that key and then by age.
-    order: SmallVec<[u32; 16]>,
+    order: Vec<Rank>,
     direction: Direction,
     far_boundary: Key,
     /// Each list, with the highest sequence number for which its spans apply.
@@ -136,7 +144,7 @@ impl Merge {
     /// A merge that must [`start`](Self::start) once it has its sources and removals.
     pub(crate) fn new(direction: Direction, source_count: usize) -> Merge {
         let (sources, order, removed) =
-            (Vec::with_capacity(source_count), SmallVec::new(), SmallVec::new());
+            (Vec::with_capacity(source_count), Vec::new(), SmallVec::new());
         Merge { sources, order, direction, far_boundary: Key::new(), removed, steps: 0 }
     }
 
@@ -182,9 +190,9 @@ impl Merge {
     }
 
     /// The newest version of the current key, which may be a removal. `None` at the end.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn entry(&self) -> Result<Option<Entry<'_>>> {
-        let Some(source) = self.order.first().map(|first| &self.sources[*first as usize]) else {
+        let Some(source) = self.order.first().map(|first| &self.sources[first.source]) else {
             return Ok(None);
         };
         let entry = source.entry().ok_or_else(|| source.malformed())?;
@@ -197,18 +205,14 @@ impl Merge {
         if self.removed.is_empty() { Ok(()) } else { self.skip_hidden(shelf) }
     }
 
-    #[inline]
-    fn key_at(&self, rank: usize) -> Option<&[u8]> {
-        self.sources[*self.order.get(rank)? as usize].key()
-    }
-
     /// Steps every source that stands on the current key.
     #[inline]
     fn pass_key(&mut self, shelf: &Shelf) -> Result<()> {
         self.steps += 1;
         while let Some(&first) = self.order.first() {
-            let is_repeated = self.order.len() > 1 && self.key_at(1) == self.key_at(0);
-            self.sources[first as usize].advance(shelf)?;
+            let is_repeated =
+                self.order.get(1).is_some_and(|second| self.compare(&first, second).is_eq());
+            self.sources[first.source].advance(shelf)?;
             self.sink(0);
             if !is_repeated {
                 break;
@@ -217,29 +221,38 @@ impl Merge {
         Ok(())
     }
 
+    #[inline]
+    fn compare(&self, a: &Rank, b: &Rank) -> Ordering {
+        a.head
+            .cmp(&b.head)
+            .then_with(|| self.sources[a.source].key().cmp(&self.sources[b.source].key()))
+    }
+
     /// Moves the source at `rank` back to its place among those after it.
     #[inline]
     fn sink(&mut self, mut rank: usize) {
-        let order = &mut self.order[..];
-        let moved = order[rank];
-        let Some(key) = self.sources[moved as usize].key() else {
+        let source = self.order[rank].source;
+        let Some(key) = self.sources[source].key() else {
             self.order.remove(rank);
             return;
         };
-        while let Some(&next) = order.get(rank + 1) {
-            let by_key = key.cmp(self.sources[next as usize].key().unwrap_or_default());
+        let moved = Rank { head: u128::from_be_bytes(key::head(key)), source };
+        while let Some(&next) = self.order.get(rank + 1) {
+            let by_key = self.compare(&moved, &next);
             let by_key =
                 if self.direction == Direction::Forward { by_key } else { by_key.reverse() };
-            if by_key.then(moved.cmp(&next)).is_lt() {
+            if by_key.then(source.cmp(&next.source)).is_lt() {
                 break;
             }
-            order.swap(rank, rank + 1);
+            self.order[rank] = next;
             rank += 1;
         }
+        self.order[rank] = moved;
     }
 
     fn sort_all(&mut self) {
-        self.order = (0..self.sources.len() as u32).collect();
+        self.order.clear();
+        self.order.extend((0..self.sources.len()).map(|source| Rank { head: 0, source }));
         (0..self.order.len()).rev().for_each(|rank| self.sink(rank));
     }
 

@@ -116,7 +116,7 @@ impl RunCursor {
         self.cursor.as_ref()?.key()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn entry(&self) -> Option<Entry<'_>> {
         self.cursor.as_ref()?.entry()
     }
