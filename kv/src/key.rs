@@ -48,6 +48,11 @@ pub(crate) fn head<const N: usize>(key: &[u8]) -> [u8; N] {
         .unwrap_or_else(|| std::array::from_fn(|i| key.get(i).map_or(0, |b| *b)))
 }
 
+#[inline]
+pub(crate) fn long_head(key: &[u8]) -> u128 {
+    u128::from_be_bytes(head(key))
+}
+
 /// The keys from `start` up to, but without, `end`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Span {

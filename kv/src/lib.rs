@@ -34,6 +34,7 @@ mod error;
 mod key;
 mod manifest;
 mod memtable;
+mod prefetch;
 mod removed_spans;
 mod storage;
 mod table;

@@ -73,7 +73,7 @@ impl Stats {
         let garbage_bytes = version.estimated_garbage_bytes(engine.now_ms(version));
         let flushed_live_bytes = counted_bytes.min(stored_bytes.saturating_sub(garbage_bytes));
         let written_bytes: u64 =
-            version.value_blocks.values().map(|block| block.held.block.written_bytes()).sum();
+            version.value_blocks.values().map(|value| value.block.written_bytes()).sum();
         Stats {
             used_bytes: space.held_blocks() * space.block_bytes,
             live_bytes: flushed_live_bytes

@@ -25,7 +25,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use flashblox::{Lock, Runtime, Signal};
+use flashblox::{Block, Lock, Runtime, Signal};
 use parking_lot::Mutex;
 
 pub(crate) use self::background::Background;
@@ -42,7 +42,7 @@ use crate::counter::Counter;
 use crate::error::Result;
 use crate::manifest::Manifest;
 use crate::memtable::Memtable;
-use crate::storage::{BlockName, Held, Space, StreamWriter};
+use crate::storage::{BlockName, Space, StreamWriter};
 use crate::table::Shelf;
 use crate::tree::{LogPosition, Version};
 
@@ -110,11 +110,11 @@ impl View {
     }
 
     #[inline]
-    fn value_block(&self, name: BlockName) -> Option<&Held> {
-        let flushed = self.version.value_blocks.get(&name).map(|block| &block.held);
-        flushed
-            .or_else(|| self.memtables().find_map(|memtable| memtable.log_block(name)))
-            .map(|held| &**held)
+    fn value_block(&self, name: BlockName) -> Option<&Block> {
+        let flushed = self.version.value_blocks.get(&name).map(|value| &value.block);
+        flushed.or_else(|| {
+            Some(&self.memtables().find_map(|memtable| memtable.log_block(name))?.block)
+        })
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::{Engine, View};
 use crate::bytes::Bytes;
 use crate::codec;
@@ -128,8 +130,13 @@ impl Reader<'_> {
             }
         }
         self.engine.count_probes(self.view, 1);
+        let mut tables = SmallVec::<[_; 12]>::new();
         for part in self.view.version.runs().filter_map(|run| run.part_for(key)) {
-            if let Some(outcome) = part.table.get(&self.engine.shelf, (key, hash), if_live)? {
+            part.table.prefetch_filter(hash);
+            tables.push(&part.table);
+        }
+        for table in tables {
+            if let Some(outcome) = table.get(&self.engine.shelf, (key, hash), if_live)? {
                 return Ok(outcome);
             }
         }

@@ -13,8 +13,11 @@ use crate::tree::{Merge, Overlay, OverlayCursor, Source};
 use crate::value::{Body, Pointer};
 
 /// How many large values are on their way into the processor's cache ahead of the caller.
-const PREFETCHED_ROWS: usize = 3;
-const PREFETCH_BYTES: u64 = 2048;
+const PREFETCHED_ROWS: usize = 8;
+const REFILL_AT_ROWS: usize = 2;
+
+/// Once a value's page is found and its start is read, the processor fetches the rest by itself.
+const PREFETCH_BYTES: u64 = 256;
 
 /// A scan that steps over this many dead keys in a row notes the span for later scans.
 const DEAD_SPAN_STEPS: u64 = 24;
@@ -120,13 +123,16 @@ impl Scan {
             Some(row) => Some(row?),
             None => fetch(end)?,
         };
-        if looks_ahead && row.as_ref().is_some_and(|row| row.pointer.is_some()) {
+        let is_large = row.as_ref().is_some_and(|row| row.pointer.is_some());
+        if looks_ahead && is_large && end.ahead.len() <= REFILL_AT_ROWS {
+            let prefetched = end.ahead.len();
             while end.ahead.len() < PREFETCHED_ROWS && end.ahead.back().is_none_or(Result::is_ok) {
                 let Some(next) = fetch(end).transpose() else { break };
-                if let Ok(Row { pointer: Some(pointer), .. }) = &next {
-                    prefetch(engine, moment, pointer);
-                }
                 end.ahead.push_back(next);
+            }
+            // Apart from the merge, these lookups overlap.
+            for row in end.ahead.range(prefetched..).flatten() {
+                row.pointer.iter().for_each(|pointer| prefetch(engine, moment, pointer));
             }
         }
         Ok(row.filter(|row| !direction.has_crossed(&row.key, self.remaining.far(direction))))
@@ -219,9 +225,9 @@ impl End {
 fn prefetch(engine: &Engine, moment: &Moment, pointer: &Pointer) {
     let space = engine.space();
     if let Some(piece) = pointer.extent.pieces(space.block_bytes).next()
-        && let Some(held) = moment.view.value_block(piece.block)
+        && let Some(block) = moment.view.value_block(piece.block)
     {
-        space.ssd.prefetch(&held.block, piece.offset, piece.bytes.min(PREFETCH_BYTES) as usize);
+        space.ssd.prefetch(block, piece.offset, piece.bytes.min(PREFETCH_BYTES) as usize);
     }
 }
 

@@ -200,7 +200,7 @@ impl Engine {
             (group, rest) = rest.split_at_mut(count);
 
             let mut bytes = space
-                .read(together, |name| version.value_blocks.get(&name).map(|block| &*block.held))?;
+                .read(together, |name| version.value_blocks.get(&name).map(|value| &value.block))?;
             let mut packed = 0;
             for extent in group.iter_mut() {
                 let start = (extent.address - together.address) as usize;

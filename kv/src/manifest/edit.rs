@@ -292,10 +292,7 @@ impl Draft {
             return Err(malformed("a table is in no run"));
         }
         let value_blocks = self.value_blocks.into_iter().map(|(name, live_bytes)| {
-            Ok((
-                name,
-                ValueBlock { held: find(name)?, live_bytes: live_bytes.min(space.block_bytes) },
-            ))
+            Ok((name, ValueBlock::new(find(name)?, live_bytes.min(space.block_bytes))))
         });
         version.value_blocks = Arc::new(value_blocks.collect::<Result<_>>()?);
         let removed_spans = RemovedSpans::from_sorted(self.removed_spans);

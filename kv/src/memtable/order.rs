@@ -22,7 +22,7 @@ struct Item {
 }
 
 fn head(key: &[u8]) -> [u64; 2] {
-    let head = u128::from_be_bytes(key::head(key));
+    let head = key::long_head(key);
     [(head >> 64) as u64, head as u64]
 }
 

@@ -82,7 +82,7 @@ impl<'a> RecordReader<'a> {
             if readable < bytes {
                 return Ok(None);
             }
-            let find = |name| self.blocks.get(&name).map(|held| &**held);
+            let find = |name| self.blocks.get(&name).map(|held| &held.block);
             self.window = self.space.read(self.extent(address, readable), find)?;
             self.window_address = address;
         }

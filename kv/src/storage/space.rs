@@ -151,16 +151,16 @@ impl Space {
     pub(crate) fn read<'a>(
         &self,
         extent: Extent,
-        find: impl Fn(BlockName) -> Option<&'a Held>,
+        find: impl Fn(BlockName) -> Option<&'a Block>,
     ) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         for piece in extent.pieces(self.block_bytes) {
-            let held = find(piece.block)
-                .filter(|held| piece.offset + piece.bytes <= held.block.written_bytes())
+            let block = find(piece.block)
+                .filter(|block| piece.offset + piece.bytes <= block.written_bytes())
                 .ok_or_else(|| self.damage(extent, "the block is missing or too short"))?;
             let start = bytes.len();
             bytes.resize(start + piece.bytes as usize, 0);
-            self.ssd.read_data(&held.block, piece.offset, &mut bytes[start..])?;
+            self.ssd.read_data(block, piece.offset, &mut bytes[start..])?;
         }
         Ok(bytes)
     }

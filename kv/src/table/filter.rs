@@ -1,5 +1,7 @@
 //! A split-block Bloom filter: a key sets one bit in each of the eight words of one group.
 
+use crate::prefetch::prefetch;
+
 const GROUP_BYTES: usize = 32;
 
 /// About one absent key in two hundred gets through.
@@ -30,9 +32,22 @@ impl Filter {
     }
 
     #[inline]
+    fn group(&self, hash: u64) -> &[u8; GROUP_BYTES] {
+        let groups = self.0.as_chunks().0;
+        &groups[group_of(hash, groups.len())]
+    }
+
+    /// The heap does not align groups, so one may lie across two cache lines.
+    #[inline]
+    pub(super) fn prefetch(&self, hash: u64) {
+        let [first, .., last] = self.group(hash);
+        prefetch(first);
+        prefetch(last);
+    }
+
+    #[inline]
     pub(super) fn may_contain(&self, hash: u64) -> bool {
-        let groups = self.0.as_chunks::<GROUP_BYTES>().0;
-        let words = groups[group_of(hash, groups.len())].as_chunks::<4>().0;
+        let words = self.group(hash).as_chunks::<4>().0;
         let missing =
             words.iter().zip(bits(hash)).map(|(word, bit)| bit & !u32::from_le_bytes(*word));
         missing.fold(0, |all, bit| all | bit) == 0

@@ -111,6 +111,14 @@ impl Table {
         Table { facts, blocks, index: Slot::default() }
     }
 
+    /// Readies the filter for a `get`, if it is cached.
+    #[inline]
+    pub(crate) fn prefetch_filter(&self, hash: u64) {
+        if let Some(index) = &*self.index.peek() {
+            index.filter.prefetch(hash);
+        }
+    }
+
     /// Calls `found` with the table's entry for `key`, if it has one.
     #[inline]
     pub(crate) fn get<T>(
@@ -209,7 +217,9 @@ impl Table {
     fn read(&self, space: &Space, start: u64, end: u64) -> Result<Vec<u8>> {
         let first_serial = self.blocks[0].name().serial();
         let find = |name: BlockName| {
-            self.blocks.get(name.serial().checked_sub(first_serial)? as usize).map(|held| &**held)
+            self.blocks
+                .get(name.serial().checked_sub(first_serial)? as usize)
+                .map(|held| &held.block)
         };
         space.read(self.part(start, end), find)
     }

@@ -9,6 +9,7 @@ use std::cmp::Ordering;
 
 use crate::codec::{Decoder, Sink};
 use crate::key;
+use crate::prefetch::prefetch;
 
 const HEADER_BYTES: usize = 8;
 const HEAD_BYTES: usize = 4;
@@ -62,8 +63,7 @@ impl SortedBlock {
     /// Loads the lines that a search will visit all at once, not one cache miss after another.
     #[inline]
     pub(super) fn warm(&self) {
-        let lines = self.bytes[..self.entries_start].iter().step_by(64);
-        std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
+        self.bytes[..self.entries_start].iter().step_by(64).for_each(prefetch);
     }
 
     /// Like `slice::binary_search`.

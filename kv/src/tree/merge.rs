@@ -236,7 +236,7 @@ impl Merge {
             self.order.remove(rank);
             return;
         };
-        let moved = Rank { head: u128::from_be_bytes(key::head(key)), source };
+        let moved = Rank { head: key::long_head(key), source };
         while let Some(&next) = self.order.get(rank + 1) {
             let by_key = self.compare(&moved, &next);
             let by_key =

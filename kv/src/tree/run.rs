@@ -41,6 +41,8 @@ impl Part {
 pub(crate) struct Run {
     pub(crate) id: u64,
     pub(crate) parts: Vec<Part>,
+    /// The head of each part's largest key, so that a search seldom leaves this list.
+    largest_heads: Vec<u128>,
     pub(crate) bytes: u64,
     pub(crate) min_sequence: u64,
     pub(crate) max_sequence: u64,
@@ -54,13 +56,19 @@ impl Run {
             summaries().map(|summary| summary.min_sequence).min().unwrap_or(u64::MAX);
         let max_sequence = summaries().map(|summary| summary.max_sequence).max().unwrap_or(0);
         let bytes = parts.iter().map(Part::bytes).sum();
-        Arc::new(Run { id, parts, bytes, min_sequence, max_sequence })
+        let largest_heads = parts.iter().map(|part| key::long_head(part.largest())).collect();
+        Arc::new(Run { id, parts, largest_heads, bytes, min_sequence, max_sequence })
     }
 
     /// How many parts lie wholly below `key`.
     #[inline]
     pub(crate) fn count_below(&self, key: &[u8]) -> usize {
-        self.parts.partition_point(|part| part.largest() < key)
+        let head = key::long_head(key);
+        let below = self.largest_heads.partition_point(|other| *other < head);
+        if self.largest_heads.get(below) != Some(&head) {
+            return below;
+        }
+        below + self.parts[below..].partition_point(|part| part.largest() < key)
     }
 
     #[inline]

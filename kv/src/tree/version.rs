@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use flashblox::Block;
 use rustc_hash::FxHashMap;
 
 use super::{Part, Run};
@@ -22,9 +23,17 @@ pub(crate) struct LogPosition {
 /// A block of the log or of moved values that tables point into.
 #[derive(Clone)]
 pub(crate) struct ValueBlock {
-    pub(crate) held: Arc<Held>,
+    _held: Arc<Held>,
+    /// A second handle, which saves each read of a value a cache miss.
+    pub(crate) block: Block,
     /// At most this much of the block is live.
     pub(crate) live_bytes: u64,
+}
+
+impl ValueBlock {
+    pub(crate) fn new(held: Arc<Held>, live_bytes: u64) -> Self {
+        ValueBlock { block: held.block.clone(), _held: held, live_bytes }
+    }
 }
 
 #[derive(Clone, Default)]
@@ -66,8 +75,7 @@ impl Version {
 
     pub(crate) fn add_live_bytes(&mut self, held: &Arc<Held>, bytes: u64) {
         let block = Arc::make_mut(&mut self.value_blocks).entry(held.name());
-        block.or_insert_with(|| ValueBlock { held: held.clone(), live_bytes: 0 }).live_bytes +=
-            bytes;
+        block.or_insert_with(|| ValueBlock::new(held.clone(), 0)).live_bytes += bytes;
     }
 
     /// The parts that may still hold entries which `removed` hides.
