@@ -15,17 +15,20 @@ const MAX_DELAY_NS: f64 = 3e6;
 /// Writers are held to a gigabyte a second at half the backlog, and to ever less beyond it.
 const NS_PER_BYTE_AT_HALF_BACKLOG: f64 = 1.0;
 
+/// A writer that is slowed the most and still makes the backlog grow stops here.
+const STOPPING_BACKLOG: f64 = 1.5;
+
 /// Values expire as time passes, so cleaning is tried again after this even if nothing was written.
 const RECLAIM_RETRY_NS: u64 = 1_000_000_000;
 
 impl Engine {
     /// Delays the writer in proportion to the backlog. At the limit, it works the backlog off.
     pub(super) fn pace(&self, writer: &mut Writer) -> Result<()> {
-        if self.maintenance_backlog() >= 1.0 {
+        if self.maintenance_backlog() >= STOPPING_BACKLOG {
             self.stall(|| {
                 loop {
                     let mut maintainer = self.maintainer.lock();
-                    if self.maintenance_backlog() < 1.0 {
+                    if self.maintenance_backlog() < STOPPING_BACKLOG {
                         return Ok(());
                     }
                     match self.maintain(&mut maintainer) {
@@ -78,14 +81,14 @@ impl Engine {
                 || view.frozen.len() as u64 >= MAX_UNFLUSHED_LOG_BUFFERS)
     }
 
-    /// Zero while compaction and cleaning keep up, and one where writers must wait for them.
+    /// Zero while compaction and cleaning keep up, and one where writers are slowed the most.
     fn maintenance_backlog(&self) -> f64 {
         let version = self.version();
         let [_, slow_runs, stop_runs] = LEVEL_0_RUNS;
         let runs =
             version.level_0.len().saturating_sub(slow_runs) as f64 / (stop_runs - slow_runs) as f64;
         let allowance = self.garbage_allowance(&version);
-        let slack_bytes = (allowance / 3).max(3 * self.sizes.write_buffer_bytes);
+        let slack_bytes = (allowance / 4).max(5 * self.sizes.write_buffer_bytes / 2);
         runs.max(version.garbage_bytes.saturating_sub(allowance) as f64 / slack_bytes as f64)
     }
 

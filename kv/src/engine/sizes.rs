@@ -13,8 +13,8 @@ pub(super) const MAX_FROZEN_BUFFERS: u64 = 2;
 pub(super) const MAX_UNFLUSHED_LOG_BUFFERS: u64 = 12;
 
 /// Level 0 is compacted at the first of these counts of runs, slows writers from the second, and
-/// stops them at the third.
-pub(super) const LEVEL_0_RUNS: [usize; 3] = [6, 10, 20];
+/// slows them the most at the third.
+pub(super) const LEVEL_0_RUNS: [usize; 3] = [6, 10, 17];
 
 /// A level is pushed down when the one below is less than this many times its size.
 pub(super) const LEVEL_RATIO: u64 = 6;
@@ -52,7 +52,7 @@ impl Sizes {
 
     /// How much log one memtable covers. A large store flushes less often; its replay is longer.
     pub(super) fn log_bytes(&self, stored_bytes: u64) -> u64 {
-        (stored_bytes / 32).clamp(self.write_buffer_bytes, 4 * self.write_buffer_bytes)
+        (stored_bytes / 48).clamp(self.write_buffer_bytes, 4 * self.write_buffer_bytes)
     }
 }
 
@@ -74,7 +74,7 @@ impl Engine {
         let unflushed_bytes: u64 = view.memtables().map(|memtable| memtable.bytes()).sum();
         // A step's inputs are freed by whole tables, so its output can run ahead of them.
         let step_bytes =
-            (view.version.table_bytes() + unflushed_bytes).min(3 * self.sizes.step_bytes);
+            (view.version.table_bytes() + unflushed_bytes).min(2 * self.sizes.step_bytes);
         let share_bytes = self.stored_bytes(&view.version) / 128;
         // A store with next to nothing in it only ever flushes.
         let open_blocks = (1 + self.stored_bytes(&view.version) / block_bytes / 2).min(OPEN_BLOCKS);
@@ -90,16 +90,16 @@ impl Engine {
         let wanted_bytes = match self.short_of_space.load(Relaxed) {
             true => stored_bytes / 128,
             false => {
-                (stored_bytes / 16).max(self.sizes.write_buffer_bytes).min(space.free_bytes() / 2)
+                (stored_bytes / 20).max(self.sizes.write_buffer_bytes).min(space.free_bytes() / 2)
             }
         };
         wanted_bytes.max(space.block_bytes)
     }
 
-    /// Cleaning starts above this much garbage: a sixth of the store, or less as the device fills.
+    /// Cleaning starts above this much garbage: a seventh of the store, or less as the device fills.
     pub(super) fn garbage_allowance(&self, version: &Version) -> u64 {
         let stored_bytes = self.stored_bytes(version);
         let least_bytes = (2 * self.space().block_bytes).max(self.sizes.table_bytes);
-        (self.space().free_bytes() / 2).clamp(stored_bytes / 32, stored_bytes / 6).max(least_bytes)
+        (self.space().free_bytes() / 2).clamp(stored_bytes / 32, stored_bytes / 7).max(least_bytes)
     }
 }
