@@ -2,7 +2,6 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::reclaim::Effort;
 use super::sizes::{LEVEL_0_RUNS, MAX_FROZEN_BUFFERS, MAX_UNFLUSHED_LOG_BUFFERS};
 use super::write::{Need, Writer};
 use super::{Engine, View};
@@ -134,9 +133,13 @@ impl Engine {
             tracing::warn!(%shortage, "cleaning to make room for a write");
             let reclaimed = self.stall(|| {
                 self.flush_everything(writer)?;
-                self.reclaim(Effort::Urgent, || reserve(writer).is_ok())
+                self.reclaim_until(|| reserve(writer).is_ok())
             });
-            reclaimed.or_else(|error| if error.is_no_space() { Ok(()) } else { Err(error) })?;
+            if reclaimed
+                .or_else(|error| if error.is_no_space() { Ok(false) } else { Err(error) })?
+            {
+                return Ok(());
+            }
         }
         match reserve(writer) {
             // Only removals can help now, so they may go on until the flush itself lacks room.
@@ -157,7 +160,7 @@ impl Engine {
     pub(super) fn flush_or_reclaim(&self, keep: usize) -> Result<()> {
         match self.flush_down_to(keep) {
             Err(error) if error.is_no_space() => {
-                self.reclaim(Effort::Urgent, || self.flush_down_to(keep).is_ok())?;
+                self.reclaim_until(|| self.flush_down_to(keep).is_ok())?;
                 self.flush_down_to(keep)
             }
             outcome => outcome,

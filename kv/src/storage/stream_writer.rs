@@ -12,7 +12,7 @@ pub(crate) struct StreamWriter {
     /// The block being written, then those taken for what comes next.
     open: VecDeque<Arc<Held>>,
     next_serial: u64,
-    /// See `LAST_BLOCKS`.
+    /// See `LAST_BLOCKS`. The log checks for far more room than that before it asks for a block.
     pub(crate) takes_last_blocks: bool,
 }
 
@@ -27,7 +27,7 @@ impl StreamWriter {
             block_bytes: space.block_bytes,
             open: VecDeque::new(),
             next_serial,
-            takes_last_blocks: stream == Stream::MANIFEST,
+            takes_last_blocks: matches!(stream, Stream::MANIFEST | Stream::LOG),
         }
     }
 
