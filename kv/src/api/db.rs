@@ -137,7 +137,8 @@ impl Db {
         self.store.engine.compact()
     }
 
-    /// Returns once no flush, compaction or cleaning is due. Of use before a measurement.
+    /// Returns once no flush, compaction or cleaning is due, nor would become due through reads.
+    /// Of use before a measurement.
     pub fn settle(&self) -> Result<()> {
         self.store.engine.settle()
     }

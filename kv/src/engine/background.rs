@@ -107,6 +107,13 @@ impl Engine {
     pub(crate) fn settle(&self) -> Result<()> {
         if !self.read_only {
             self.flush_or_reclaim(0)?;
+            {
+                // Reads would soon ask for this merge, and a store that is only read must not write.
+                let (maintainer, version) = (&mut *self.maintainer.lock(), self.version());
+                let job =
+                    (version.level_0.len() > 1).then(|| maintainer.planner.level_0_job(&version));
+                self.take_step(maintainer, version, job)?;
+            }
             while self.maintain(&mut self.maintainer.lock())? {}
             self.space().free_unused()?;
         }
