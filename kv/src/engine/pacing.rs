@@ -14,8 +14,9 @@ const MAX_DELAY_NS: f64 = 3e6;
 /// Writers are held to a gigabyte a second at half the backlog, and to ever less beyond it.
 const NS_PER_BYTE_AT_HALF_BACKLOG: f64 = 1.0;
 
-/// A writer that is slowed the most and still makes the backlog grow stops here.
-const STOPPING_BACKLOG: f64 = 1.5;
+/// A writer that is slowed the most and still makes the backlog grow stops here. It is well above
+/// one, because flushes that were already waiting add their garbage all at once.
+const STOPPING_BACKLOG: f64 = 3.0;
 
 /// Values expire as time passes, so cleaning is tried again after this even if nothing was written.
 const RECLAIM_RETRY_NS: u64 = 1_000_000_000;
