@@ -76,10 +76,9 @@ impl Stats {
             version.value_blocks.values().map(|value| value.block.written_bytes()).sum();
         Stats {
             used_bytes: space.held_blocks() * space.block_bytes,
-            live_bytes: flushed_live_bytes
-                + view.memtables().map(|memtable| memtable.logged_bytes()).sum::<u64>(),
+            live_bytes: flushed_live_bytes + view.logged_bytes(),
             dead_bytes: (version.table_bytes() + written_bytes).saturating_sub(flushed_live_bytes),
-            memtable_bytes: view.memtables().map(|memtable| memtable.bytes()).sum(),
+            memtable_bytes: view.memtable_bytes(),
             levels: std::iter::once(&version.level_0[..])
                 .chain(version.levels.chunks(1))
                 .map(level)

@@ -109,6 +109,16 @@ impl View {
         std::iter::once(&self.active).chain(self.frozen.iter().map(|frozen| &frozen.memtable))
     }
 
+    /// The memory that all memtables take.
+    pub(crate) fn memtable_bytes(&self) -> u64 {
+        self.memtables().map(|memtable| memtable.bytes()).sum()
+    }
+
+    /// The log that is not yet flushed.
+    pub(crate) fn logged_bytes(&self) -> u64 {
+        self.memtables().map(|memtable| memtable.logged_bytes()).sum()
+    }
+
     #[inline]
     fn value_block(&self, name: BlockName) -> Option<&Block> {
         let flushed = self.version.value_blocks.get(&name).map(|value| &value.block);

@@ -57,8 +57,8 @@ impl Engine {
 
     /// Zero while flushes keep up, and one where the next memtable would be too many.
     fn flush_backlog(&self, view: &View) -> f64 {
-        let bytes: u64 = view.memtables().map(|memtable| memtable.bytes()).sum();
-        let logged_bytes: u64 = view.memtables().map(|memtable| memtable.logged_bytes()).sum();
+        let bytes = view.memtable_bytes();
+        let logged_bytes = view.logged_bytes();
         let buffers = |bytes| bytes as f64 / self.sizes.write_buffer_bytes as f64;
         // Log that waits for its flush is garbage not yet counted, so a store that cleans allows less.
         let is_cleaning = view.version.garbage_bytes > self.garbage_allowance(&view.version) / 2;
@@ -73,8 +73,8 @@ impl Engine {
     /// Whether one more memtable would take too much memory, or leave too much log to replay.
     pub(super) fn must_flush_before_freezing(&self) -> bool {
         let (view, buffer_bytes) = (self.view.load(), self.sizes.write_buffer_bytes);
-        let bytes: u64 = view.memtables().map(|memtable| memtable.bytes()).sum();
-        let logged_bytes: u64 = view.memtables().map(|memtable| memtable.logged_bytes()).sum();
+        let bytes = view.memtable_bytes();
+        let logged_bytes = view.logged_bytes();
         !view.frozen.is_empty()
             && (bytes > MAX_FROZEN_BUFFERS * buffer_bytes
                 || logged_bytes > MAX_UNFLUSHED_LOG_BUFFERS * buffer_bytes
@@ -84,9 +84,9 @@ impl Engine {
     /// Zero while compaction and cleaning keep up, and one where writers are slowed the most.
     fn maintenance_backlog(&self) -> f64 {
         let version = self.version();
-        let [_, slow_runs, stop_runs] = LEVEL_0_RUNS;
-        let runs =
-            version.level_0.len().saturating_sub(slow_runs) as f64 / (stop_runs - slow_runs) as f64;
+        let [_, slow_runs, slowest_runs] = LEVEL_0_RUNS;
+        let runs = version.level_0.len().saturating_sub(slow_runs) as f64
+            / (slowest_runs - slow_runs) as f64;
         let allowance = self.garbage_allowance(&version);
         let slack_bytes = (allowance / 4).max(5 * self.sizes.write_buffer_bytes / 2);
         runs.max(version.garbage_bytes.saturating_sub(allowance) as f64 / slack_bytes as f64)

@@ -71,7 +71,7 @@ impl Engine {
 
     pub(super) fn reserve(&self, view: &View) -> Reserve {
         let block_bytes = self.space().block_bytes;
-        let unflushed_bytes: u64 = view.memtables().map(|memtable| memtable.bytes()).sum();
+        let unflushed_bytes = view.memtable_bytes();
         // A step's inputs are freed by whole tables, so its output can run ahead of them.
         let step_bytes =
             (view.version.table_bytes() + unflushed_bytes).min(2 * self.sizes.step_bytes);
