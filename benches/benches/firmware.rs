@@ -47,7 +47,7 @@ fn main() -> Result<(), Box<dyn Error>> {
 
 /// The seconds to age the drive, the pages that the load read and programmed, and its seconds.
 fn measure(runtime: &Runtime, gc: GcMode, load: Load) -> Result<(f64, u64, f64), DriveError> {
-    let mut options = FirmwareOptions::for_preset("ttflash");
+    let mut options = FirmwareOptions::preset("ttflash")?;
     options.gc = gc;
     let (clock, medium) = (Instant::now(), Medium::timing_only(DriveConfig::preset("ttflash")?)?);
     let start_s = host_s(clock);

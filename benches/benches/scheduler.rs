@@ -1,48 +1,15 @@
-//! Host time for each flash command: in the scheduler alone, and through a drive under the
-//! virtual clock.
+//! Host time for each flash command, through a drive under the virtual clock.
 
 #![allow(missing_docs, clippy::unwrap_used, reason = "a benchmark has no callers")]
 
-use std::hint::black_box;
-
-use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
-use nand_model::{
-    BlockAddress, Class, Command, Drive, DriveConfig, Medium, Origin, PageRead, Runtime, Scheduler,
-};
+use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use nand_model::{BlockAddress, Class, Drive, DriveConfig, Medium, Origin, PageRead, Runtime};
 
 const COMMANDS: u64 = 100_000;
 
 /// Scatters consecutive numbers over the dies.
 fn die_of(number: u64, dies: u32) -> u32 {
     (number.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 40) as u32 % dies
-}
-
-/// Four owners keep `depth` commands outstanding: three reads to each program.
-fn closed_loop(config: &DriveConfig, depth: u64, weighted: bool) -> u64 {
-    let mut scheduler = Scheduler::new(config).unwrap();
-    for owner in (0..4).filter(|_| weighted) {
-        scheduler.set_weight(owner, owner + 1);
-    }
-    let (mut now_ns, mut submitted, mut finished) = (0, 0, 0);
-    while finished < COMMANDS {
-        while submitted < finished + depth {
-            let (die, owner) =
-                (die_of(submitted, config.geometry.dies()), submitted as u32 / 4 % 4);
-            let command = match submitted % 4 {
-                0 => Command::program(die, 0, 1, Origin::new(owner, Class::Background)),
-                _ => Command::read(die, 4096, Origin::new(owner, Class::Foreground)),
-            };
-            scheduler.submit(now_ns, command).unwrap();
-            submitted += 1;
-        }
-        now_ns = scheduler.next_event_ns().unwrap();
-        scheduler.advance(now_ns);
-        while let Some(completion) = scheduler.pop_finished() {
-            black_box(completion);
-            finished += 1;
-        }
-    }
-    now_ns
 }
 
 /// Eight tasks each read a sector at a time.
@@ -77,13 +44,6 @@ fn scheduler(criterion: &mut Criterion) {
     let config = DriveConfig::preset("ttflash").unwrap();
     let mut group = criterion.benchmark_group("scheduler");
     group.throughput(Throughput::Elements(COMMANDS)).sample_size(20);
-    for (name, depth, weighted) in
-        [("first-come", 1, false), ("first-come", 32, false), ("weighted", 1024, true)]
-    {
-        group.bench_function(BenchmarkId::new(name, depth), |bencher| {
-            bencher.iter(|| closed_loop(&config, depth, weighted));
-        });
-    }
     group.bench_function("drive-reads", |bencher| bencher.iter(|| blocking_reads(&config)));
     group.finish();
 }

@@ -30,6 +30,11 @@ pub(crate) trait SsdBackend: Any + Send + Sync {
     /// The most blocks it may hold, which the front enforces. `u64::MAX` if it has no quota.
     fn capacity_blocks(&self) -> u64;
 
+    /// The number that its commands carry on a modelled drive.
+    fn owner(&self) -> Option<u32> {
+        None
+    }
+
     /// Returns a block made by [`Block::empty`], whose generation no live block has.
     fn alloc_block(&self, tag: u64) -> Result<Block, Error>;
 

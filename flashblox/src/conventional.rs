@@ -6,7 +6,6 @@
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use nand_model::DriveError;
 use nand_model::firmware::{FirmwareDrive, TenantId, TenantSpec};
 use parking_lot::Mutex;
 
@@ -70,9 +69,9 @@ impl DeviceBackend for Conventional {
         if let Some(blocks) = quota_blocks {
             request = request.capacity_bytes(blocks.saturating_mul(block_bytes));
         }
-        let tenant = self.drive.add_tenant(request).map_err(translate)?;
-        self.drive.age(|_, _| {}).map_err(translate)?;
-        let share_blocks = self.drive.capacity_bytes(tenant).map_err(translate)? / block_bytes;
+        let tenant = self.drive.add_tenant(request)?;
+        self.drive.age(|_, _| {})?;
+        let share_blocks = self.drive.capacity_bytes(tenant)? / block_bytes;
         let blocks = quota_blocks.unwrap_or(share_blocks);
         Ok(Box::new(Namespace {
             drive: self.drive.clone(),
@@ -112,11 +111,15 @@ impl SsdBackend for Namespace {
         self.blocks
     }
 
+    fn owner(&self) -> Option<u32> {
+        Some(self.tenant.owner())
+    }
+
     fn alloc_block(&self, tag: u64) -> Result<Block, Error> {
         let free = self.free.lock().pop_front();
         let (start, is_trimmed) = free.ok_or_else(|| Error::no_space("no block is free"))?;
         if !is_trimmed {
-            self.drive.trim(self.tenant, start, self.block_bytes).map_err(translate)?;
+            self.drive.trim(self.tenant, start, self.block_bytes)?;
         }
         let generation = self.next_generation.fetch_add(1, Ordering::Relaxed) + 1;
         let range = AddressRange { drive: self.drive.clone(), tenant: self.tenant, start };
@@ -134,14 +137,14 @@ impl SsdBackend for Namespace {
 
     fn free_block(&self, block: &Block) -> Result<(), Error> {
         let start = block.backend::<AddressRange>()?.start;
-        self.drive.trim(self.tenant, start, self.block_bytes).map_err(translate)?;
+        self.drive.trim(self.tenant, start, self.block_bytes)?;
         self.free.lock().push_front((start, true));
         Ok(())
     }
 
     fn dealloc(&self, _blocks: &[Block]) -> Result<(), Error> {
-        self.drive.drain(self.tenant, &mut Vec::new()).map_err(translate)?;
-        self.drive.remove_tenant(self.tenant).map_err(translate)
+        self.drive.drain(self.tenant, &mut Vec::new())?;
+        Ok(self.drive.remove_tenant(self.tenant)?)
     }
 }
 
@@ -153,21 +156,11 @@ struct AddressRange {
 
 impl BlockBackend for AddressRange {
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), Error> {
-        self.drive.write(self.tenant, self.start + offset, data).map_err(translate)
+        Ok(self.drive.write(self.tenant, self.start + offset, data)?)
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
-        self.drive.read(self.tenant, self.start + offset, buffer).map_err(translate)
-    }
-}
-
-fn translate(error: DriveError) -> Error {
-    match error {
-        DriveError::NoSpace { reason } => Error::no_space(reason),
-        DriveError::Unreadable { .. } | DriveError::Lost { .. } => {
-            Error::damaged("the conventional drive", error.to_string())
-        }
-        _ => Error::invalid(error.to_string()),
+        Ok(self.drive.read(self.tenant, self.start + offset, buffer)?)
     }
 }
 

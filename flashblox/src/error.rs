@@ -1,5 +1,9 @@
+//! What a device can refuse or fail with.
+
 use std::io;
 use std::sync::Arc;
+
+use nand_model::DriveError;
 
 /// Why a call failed.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -99,5 +103,20 @@ impl Error {
 
     pub(crate) fn io(action: impl Into<String>, source: io::Error) -> Self {
         Self::Io { action: action.into(), source: Arc::new(source) }
+    }
+}
+
+impl From<DriveError> for Error {
+    fn from(error: DriveError) -> Self {
+        match error {
+            DriveError::PowerCut => Self::PowerCut,
+            DriveError::Config { .. } => Self::invalid(error.to_string()),
+            DriveError::NoSpace { reason, .. } => Self::no_space(reason),
+            DriveError::Unreadable { .. } | DriveError::Lost { .. } => {
+                Self::damaged("the drive", error.to_string())
+            }
+            DriveError::Io(source) => Self::Io { action: "use the drive".into(), source },
+            error => Self::io("use the drive", io::Error::other(error)),
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use crate::Error;
 
-/// How far a virtual SSD is kept apart from its neighbours.
+/// How far a virtual SSD is kept apart from its neighbours. The strongest level sorts first.
 ///
 /// An image file records the level but cannot partition the disk beneath it. There every
 /// level means separate space, quota and rate.
@@ -25,6 +25,9 @@ pub enum Isolation {
 }
 
 impl Isolation {
+    /// How many soft-planes a die is divided into.
+    pub const SOFT_PLANES_PER_DIE: u32 = 4;
+
     /// In the order of their stored codes.
     const ALL: [Self; 5] =
         [Self::Channel, Self::Die, Self::SoftPlane, Self::Unisolated, Self::Conventional];
@@ -51,11 +54,23 @@ impl FromStr for Isolation {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
-        Self::ALL.into_iter().find(|level| level.name() == name).ok_or_else(|| {
-            let known = Self::ALL.map(Self::name).join(", ");
-            Error::invalid(format!("unknown isolation level {name:?}; use one of {known}"))
-        })
+        choose("isolation level", name, &Self::ALL, Self::name)
     }
+}
+
+/// The item that `text` names, whatever its case and the spaces around it.
+pub(crate) fn choose<T: Copy>(
+    what: &str,
+    text: &str,
+    items: &[T],
+    name: fn(T) -> &'static str,
+) -> Result<T, Error> {
+    items.iter().copied().find(|item| name(*item).eq_ignore_ascii_case(text.trim())).ok_or_else(
+        || {
+            let names: Vec<_> = items.iter().copied().map(name).collect();
+            Error::invalid(format!("unknown {what} {text:?}; use one of {}", names.join(", ")))
+        },
+    )
 }
 
 /// A request for a virtual SSD.
@@ -96,10 +111,11 @@ impl VirtualSsdSpec {
         self
     }
 
-    /// Sets the quota, rounded up to whole erase blocks.
+    /// Sets the quota, in whole erase blocks.
     ///
-    /// A drive adds units until they hold this much. Without a quota, a virtual SSD holds
-    /// what its units do, and on an image it grows until the disk is full.
+    /// An image rounds it down, so that the file stays within it. A drive rounds it up, and adds
+    /// units until they hold this much. Without a quota, a virtual SSD holds what its units do,
+    /// and on an image it grows until the disk is full.
     pub fn capacity_bytes(mut self, bytes: u64) -> Self {
         self.capacity_bytes = Some(bytes);
         self
@@ -112,7 +128,7 @@ impl VirtualSsdSpec {
     }
 
     /// Stores parity across channels, so that a read need not wait for a program or erase.
-    /// It needs a modelled drive.
+    /// On a modelled drive it needs channel or die isolation. An image ignores it.
     pub fn tiny_tail(mut self, enabled: bool) -> Self {
         self.tiny_tail = enabled;
         self

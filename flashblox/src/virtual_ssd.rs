@@ -120,6 +120,12 @@ impl VirtualSsd {
         self.tenant.backend.capacity_blocks()
     }
 
+    /// The owner that its commands carry in a modelled drive's counters and timeline. An image has
+    /// none.
+    pub fn owner(&self) -> Option<u32> {
+        self.tenant.backend.owner()
+    }
+
     /// Keeps other claimants out, and keeps the virtual SSD from being removed.
     ///
     /// # Errors
@@ -233,6 +239,7 @@ impl VirtualSsd {
     }
 
     /// Hints that a range will be read soon. Only a mapped image acts on it.
+    #[doc(hidden)]
     #[inline]
     pub fn prefetch(&self, block: &Block, offset: u64, len: usize) {
         let written = offset.saturating_add(len as u64) <= block.written_bytes();

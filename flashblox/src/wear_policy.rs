@@ -3,16 +3,6 @@
 //! A policy is a pure function of erase counts, with no clock and no state of its own. The
 //! live drive and the whole-life simulation therefore run the same code, and a reopen
 //! changes no decision.
-//!
-//! ```
-//! use flashblox::wear_policy::{DieWear, DriveWear, WearPolicy};
-//!
-//! // Two channels of one die. The first has used 90% of its life, and all of it lately.
-//! let dies = [DieWear::new(9_000, 9_000, 10), DieWear::new(0, 0, 10)];
-//! let wear = DriveWear::new(&dies, 1, 10_000).expect("whole channels");
-//! assert_eq!(WearPolicy::Default.plan(&wear)[0].moves(), [(0, 1), (1, 0)]);
-//! assert!(WearPolicy::None.plan(&wear).is_empty());
-//! ```
 
 mod paper;
 mod projected;
@@ -24,8 +14,11 @@ use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
+use crate::Error;
+use crate::spec::choose;
+
 /// A rule for swapping channels.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum WearPolicy {
     /// Never swaps.
@@ -45,7 +38,7 @@ impl WearPolicy {
     /// The round of swaps that is due now, which is usually none. No channel is in two.
     ///
     /// After a round, [`DieWear::recent_erases`] starts again from zero on every die.
-    pub fn plan(self, wear: &DriveWear) -> Vec<ChannelSwap> {
+    pub(crate) fn plan(self, wear: &DriveWear) -> Vec<ChannelSwap> {
         match self {
             Self::None => Vec::new(),
             Self::Paper => paper::plan(wear).into_iter().collect(),
@@ -53,7 +46,21 @@ impl WearPolicy {
         }
     }
 
-    fn name(self) -> &'static str {
+    /// For the lifetime simulation: each swap that is due, as pairs of source and target die.
+    /// `dies` lists whole channels, and a die's life is its blocks times their rated cycles.
+    #[doc(hidden)]
+    pub fn planned_moves(
+        self,
+        dies: &[DieWear],
+        dies_per_channel: usize,
+        die_life_erases: u64,
+    ) -> Vec<Vec<(usize, usize)>> {
+        let wear = DriveWear::new(dies, dies_per_channel, die_life_erases);
+        wear.iter().flat_map(|wear| self.plan(wear)).map(|swap| swap.moves).collect()
+    }
+
+    /// The name that [`FromStr`] reads.
+    pub fn name(self) -> &'static str {
         match self {
             Self::None => "none",
             Self::Paper => "paper",
@@ -69,13 +76,10 @@ impl fmt::Display for WearPolicy {
 }
 
 impl FromStr for WearPolicy {
-    type Err = String;
+    type Err = Error;
 
-    fn from_str(name: &str) -> Result<Self, String> {
-        let known = Self::ALL.iter().find(|policy| policy.name().eq_ignore_ascii_case(name.trim()));
-        known
-            .copied()
-            .ok_or_else(|| format!("{name:?} is no wear policy; choose from none, paper, default"))
+    fn from_str(name: &str) -> Result<Self, Error> {
+        choose("wear policy", name, Self::ALL, Self::name)
     }
 }
 
@@ -91,16 +95,9 @@ pub struct DieWear {
     pub live_blocks: u64,
 }
 
-impl DieWear {
-    /// A die with these counts.
-    pub fn new(erases: u64, recent_erases: u64, live_blocks: u64) -> Self {
-        Self { erases, recent_erases, live_blocks }
-    }
-}
-
 /// The wear of a whole drive.
 #[derive(Clone, Copy, Debug)]
-pub struct DriveWear<'a> {
+pub(crate) struct DriveWear<'a> {
     dies: &'a [DieWear],
     dies_per_channel: usize,
     die_life_erases: u64,
@@ -109,21 +106,18 @@ pub struct DriveWear<'a> {
 impl<'a> DriveWear<'a> {
     /// `dies` lists channel after channel. A die's life is its blocks times their rated
     /// erase cycles. Returns `None` unless the dies make up one or more whole channels.
-    pub fn new(dies: &'a [DieWear], dies_per_channel: usize, die_life_erases: u64) -> Option<Self> {
+    pub(crate) fn new(
+        dies: &'a [DieWear],
+        dies_per_channel: usize,
+        die_life_erases: u64,
+    ) -> Option<Self> {
         let is_whole = !dies.is_empty() && dies.len().is_multiple_of(dies_per_channel);
         is_whole.then_some(Self { dies, dies_per_channel, die_life_erases })
     }
 
-    /// The most worn die's erases over the mean; 1 is perfectly even.
-    pub fn imbalance(&self) -> f64 {
-        let erases = self.dies.iter().map(|die| die.erases as f64);
-        let mean = erases.clone().sum::<f64>() / self.dies.len() as f64;
-        if mean > 0.0 { erases.fold(0.0, f64::max) / mean } else { 1.0 }
-    }
-
     /// The swap of two channels that puts the busiest data on the least worn dies.
     /// Returns `None` unless they are two different channels of the drive.
-    pub fn swap(&self, first: usize, second: usize) -> Option<ChannelSwap> {
+    pub(crate) fn swap(&self, first: usize, second: usize) -> Option<ChannelSwap> {
         if first == second || first.max(second) >= self.channels() {
             return None;
         }
@@ -149,20 +143,9 @@ impl<'a> DriveWear<'a> {
 
 /// Two channels that trade their data.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ChannelSwap {
-    channels: (usize, usize),
-    moves: Vec<(usize, usize)>,
-}
-
-impl ChannelSwap {
-    /// The two channels.
-    pub fn channels(&self) -> (usize, usize) {
-        self.channels
-    }
-
+pub(crate) struct ChannelSwap {
+    pub(crate) channels: (usize, usize),
     /// Pairs of source and target die, numbered across the drive. Each die of the two
     /// channels is a source once and a target once, and all data changes channel.
-    pub fn moves(&self) -> &[(usize, usize)] {
-        &self.moves
-    }
+    pub(crate) moves: Vec<(usize, usize)>,
 }

@@ -222,6 +222,21 @@ impl DriveConfig {
     }
 }
 
+/// The item that a setting's `text` names, whatever its case and the spaces around it.
+pub(crate) fn choose<T: Copy>(
+    field: &str,
+    text: &str,
+    items: &[T],
+    name: impl Fn(T) -> &'static str,
+) -> Result<T, DriveError> {
+    items.iter().copied().find(|item| name(*item).eq_ignore_ascii_case(text.trim())).ok_or_else(
+        || {
+            let names: Vec<_> = items.iter().copied().map(name).collect();
+            DriveError::config(field, format!("must be one of {}, not `{text}`", names.join(", ")))
+        },
+    )
+}
+
 /// The lower page that shares its cells with `page`, if that is an upper page.
 pub(crate) fn lower_page_of(page: u32, pair_distance: u32) -> Option<u32> {
     (pair_distance > 0 && (page / pair_distance) % 2 == 1).then(|| page - pair_distance)

@@ -1,4 +1,26 @@
 //! A model of NAND flash: chips, timing, media and clocks.
+//!
+//! A [`DriveConfig`] describes a drive, a [`Medium`] holds its cells, and a [`Drive`] runs commands
+//! on them under the clock of a [`Runtime`]. Every command tells what it waited for:
+//!
+//! ```
+//! use nand_model::*;
+//!
+//! let read = Runtime::simulate(|runtime| -> Result<Completion, DriveError> {
+//!     let drive = Drive::new(&runtime, Medium::timing_only(DriveConfig::preset("ttflash")?)?);
+//!     let (kept, freed) = (BlockAddress::new(0, 0, 0), BlockAddress::new(0, 0, 1));
+//!     drive.age_block(kept, 1, 0)?;
+//!
+//!     drive.submit_erase(Origin::new(1, Class::Gc), &[freed])?;
+//!     let page = PageRead::discard(kept.page(0), 0, 4096);
+//!     drive.submit_read(Origin::new(2, Class::Foreground), &mut [page])?.wait()
+//! })??;
+//! assert_eq!(read.finished_ns - read.started_ns, 140_000);
+//! assert_eq!(read.waits.get(WaitCause::Gc), 2_000_000);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! The feature `firmware` adds a module of that name, with the firmware of a conventional SSD.
 
 mod cells;
 mod chip;
@@ -9,6 +31,8 @@ mod faults;
 #[cfg(feature = "firmware")]
 pub mod firmware;
 mod geometry;
+// The image file under the `flashblox` crate. It is no promise to anyone else.
+#[doc(hidden)]
 pub mod image;
 mod medium;
 mod page_io;
@@ -16,6 +40,7 @@ mod prefetch;
 mod presets;
 mod runtime;
 mod scheduler;
+mod work;
 
 pub use chip::BlockInfo;
 pub use config::{DriveConfig, Endurance, Timing};
@@ -28,6 +53,4 @@ pub use page_io::{PageRead, PageWrite};
 pub use runtime::{
     Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, WaitCause, Waits,
 };
-pub use scheduler::{
-    Class, Command, CommandId, Completion, DieStatus, Operation, Origin, Scheduler, Span,
-};
+pub use work::{Class, Completion, DieStatus, Operation, Origin, Span};

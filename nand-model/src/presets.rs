@@ -1,5 +1,6 @@
 //! The drives of the four papers. `docs/nand-model.md` gives the source of every figure.
 
+use crate::config::choose;
 use crate::{DriveConfig, DriveError, Endurance, Geometry, Timing};
 
 impl DriveConfig {
@@ -11,17 +12,18 @@ impl DriveConfig {
     /// # Errors
     /// [`DriveError::Config`] for any other name.
     pub fn preset(name: &str) -> Result<Self, DriveError> {
-        match name {
-            "flashblox" => Ok(FLASHBLOX),
-            "ttflash" => Ok(TTFLASH),
-            "upi" => Ok(UPI),
-            "dfc" => Ok(DFC),
-            _ => {
-                let names = Self::PRESETS.join(", ");
-                Err(DriveError::config("preset", format!("must be one of {names}, not `{name}`")))
-            }
-        }
+        Ok(match preset_name(name)? {
+            "ttflash" => TTFLASH,
+            "upi" => UPI,
+            "dfc" => DFC,
+            _ => FLASHBLOX,
+        })
     }
+}
+
+/// The entry of [`DriveConfig::PRESETS`] that `text` names.
+pub(crate) fn preset_name(text: &str) -> Result<&'static str, DriveError> {
+    choose("preset", text, DriveConfig::PRESETS, |name| name)
 }
 
 impl Default for DriveConfig {

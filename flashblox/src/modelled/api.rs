@@ -22,9 +22,6 @@ pub struct DriveOptions {
 }
 
 impl DriveOptions {
-    /// The default cap on the rate at which swaps copy data.
-    pub const DEFAULT_MIGRATION_BYTES_PER_S: u64 = 16 << 20;
-
     /// Over how many channels die and soft-plane tenants are spread, unless they need more.
     /// The default is 2. Allocate channel-isolated tenants first if the drive is tight.
     pub fn shared_channels(mut self, channels: u32) -> Self {
@@ -39,7 +36,8 @@ impl DriveOptions {
         self
     }
 
-    /// Caps the bytes that swaps copy each second, in both directions together.
+    /// Caps the bytes that swaps copy each second, in both directions together. The default is
+    /// 16 MiB.
     pub fn migration_bytes_per_s(mut self, bytes_per_s: u64) -> Self {
         self.migration_bytes_per_s = bytes_per_s;
         self
@@ -51,7 +49,7 @@ impl DriveOptions {
     ///
     /// [`Error::NotAnImage`] or [`Error::NewerFormat`] if something else wrote the drive, and
     /// [`Error::Damaged`] if the list of its virtual SSDs is lost. The drive is then unchanged.
-    pub fn open(self) -> Result<Device, Error> {
+    pub fn open(&self) -> Result<Device, Error> {
         if self.migration_bytes_per_s == 0 {
             return Err(Error::invalid("migration_bytes_per_s must be at least 1"));
         }
@@ -90,7 +88,7 @@ impl Device {
             drive,
             shared_channels: 2,
             wear_policy: WearPolicy::default(),
-            migration_bytes_per_s: DriveOptions::DEFAULT_MIGRATION_BYTES_PER_S,
+            migration_bytes_per_s: 16 << 20,
         }
     }
 
@@ -138,11 +136,6 @@ impl VirtualSsd {
     /// Its use of flash, or `None` unless its device was opened by [`Device::modelled`].
     pub fn flash_stats(&self) -> Option<FlashStats> {
         self.on_flash().map(|tenant| *tenant.stats.lock())
-    }
-
-    /// The owner number that its commands carry in the drive's counters and timeline.
-    pub fn owner_tag(&self) -> Option<u32> {
-        self.on_flash().map(|tenant| tenant.owner)
     }
 
     /// The dies that it now occupies, numbered across the drive and sorted. A swap changes them.

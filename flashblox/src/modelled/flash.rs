@@ -1,6 +1,5 @@
 //! The drive as pools of segments, and the physical die on which each logical die now sits.
 
-use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use nand_model::{
@@ -244,16 +243,5 @@ pub(super) fn await_erase(erase: &Ticket) -> Result<(), Error> {
     match erase.wait() {
         Ok(_) | Err(DriveError::EraseFailed { .. }) => Ok(()),
         Err(error) => Err(error.into()),
-    }
-}
-
-impl From<DriveError> for Error {
-    fn from(error: DriveError) -> Self {
-        match error {
-            DriveError::PowerCut => Self::PowerCut,
-            DriveError::Config { .. } => Self::invalid(error.to_string()),
-            DriveError::Unreadable { page } => Self::damaged(page.to_string(), "it is unreadable"),
-            error => Self::io("use the drive", io::Error::other(error)),
-        }
     }
 }

@@ -48,9 +48,9 @@ struct ModelledSsd {
 }
 
 impl Core {
-    fn open(options: DriveOptions) -> Result<Device, Error> {
+    fn open(options: &DriveOptions) -> Result<Device, Error> {
         let runtime = options.drive.runtime().clone();
-        let flash = Arc::new(Flash::new(options.drive));
+        let flash = Arc::new(Flash::new(options.drive.clone()));
         flash.check_power()?;
         let recovery::Recovered { catalog, tenants } = recovery::recover(&flash)?;
         let core = Arc::new(Self {
@@ -171,6 +171,10 @@ impl SsdBackend for ModelledSsd {
 
     fn capacity_blocks(&self) -> u64 {
         self.tenant.capacity_blocks
+    }
+
+    fn owner(&self) -> Option<u32> {
+        Some(self.tenant.owner)
     }
 
     fn alloc_block(&self, tag: u64) -> Result<Block, Error> {

@@ -12,7 +12,7 @@ use nand_model::Geometry;
 use super::layout::Layout;
 use crate::{Error, Isolation, VirtualSsdSpec};
 
-pub(super) const SOFT_PLANES_PER_DIE: u32 = 4;
+pub(super) const SOFT_PLANES_PER_DIE: u32 = Isolation::SOFT_PLANES_PER_DIE;
 
 /// A wider stripe costs less space, but more reads for each rebuild. ttFlash settles on 8.
 const WIDEST_STRIPE: usize = 8;

@@ -133,7 +133,8 @@ impl Core {
             let unused = pool.available() as u64 + pool.retired + u64::from(pool.catalog.is_some());
             let live = u64::from(geometry.blocks_per_plane).saturating_sub(unused);
             let live_blocks = live * u64::from(geometry.planes_per_die);
-            DieWear::new(pool.erases, pool.erases.saturating_sub(*earlier), live_blocks)
+            let erases = pool.erases;
+            DieWear { erases, recent_erases: erases.saturating_sub(*earlier), live_blocks }
         };
         (0..).zip(at_last_swap.iter()).map(wear).collect()
     }
@@ -258,11 +259,10 @@ impl Core {
                 lanes.clone().min() == lanes.max()
             })
         };
-        let Some(even) = <[usize; 2]>::from(swap.channels()).into_iter().find(is_evenly_used)
-        else {
-            return swap.moves().to_vec();
+        let Some(even) = <[usize; 2]>::from(swap.channels).into_iter().find(is_evenly_used) else {
+            return swap.moves.clone();
         };
-        let inward = swap.moves().iter().filter(|(_, to)| channel_of(*to) == even);
+        let inward = swap.moves.iter().filter(|(_, to)| channel_of(*to) == even);
         inward.flat_map(|&(from, to)| [(from, to), (to, from)]).collect()
     }
 

@@ -5,9 +5,13 @@ use super::*;
 
 const LIFE: u64 = 10_000;
 
+fn die(erases: u64, recent_erases: u64, live_blocks: u64) -> DieWear {
+    DieWear { erases, recent_erases, live_blocks }
+}
+
 /// Plans for dies given as (erases, recent erases), two to a channel.
 fn plan(policy: WearPolicy, dies: &[(u64, u64)]) -> Vec<ChannelSwap> {
-    let dies: Vec<_> = dies.iter().map(|&(all, recent)| DieWear::new(all, recent, 10)).collect();
+    let dies: Vec<_> = dies.iter().map(|&(all, recent)| die(all, recent, 10)).collect();
     policy.plan(&DriveWear::new(&dies, 2, LIFE).unwrap())
 }
 
@@ -18,11 +22,11 @@ fn paper_swaps_the_most_worn_with_the_slowest_at_its_threshold() {
     dies[0].1 += 1;
     let swaps = plan(WearPolicy::Paper, &dies);
     assert_eq!(swaps.len(), 1);
-    assert_eq!(swaps[0].moves(), [(2, 4), (3, 5), (4, 2), (5, 3)]);
+    assert_eq!(swaps[0].moves, [(2, 4), (3, 5), (4, 2), (5, 3)]);
 
     // The busier data would land on the more worn die, so the dies trade places too.
     dies[5].0 = 800;
-    assert_eq!(plan(WearPolicy::Paper, &dies)[0].moves()[..2], [(2, 5), (3, 4)]);
+    assert_eq!(plan(WearPolicy::Paper, &dies)[0].moves[..2], [(2, 5), (3, 4)]);
 }
 
 #[test]
@@ -31,7 +35,7 @@ fn default_waits_while_it_can_and_then_takes_the_freshest_die() {
     assert_eq!(plan(WearPolicy::Default, &killer(4000)), []);
     let swaps = plan(WearPolicy::Default, &killer(8000));
     assert_eq!(swaps.len(), 1);
-    assert!(swaps[0].moves().contains(&(0, 5)));
+    assert!(swaps[0].moves.contains(&(0, 5)));
 }
 
 #[test]
@@ -58,15 +62,15 @@ proptest! {
         dies_per_channel in proptest::sample::select(&[1, 2, 3, 12][..]),
         life in proptest::sample::select(&[0, 2 * LIFE, LIFE, u64::MAX][..]),
     ) {
-        let dies: Vec<_> = counts.iter().map(|&[a, b, c]| DieWear::new(a, b, c)).collect();
+        let dies: Vec<_> = counts.iter().map(|&[a, b, c]| die(a, b, c)).collect();
         let wear = DriveWear::new(&dies, dies_per_channel, life).unwrap();
         for policy in WearPolicy::ALL {
             let mut uses = [(0, 0); 12];
             for swap in policy.plan(&wear) {
-                prop_assert_eq!(swap.moves().len(), 2 * dies_per_channel);
-                for &(from, to) in swap.moves() {
+                prop_assert_eq!(swap.moves.len(), 2 * dies_per_channel);
+                for &(from, to) in &swap.moves {
                     let (a, b) = (from / dies_per_channel, to / dies_per_channel);
-                    prop_assert!(a != b && [(a, b), (b, a)].contains(&swap.channels()));
+                    prop_assert!(a != b && [(a, b), (b, a)].contains(&swap.channels));
                     uses[from].0 += 1;
                     uses[to].1 += 1;
                 }

@@ -118,7 +118,7 @@ fn blocks_of_a_die_wear_evenly_and_nothing_is_copied() {
         let wear = |block| drive.block_info(block).unwrap().erase_count;
         let erases: Vec<_> = blocks_of_die(&drive, 1, 0).into_iter().map(wear).collect();
         assert!(erases.iter().all(|count| (18..=19).contains(count)), "{erases:?}");
-        let programs = drive.owner_counters(ssd.owner_tag().unwrap()).page_programs;
+        let programs = drive.owner_counters(ssd.owner().unwrap()).page_programs;
         assert_eq!(programs * ssd.page_size(), 200 * ssd.block_size());
         assert_eq!(ssd.flash_stats().unwrap().write_amplification(), 1.0);
     });

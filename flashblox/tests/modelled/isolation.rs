@@ -53,7 +53,7 @@ fn soft_planes_share_a_die_by_their_number() {
             }
             device.runtime().sleep(Duration::from_secs(1));
             drive.cut_power();
-            let reads = ssds.map(|ssd| drive.owner_counters(ssd.owner_tag().unwrap()).page_reads);
+            let reads = ssds.map(|ssd| drive.owner_counters(ssd.owner().unwrap()).page_reads);
             (100.0 * reads[0] as f64 / (reads[0] + reads[1]) as f64).round()
         })
     };

@@ -2,7 +2,7 @@
 //!
 //! `FLASHBLOX_SEEDS=N` repeats each sweep with N seeds.
 
-use flashblox::wear_policy::WearPolicy;
+use flashblox::WearPolicy;
 use flashblox::{Device, Drive, DriveConfig, Error, Isolation, VirtualSsdSpec};
 use nand_model::Faults;
 

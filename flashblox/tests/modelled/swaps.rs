@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use flashblox::wear_policy::WearPolicy;
+use flashblox::WearPolicy;
 use flashblox::{Device, Error, Isolation};
 
 use crate::history::History;

@@ -22,7 +22,7 @@ fn parity_takes_one_lane_of_each_group() {
         full_block(&ssd, 1);
         let stats = ssd.flash_stats().unwrap();
         assert_eq!((stats.data_pages, stats.parity_pages), (384, 128));
-        assert_eq!(drive.owner_counters(ssd.owner_tag().unwrap()).page_programs, 512);
+        assert_eq!(drive.owner_counters(ssd.owner().unwrap()).page_programs, 512);
     });
 }
 

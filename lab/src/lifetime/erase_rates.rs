@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use flashblox::wear_policy::WearPolicy;
+use flashblox::WearPolicy;
 use flashblox::{Device, Isolation, VirtualSsd, VirtualSsdSpec};
 use flashblox_kv::Db;
 use flashblox_ycsb::{Phase, Properties, Tenant, Workload};

@@ -21,7 +21,7 @@ use std::fmt;
 use std::str::FromStr;
 
 pub use erase_rates::EraseRate;
-pub use flashblox::wear_policy::WearPolicy;
+pub use flashblox::WearPolicy;
 use nand_model::DriveConfig;
 pub use results::{LifetimeResults, LifetimeRun};
 

@@ -3,7 +3,7 @@
 //! Blocks within a die are taken to wear evenly, and a swap to take no time. The drive is dead
 //! when its first die has used up its rated cycles.
 
-use flashblox::wear_policy::{ChannelSwap, DieWear, DriveWear, WearPolicy};
+use flashblox::{DieWear, WearPolicy};
 
 /// The policy is asked at least this often in the life of the busiest die.
 const STEPS_PER_DIE_LIFE: f64 = 500.0;
@@ -104,18 +104,11 @@ pub(super) fn simulate(load: &Load, policy: WearPolicy, mut observe: impl FnMut(
         for (die, count) in dies.iter_mut().zip(&mut counts) {
             die.erases += rates[die.data] * step_s;
             die.recent_erases += rates[die.data] * step_s;
-            let live_blocks = load.live_blocks[die.data];
-            *count = DieWear::new(
-                die.erases.round() as u64,
-                die.recent_erases.round() as u64,
-                live_blocks,
-            );
+            count.erases = die.erases.round() as u64;
+            count.recent_erases = die.recent_erases.round() as u64;
+            count.live_blocks = load.live_blocks[die.data];
         }
-        let Some(wear) = DriveWear::new(&counts, load.dies_per_channel, load.die_life_erases)
-        else {
-            return life;
-        };
-        life.imbalance = wear.imbalance();
+        life.imbalance = imbalance(&counts);
         if life.imbalance > IMBALANCE_LIMIT {
             life.uneven_until_s = life.seconds;
         }
@@ -124,16 +117,24 @@ pub(super) fn simulate(load: &Load, policy: WearPolicy, mut observe: impl FnMut(
             life.die_erases = dies.iter().map(|die| die.erases.round() as u64).collect();
             return life;
         }
-        run_round(&policy.plan(&wear), load, &mut dies, &mut life);
+        let swaps = policy.planned_moves(&counts, load.dies_per_channel, load.die_life_erases);
+        run_round(&swaps, load, &mut dies, &mut life);
     }
 }
 
-fn run_round(swaps: &[ChannelSwap], load: &Load, dies: &mut [Die], life: &mut Life) {
+/// The most worn die's erases over the mean; 1 is perfectly even.
+fn imbalance(dies: &[DieWear]) -> f64 {
+    let erases = dies.iter().map(|die| die.erases as f64);
+    let mean = erases.clone().sum::<f64>() / dies.len() as f64;
+    if mean > 0.0 { erases.fold(0.0, f64::max) / mean } else { 1.0 }
+}
+
+fn run_round(swaps: &[Vec<(usize, usize)>], load: &Load, dies: &mut [Die], life: &mut Life) {
     if swaps.is_empty() {
         return;
     }
     let before = dies.to_vec();
-    for &(from, to) in swaps.iter().flat_map(ChannelSwap::moves) {
+    for &(from, to) in swaps.iter().flatten() {
         let live_blocks = load.live_blocks[before[from].data];
         dies[from].erases += live_blocks as f64;
         dies[to].data = before[from].data;

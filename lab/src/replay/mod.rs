@@ -41,7 +41,7 @@ impl Replay {
     /// Compares `none`, `base` and `ttflash` on an aged drive of this preset.
     pub fn new(trace: Trace, preset: &str) -> Result<Self, Error> {
         let config = DriveConfig::preset(preset).map_err(Error::invalid)?;
-        let mut options = FirmwareOptions::for_preset(preset);
+        let mut options = FirmwareOptions::preset(preset).map_err(Error::invalid)?;
         (options.aged, options.allocation) = (true, Allocation::Unified);
         let modes = vec![GcMode::None, GcMode::Base, GcMode::TtFlash];
         Ok(Self { trace, preset: preset.into(), config, options, modes, overrides: Vec::new() })

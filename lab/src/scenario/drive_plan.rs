@@ -1,6 +1,6 @@
 //! The [drive] table.
 
-use flashblox::wear_policy::WearPolicy;
+use flashblox::WearPolicy;
 use nand_model::firmware::FirmwareOptions;
 use nand_model::{DriveConfig, DriveError};
 
@@ -40,7 +40,8 @@ impl DrivePlan {
             plan.preset = entry.choice()?;
             plan.config =
                 DriveConfig::preset(&plan.preset).map_err(|error| entry.place.error(error))?;
-            plan.firmware = FirmwareOptions::for_preset(&plan.preset);
+            plan.firmware =
+                FirmwareOptions::preset(&plan.preset).map_err(|error| entry.place.error(error))?;
         }
         let keys = keys();
         for entry in entries {

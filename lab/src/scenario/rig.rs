@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use flashblox::{Device, Isolation, VirtualSsd};
-use nand_model::firmware::{FirmwareDrive, TenantId};
+use nand_model::firmware::FirmwareDrive;
 use nand_model::{Counters, Drive, Geometry, Medium, Runtime, Span};
 
 use super::plan::Plan;
@@ -110,9 +110,8 @@ impl Rig {
                 return Reading::Conventional(conventional::Reading::of(drive, tenants));
             }
         };
-        let of_tenant = |ssd: &VirtualSsd| {
-            ssd.owner_tag().map(|tag| drive.owner_counters(tag)).unwrap_or_default()
-        };
+        let of_tenant =
+            |ssd: &VirtualSsd| ssd.owner().map(|tag| drive.owner_counters(tag)).unwrap_or_default();
         Reading::FlashBlox(DriveReading {
             all: drive.counters(),
             written_pages: self
@@ -190,10 +189,8 @@ impl Rig {
         stretch_ns: Range<u64>,
     ) -> Timeline {
         let dies = self.ssds.iter().flat_map(VirtualSsd::dies);
-        let owner_of =
-            |ssd: &VirtualSsd| ssd.firmware_tenant().map(TenantId::owner).or(ssd.owner_tag());
         let name_of =
-            |owner| self.ssds.iter().find(|ssd| owner_of(ssd) == Some(owner)).map(VirtualSsd::name);
+            |owner| self.ssds.iter().find(|ssd| ssd.owner() == Some(owner)).map(VirtualSsd::name);
         Timeline::of_spans(spans, dies, &self.geometry, origin_ns, stretch_ns, name_of)
     }
 

@@ -21,9 +21,10 @@ pub use vector::{SectorAddress, VectorStatus};
 
 use crate::chip::Chip;
 use crate::geometry::check_index;
+use crate::scheduler::Scheduler;
 use crate::{
     BlockAddress, BlockInfo, Clock, DieStatus, DriveConfig, DriveError, Fault, Faults, Geometry,
-    Medium, Runtime, Scheduler, Span,
+    Medium, Runtime, Span,
 };
 
 /// A modelled open-channel drive. Clones share it.
@@ -89,7 +90,7 @@ impl Drive {
             runtime: runtime.clone(),
             stores_data,
             is_timed: runtime.clock() != Clock::Native,
-            timer: Mutex::new(Timer::new(Scheduler::of_valid(&config))),
+            timer: Mutex::new(Timer::new(Scheduler::new(&config))),
             config,
             dies: chips.into_iter().map(die).collect(),
             buffers: Mutex::new(buffers),
@@ -116,6 +117,7 @@ impl Drive {
     }
 
     /// False on a timing-only medium.
+    #[doc(hidden)]
     pub fn stores_data(&self) -> bool {
         self.shared.stores_data
     }
@@ -161,22 +163,23 @@ impl Drive {
         self.die(fault.block().die)?.chip.inject(fault)
     }
 
-    /// See [`Scheduler::set_weight`].
+    /// Gives an owner its own queue at each die, and a share of the die's time in proportion to
+    /// `weight`. Owners with weight 0, the default, share one first-come queue of weight 1.
     pub fn set_weight(&self, owner: u32, weight: u32) {
         self.timer_at_present().scheduler.set_weight(owner, weight);
     }
 
-    /// What a die has to do at present.
+    /// What a die has to do at present. One that does not exist has nothing.
     pub fn die_status(&self, die: u32) -> DieStatus {
         self.timer_at_present().scheduler.die_status(die)
     }
 
-    /// See [`Scheduler::record_timeline`].
+    /// Keeps the first `max_spans` commands that hold a die between the two times.
     pub fn record_timeline(&self, from_ns: u64, to_ns: u64, max_spans: usize) {
         self.timer_at_present().scheduler.record_timeline(from_ns, to_ns, max_spans);
     }
 
-    /// See [`Scheduler::take_timeline`].
+    /// Stops recording, and returns the finished spans in the order that they ended.
     pub fn take_timeline(&self) -> Vec<Span> {
         self.timer_at_present().scheduler.take_timeline()
     }

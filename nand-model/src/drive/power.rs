@@ -9,7 +9,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::{Die, Drive};
 use crate::cells::{BlockCells, Health};
 use crate::chip::Chip;
-use crate::{BlockAddress, CommandId, DriveError, Faults, Medium, PageAddress, Scheduler};
+use crate::scheduler::{CommandId, Scheduler};
+use crate::{BlockAddress, DriveError, Faults, Medium, PageAddress};
 
 /// How to take back one plane's part of a program or erase.
 pub(super) enum Undo {

@@ -8,7 +8,8 @@ use smallvec::SmallVec;
 use super::power::Undo;
 use super::{Drive, Ticket};
 use crate::chip::Chip;
-use crate::{BlockAddress, Command, DriveError, Origin, PageAddress, PageRead, PageWrite};
+use crate::scheduler::Command;
+use crate::{BlockAddress, DriveError, Origin, PageAddress, PageRead, PageWrite};
 
 /// What a command did to the cells.
 #[derive(Default)]
@@ -72,6 +73,7 @@ impl Drive {
     ///
     /// # Errors
     /// A broken rule, or [`DriveError::PowerCut`].
+    #[doc(hidden)]
     pub fn submit_program_after(
         &self,
         origin: Origin,
@@ -98,6 +100,7 @@ impl Drive {
     ///
     /// # Errors
     /// A broken rule, or [`DriveError::PowerCut`].
+    #[doc(hidden)]
     pub fn submit_erase_after(
         &self,
         origin: Origin,

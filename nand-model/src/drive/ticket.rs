@@ -7,7 +7,8 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use super::Drive;
-use crate::{Command, CommandId, Completion, DriveError, Scheduler, WaitCause, Waits};
+use crate::scheduler::{Command, CommandId, Scheduler};
+use crate::{Completion, DriveError, WaitCause, Waits};
 
 type CompletionCell = Arc<OnceLock<Completion>>;
 

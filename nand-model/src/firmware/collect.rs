@@ -6,7 +6,8 @@ use super::controller::{Controller, Purpose};
 use super::ftl::Stream;
 use super::layout::Layout;
 use super::{Allocation, GcMode};
-use crate::{Class, Command, DriveError, Origin};
+use crate::scheduler::Command;
+use crate::{Class, DriveError, Origin};
 
 /// The cleaning of one block: a copy for each live page, then the erase.
 pub(super) struct Collection {

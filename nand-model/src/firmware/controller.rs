@@ -14,7 +14,8 @@ use super::slab::Slab;
 use super::tenant::{Tenant, WriteSet};
 use super::upi::Observations;
 use super::{FirmwareOptions, FirmwareStats};
-use crate::{Class, Command, Completion, DriveError, Medium, Origin, Scheduler};
+use crate::scheduler::{Command, Scheduler};
+use crate::{Class, Completion, DriveError, Medium, Origin};
 
 /// The owner of commands that serve no one tenant.
 pub(super) const NO_TENANT: u32 = u32::MAX;
@@ -128,7 +129,7 @@ impl Controller {
             options: options.clone(),
             times: Times::new(medium.config()),
             stripes: Stripes::new(&layout),
-            scheduler: Scheduler::new(medium.config())?,
+            scheduler: Scheduler::new(medium.config()),
             ftl: Ftl::new(layout, medium)?,
             now_ns: 0,
             dies: dies.collect(),

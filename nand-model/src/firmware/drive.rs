@@ -222,10 +222,7 @@ impl FirmwareDrive {
 
     /// Damages one page or block.
     pub fn inject(&self, fault: Fault) -> Result<(), DriveError> {
-        let block = match fault {
-            Fault::BadBlock(block) => block,
-            Fault::UnreadablePage(page) | Fault::FlippedBit { page, .. } => page.block,
-        };
+        let block = fault.block();
         let controller = &mut self.caught_up().controller;
         controller.layout.geometry.check_block(block)?;
         controller.ftl.is_faulty = true;
@@ -301,7 +298,7 @@ impl FirmwareDrive {
             let Some(event_ns) = state.controller.scheduler.next_event_ns() else {
                 let reason = "writes wait, but no block is free or worth collecting; \
                               raise over_provisioning";
-                state.failure = Some(DriveError::NoSpace { reason: reason.into() });
+                state.failure = Some(DriveError::no_space(reason));
                 break;
             };
             if is_first {

@@ -4,7 +4,8 @@ use super::buffer::NO_SLOT;
 use super::controller::{Controller, PROGRAMS_PER_DIE, PageReadOrder, Purpose};
 use super::ftl::Stream;
 use super::tenant::WriteSet;
-use crate::{Class, Command, DriveError, Origin};
+use crate::scheduler::Command;
+use crate::{Class, DriveError, Origin};
 
 /// Programs that follow the same reads: those of one die, or of one stripe.
 #[derive(Default)]

@@ -343,8 +343,10 @@ impl Ftl {
         if let Some(index) = state.open.iter().position(|open| open.stream == stream) {
             return Ok(index);
         }
-        let block = state.free_blocks.pop_front().ok_or_else(|| DriveError::NoSpace {
-            reason: format!("plane {plane} has lost its spare blocks; raise over_provisioning"),
+        let block = state.free_blocks.pop_front().ok_or_else(|| {
+            DriveError::no_space(format!(
+                "plane {plane} has lost its spare blocks; raise over_provisioning"
+            ))
         })?;
         self.block_owners[block as usize] = stream.owner as u16;
         state.open.push(OpenBlock { stream, block, next_page: 0 });

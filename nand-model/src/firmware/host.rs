@@ -24,7 +24,7 @@ pub enum RequestKind {
 }
 
 /// A request without data, as in a block trace. It need not be aligned.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Request {
     kind: RequestKind,
@@ -183,7 +183,7 @@ impl Controller {
         let capacity = u64::from(tenant.pages) * page_bytes;
         if offset.checked_add(bytes).is_none_or(|end| end > capacity) {
             let reason = format!("{bytes} bytes at {offset} pass the tenant's {capacity} bytes");
-            return Err(DriveError::BadCommand { reason });
+            return Err(DriveError::bad_command(reason));
         }
         let start = u64::from(tenant.first_page) * page_bytes + offset;
         let end = start + bytes;

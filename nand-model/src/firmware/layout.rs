@@ -99,8 +99,8 @@ impl Layout {
             stripe_width,
             stripe_pages,
             host_pages: rows * (planes / stripe_width) * stripe_pages,
-            start_free_pages: share(options.gc_start_free),
-            forced_free_pages: share(options.gc_forced_free),
+            start_free_pages: share(options.gc_start_free_share),
+            forced_free_pages: share(options.gc_forced_free_share),
         })
     }
 

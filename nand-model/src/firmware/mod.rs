@@ -7,8 +7,8 @@
 //!
 //! let mut config = DriveConfig::preset("ttflash")?;
 //! config.geometry.blocks_per_plane = 32;
-//! let mut options = FirmwareOptions::for_preset("ttflash");
-//! options.gc = GcMode::TtFlash;
+//! let mut options = FirmwareOptions::preset("ttflash")?;
+//! options.gc = GcMode::Rgc;
 //!
 //! let bytes = Runtime::simulate(move |runtime| {
 //!     let drive = FirmwareDrive::new(&runtime, Medium::memory(config)?, &options)?;
@@ -23,7 +23,7 @@
 //! ```
 //!
 //! As on a [`Drive`](crate::Drive), maps and data change when a command is issued, and its time
-//! passes afterwards in the [`Scheduler`](crate::Scheduler).
+//! passes afterwards.
 
 mod ageing;
 mod buffer;

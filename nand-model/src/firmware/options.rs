@@ -4,6 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 
 use crate::DriveError;
+use crate::config::choose;
+use crate::presets::preset_name;
 
 /// What garbage collection (GC) blocks, and what the firmware does about it.
 ///
@@ -58,7 +60,7 @@ impl GcMode {
     }
 
     /// Whether stripes carry RAIN parity.
-    pub fn has_parity(self) -> bool {
+    pub(super) fn has_parity(self) -> bool {
         matches!(self, Self::None | Self::Gtr | Self::Rgc | Self::TtFlash)
     }
 
@@ -109,13 +111,7 @@ macro_rules! spelled_by_name {
             type Err = DriveError;
 
             fn from_str(name: &str) -> Result<Self, DriveError> {
-                Self::ALL.iter().copied().find(|known| known.name() == name).ok_or_else(|| {
-                    let known: Vec<_> = Self::ALL.iter().map(|known| known.name()).collect();
-                    DriveError::config(
-                        $field,
-                        format!("must be one of {}, not {name:?}", known.join(", ")),
-                    )
-                })
+                choose($field, name, Self::ALL, Self::name)
             }
         }
     };
@@ -135,9 +131,9 @@ pub struct FirmwareOptions {
     pub over_provisioning: f64,
     /// A plane collects while less than this share of it is free. The limit never exceeds half
     /// of what is not live, or a full plane would collect for ever.
-    pub gc_start_free: f64,
+    pub gc_start_free_share: f64,
     /// Below this share space is critical: GC no longer yields, nor waits for its turn.
-    pub gc_forced_free: f64,
+    pub gc_forced_free_share: f64,
     /// Whether [`age`](super::FirmwareDrive::age) brings the drive to GC's steady state. On an
     /// aged drive, an address never written costs a flash read like any other.
     pub aged: bool,
@@ -152,13 +148,13 @@ pub struct FirmwareOptions {
     pub stripe_width: u32,
     /// Whether idle dies reread what GC copied without an ECC check.
     pub scrub: bool,
-    /// Whether hot stripes move to less worn planes. It needs a mode with parity.
+    /// Whether hot stripes move to less worn planes. Modes without parity ignore it.
     pub wear_shifting: bool,
     /// How often UPI may transfer a die.
     pub upi_window_s: f64,
     /// How many dead pages one recent read is worth, when UPI weighs a block on another tenant's
     /// die as a victim. At 0, victims are chosen greedily and no data changes die.
-    pub upi_relocation: f64,
+    pub upi_relocation_weight: f64,
     /// Decides where an aged drive's data lies.
     pub seed: u64,
 }
@@ -170,8 +166,8 @@ impl Default for FirmwareOptions {
             gc: GcMode::Preemptive,
             allocation: Allocation::Unified,
             over_provisioning: 0.1,
-            gc_start_free: 0.02,
-            gc_forced_free: 0.01,
+            gc_start_free_share: 0.02,
+            gc_forced_free_share: 0.01,
             aged: false,
             victim_live_share: 0.25,
             buffer_mib: 0.0,
@@ -180,7 +176,7 @@ impl Default for FirmwareOptions {
             scrub: false,
             wear_shifting: false,
             upi_window_s: 5.0,
-            upi_relocation: 100.0,
+            upi_relocation_weight: 100.0,
             seed: 0,
         }
     }
@@ -193,14 +189,15 @@ macro_rules! named_fields {
         ///
         /// # Errors
         ///
-        /// [`DriveError::Config`] for an unknown name, or text of the wrong kind.
+        /// [`DriveError::Config`] for an unknown name, or text of the wrong kind. Ranges depend on
+        /// other fields, so [`capacity_bytes`](Self::capacity_bytes) checks them.
         pub fn set(&mut self, field: &str, value: &str) -> Result<(), DriveError> {
             match field {
                 "gc" => self.gc = value.parse()?,
                 "allocation" => self.allocation = value.parse()?,
                 $(stringify!($field) => {
-                    self.$field = value.parse().map_err(|_| {
-                        DriveError::config(field, format!("must be {}, not {value:?}", $expected))
+                    self.$field = value.trim().parse().map_err(|_| {
+                        DriveError::config(field, format!("must be {}, not `{value}`", $expected))
                     })?;
                 })*
                 _ => {
@@ -224,13 +221,17 @@ macro_rules! named_fields {
 
 impl FirmwareOptions {
     /// The firmware that goes with a [`DriveConfig`](crate::DriveConfig) preset: the papers'
-    /// settings for `ttflash` and `upi`, and the default for any other.
-    pub fn for_preset(name: &str) -> Self {
-        match name {
+    /// settings for `ttflash` and `upi`, and the default for the others.
+    ///
+    /// # Errors
+    ///
+    /// [`DriveError::Config`] if there is no such preset.
+    pub fn preset(name: &str) -> Result<Self, DriveError> {
+        Ok(match preset_name(name)? {
             "ttflash" => Self {
                 gc: GcMode::TtFlash,
-                gc_start_free: 0.3,
-                gc_forced_free: 0.1,
+                gc_start_free_share: 0.3,
+                gc_forced_free_share: 0.1,
                 aged: true,
                 buffer_mib: 64.0,
                 ..Self::default()
@@ -243,13 +244,13 @@ impl FirmwareOptions {
                 ..Self::default()
             },
             _ => Self::default(),
-        }
+        })
     }
 
     named_fields! {
         over_provisioning: "a number",
-        gc_start_free: "a number",
-        gc_forced_free: "a number",
+        gc_start_free_share: "a number",
+        gc_forced_free_share: "a number",
         aged: "true or false",
         victim_live_share: "a number",
         buffer_mib: "a number",
@@ -258,23 +259,24 @@ impl FirmwareOptions {
         scrub: "true or false",
         wear_shifting: "true or false",
         upi_window_s: "a number",
-        upi_relocation: "a number",
+        upi_relocation_weight: "a number",
     }
 
     pub(super) fn check_ranges(&self) -> Result<(), DriveError> {
         let ranges = [
             ("over_provisioning", self.over_provisioning, 0.0, 0.9),
-            ("gc_start_free", self.gc_start_free, 0.0, 0.9),
-            ("gc_forced_free", self.gc_forced_free, 0.0, self.gc_start_free),
+            ("gc_start_free_share", self.gc_start_free_share, 0.0, 0.9),
+            ("gc_forced_free_share", self.gc_forced_free_share, 0.0, self.gc_start_free_share),
             ("victim_live_share", self.victim_live_share, 0.0, 1.0),
             ("buffer_mib", self.buffer_mib, 0.0, 4096.0),
             ("queue_depth", self.queue_depth.into(), 1.0, 65_536.0),
             ("upi_window_s", self.upi_window_s, 0.001, 86_400.0),
-            ("upi_relocation", self.upi_relocation, 0.0, 1e6),
+            ("upi_relocation_weight", self.upi_relocation_weight, 0.0, 1e6),
         ];
         for (field, value, least, most) in ranges {
             if !(least..=most).contains(&value) {
-                let why = if field == "gc_forced_free" { " (gc_start_free)" } else { "" };
+                let why =
+                    if field == "gc_forced_free_share" { " (gc_start_free_share)" } else { "" };
                 return Err(DriveError::config(
                     field,
                     format!("must be {least} to {most}{why}, not {value}"),

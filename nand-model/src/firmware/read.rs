@@ -40,7 +40,7 @@ impl Controller {
         if let Some((slot, _)) = buffer.find(piece.logical) {
             let known = buffer.entries[slot].known;
             let is_hit = known.0 <= piece.offset && piece.offset + piece.bytes <= known.1;
-            self.stats.buffer_hits += u64::from(is_hit);
+            self.stats.buffer_hit_pages += u64::from(is_hit);
             return is_hit && self.copy_from_buffer(id, piece, bytes);
         }
         if self.costs_a_read(piece.logical) {

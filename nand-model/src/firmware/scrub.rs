@@ -8,7 +8,8 @@ use std::ops::Range;
 use super::buffer::NO_SLOT;
 use super::controller::{Controller, NO_TENANT, Purpose};
 use super::ftl::Stream;
-use crate::{Class, Command, DriveError, Origin};
+use crate::scheduler::Command;
+use crate::{Class, DriveError, Origin};
 
 /// A die that is never idle forgets the oldest runs beyond this many.
 const MAX_RUNS: usize = 4096;

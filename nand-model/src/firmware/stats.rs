@@ -36,7 +36,7 @@ counters! {
         /// Pages read from flash, for any reason but a copyback.
         page_reads,
         /// Pages that the host read from the write buffer.
-        buffer_hits,
+        buffer_hit_pages,
         /// Pages rebuilt from parity to get around a collection.
         rebuilt_pages,
         /// The host's pages that were programmed.

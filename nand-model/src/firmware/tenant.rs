@@ -107,16 +107,15 @@ impl Controller {
     }
 
     pub(super) fn tenant(&self, id: TenantId) -> Result<&Tenant, DriveError> {
-        self.tenants.get(id.0 as usize).filter(|tenant| tenant.pages > 0).ok_or_else(|| {
-            DriveError::BadCommand { reason: format!("this drive has no tenant {}", id.0) }
-        })
+        self.tenants
+            .get(id.0 as usize)
+            .filter(|tenant| tenant.pages > 0)
+            .ok_or_else(|| DriveError::bad_command(format!("this drive has no tenant {}", id.0)))
     }
 
     pub(super) fn add_tenant(&mut self, spec: TenantSpec) -> Result<TenantId, DriveError> {
         if self.tenants.len() == MAX_TENANTS {
-            return Err(DriveError::NoSpace {
-                reason: format!("{MAX_TENANTS} tenants were added"),
-            });
+            return Err(DriveError::no_space(format!("{MAX_TENANTS} tenants were added")));
         }
         let (dies, pages) = self.size(spec)?;
         let first_page = self.find_range(pages)?;
@@ -164,7 +163,7 @@ impl Controller {
         let tenant = self.tenant(id)?;
         if tenant.in_drive > 0 {
             let reason = format!("tenant {} still has requests under way", id.0);
-            return Err(DriveError::BadCommand { reason });
+            return Err(DriveError::bad_command(reason));
         }
         self.trim_pages(id.0, tenant.first_page..tenant.first_page + tenant.pages);
         let tenant = &mut self.tenants[id.0 as usize];
@@ -199,7 +198,7 @@ impl Controller {
         if !(1..=host_pages).contains(&pages) {
             let most = host_pages * self.layout.page_bytes();
             let reason = format!("a tenant can have 1 to {most} bytes, not {bytes}");
-            return Err(DriveError::NoSpace { reason });
+            return Err(DriveError::no_space(reason));
         }
         let needed = (pages * drive_dies).div_ceil(host_pages);
         Ok((needed.max(spec.dies.map_or(0, u64::from)) as u32, pages as u32))
@@ -218,7 +217,7 @@ impl Controller {
         }
         let [asked, left] = [pages, longest].map(|n| u64::from(n) * self.layout.page_bytes());
         let reason = format!("a tenant needs {asked} bytes of addresses, and {left} are left");
-        Err(DriveError::NoSpace { reason })
+        Err(DriveError::no_space(reason))
     }
 
     /// Takes unowned dies a channel at a time, which isolates a partition as far as it can be.
@@ -227,7 +226,7 @@ impl Controller {
         let dies: Vec<u32> = unowned.map(|(die, _)| die).take(count as usize).collect();
         if dies.len() < count as usize {
             let reason = format!("a tenant needs {count} dies, and {} are left", dies.len());
-            return Err(DriveError::NoSpace { reason });
+            return Err(DriveError::no_space(reason));
         }
         dies.iter().for_each(|&die| self.dies[die as usize].owner = Some(tenant));
         Ok(dies)

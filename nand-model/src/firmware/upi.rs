@@ -129,7 +129,7 @@ impl Controller {
         let Some(reads) = self.observations.block_reads.get_mut(block as usize) else {
             return false;
         };
-        let is_hot = std::mem::take(reads) >= 1.0 && self.options.upi_relocation > 0.0;
+        let is_hot = std::mem::take(reads) >= 1.0 && self.options.upi_relocation_weight > 0.0;
         let pages = f64::from(self.layout.geometry.pages_per_block);
         // A block moved for its reads may be wholly live, and would make the estimate infinite.
         let live_share = f64::from(self.ftl.live_pages(block)).min(pages - 1.0) / pages;
@@ -185,7 +185,7 @@ impl Controller {
                 true => f64::from(self.observations.block_reads[block as usize]).floor(),
                 false => 0.0,
             };
-            let benefit = f64::from(pages - live) + self.options.upi_relocation * reads;
+            let benefit = f64::from(pages - live) + self.options.upi_relocation_weight * reads;
             (benefit / f64::from(live + 1), block)
         });
         let (score, block) =

@@ -5,44 +5,30 @@ mod command;
 mod costs;
 mod phases;
 mod queue;
+#[cfg(test)]
+mod tests;
 mod timeline;
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, VecDeque};
-use std::fmt;
 
 use blame::{Blame, BusyTotals};
-pub use command::{Class, Command, CommandId, Completion, DieStatus, Operation, Origin, Span};
+pub(crate) use command::{Command, CommandId};
 use costs::{Cost, Costs};
 use queue::{DieQueue, FlowKey};
 use smallvec::SmallVec;
 use timeline::Timeline;
 
-use crate::geometry::check_index;
-use crate::{DriveConfig, DriveError, Geometry};
+use crate::{
+    Class, Completion, DieStatus, DriveConfig, DriveError, Geometry, Operation, Origin, Span,
+};
 
 /// About 292 years. Refusing later commands keeps every sum of times from overflowing.
 const LAST_NS: u64 = u64::MAX / 2;
 
 /// Decides when each command runs. A die runs one command at a time, a channel carries one
 /// transfer at a time, and everything else overlaps.
-///
-/// [`Drive`](crate::Drive) puts it under a clock. It can also be driven by hand:
-///
-/// ```
-/// use nand_model::{Class, Command, DriveConfig, Origin, Scheduler, WaitCause};
-///
-/// let mut scheduler = Scheduler::new(&DriveConfig::preset("ttflash")?)?;
-/// scheduler.submit(0, Command::erase(0, Origin::new(1, Class::Gc)))?;
-/// scheduler.submit(500_000, Command::read(0, 4096, Origin::new(1, Class::Foreground)).tag(7))?;
-/// scheduler.advance(u64::MAX);
-///
-/// let (tag, read) = std::iter::from_fn(|| scheduler.pop_finished()).last().unwrap();
-/// assert_eq!((tag, read.finished_ns), (7, 2_140_000));
-/// assert_eq!(read.waits.get(WaitCause::Gc), 1_500_000);
-/// # Ok::<(), nand_model::DriveError>(())
-/// ```
-pub struct Scheduler {
+pub(crate) struct Scheduler {
     geometry: Geometry,
     costs: Costs,
     shared_ready_line: bool,
@@ -125,9 +111,6 @@ struct Die {
     running: usize,
     queue: DieQueue,
     queued_ns: u64,
-    pending_reads: u32,
-    pending_writes: u32,
-    pending_gc: u32,
     busy: BusyTotals,
 }
 
@@ -140,16 +123,8 @@ struct Channel {
 }
 
 impl Scheduler {
-    /// An idle drive at time 0.
-    ///
-    /// # Errors
-    /// Those of [`DriveConfig::validate`].
-    pub fn new(config: &DriveConfig) -> Result<Self, DriveError> {
-        config.validate()?;
-        Ok(Self::of_valid(config))
-    }
-
-    pub(crate) fn of_valid(config: &DriveConfig) -> Self {
+    /// An idle drive at time 0. `config` is valid.
+    pub(crate) fn new(config: &DriveConfig) -> Self {
         let geometry = config.geometry;
         let die = |die| Die { channel: geometry.channel_of(die) as usize, ..Die::default() };
         Self {
@@ -170,22 +145,17 @@ impl Scheduler {
         }
     }
 
-    /// Gives an owner its own queue at each die, and a share of the die's time in proportion to
-    /// `weight`. Owners with weight 0, the default, share one first-come queue of weight 1.
-    pub fn set_weight(&mut self, owner: u32, weight: u32) {
+    pub(crate) fn set_weight(&mut self, owner: u32, weight: u32) {
         self.weights.insert(owner, weight);
     }
 
-    /// Advances to `now_ns` and queues a command.
-    ///
-    /// # Errors
-    /// If the drive has no such die or planes, or time has passed 2⁶³ ns.
+    /// Advances to `now_ns` and queues a command, whose die exists.
     #[inline]
-    pub fn submit(&mut self, now_ns: u64, command: Command) -> Result<CommandId, DriveError> {
-        check_index("die", command.die, self.dies.len() as u32)?;
-        if command.operation == Operation::Program {
-            check_index("plane", command.amount.saturating_sub(1), self.geometry.planes_per_die)?;
-        }
+    pub(crate) fn submit(
+        &mut self,
+        now_ns: u64,
+        command: Command,
+    ) -> Result<CommandId, DriveError> {
         if now_ns.max(self.now_ns) > LAST_NS {
             return Err(DriveError::bad_command("modelled time ends after 292 years"));
         }
@@ -212,14 +182,15 @@ impl Scheduler {
     }
 
     /// When something next happens, unless the drive is idle.
+    #[cfg(feature = "firmware")]
     #[inline]
-    pub fn next_event_ns(&self) -> Option<u64> {
+    pub(crate) fn next_event_ns(&self) -> Option<u64> {
         self.events.peek().map(|Reverse(event)| event.at_ns())
     }
 
     /// Runs everything up to and including `now_ns`. Time never goes back.
     #[inline]
-    pub fn advance(&mut self, now_ns: u64) {
+    pub(crate) fn advance(&mut self, now_ns: u64) {
         while let Some(&Reverse(event)) = self.events.peek()
             && event.at_ns() <= now_ns
         {
@@ -233,32 +204,27 @@ impl Scheduler {
     /// Takes the tag and completion of the next command that its die has finished. The host
     /// learns of it `controller_us` later, so `finished_ns` can lie that far ahead.
     #[inline]
-    pub fn pop_finished(&mut self) -> Option<(u64, Completion)> {
+    pub(crate) fn pop_finished(&mut self) -> Option<(u64, Completion)> {
         self.finished.pop_front()
     }
 
     /// What a die has to do. One that does not exist has nothing.
-    pub fn die_status(&self, die: u32) -> DieStatus {
+    pub(crate) fn die_status(&self, die: u32) -> DieStatus {
         let Some(state) = self.dies.get(die as usize) else { return DieStatus::default() };
         let free_ns = self.earliest_free_ns(die as usize);
         let is_writing = state.phase != Phase::Idle
             && self.slots[state.running].command.operation != Operation::Read;
         DieStatus {
             writing_until_ns: is_writing.then_some(free_ns),
-            pending_writes: state.pending_writes,
-            pending_reads: state.pending_reads,
-            pending_gc: state.pending_gc,
             idle_at_ns: free_ns + state.queued_ns,
         }
     }
 
-    /// Keeps the first `max_spans` commands that hold a die between the two times.
-    pub fn record_timeline(&mut self, from_ns: u64, to_ns: u64, max_spans: usize) {
+    pub(crate) fn record_timeline(&mut self, from_ns: u64, to_ns: u64, max_spans: usize) {
         self.timeline = Timeline { window_ns: from_ns..to_ns, max_spans, spans: Vec::new() };
     }
 
-    /// Stops recording, and returns the finished spans in the order that they ended.
-    pub fn take_timeline(&mut self) -> Vec<Span> {
+    pub(crate) fn take_timeline(&mut self) -> Vec<Span> {
         std::mem::take(&mut self.timeline).spans
     }
 
@@ -303,11 +269,5 @@ impl Scheduler {
         }
         self.slots.push(slot);
         CommandId { slot: self.slots.len() as u32 - 1, serial }
-    }
-}
-
-impl fmt::Debug for Scheduler {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Scheduler").field("now_ns", &self.now_ns).finish_non_exhaustive()
     }
 }

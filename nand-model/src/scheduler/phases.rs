@@ -7,9 +7,7 @@ use std::cmp::Reverse;
 use std::ops::Range;
 
 use super::blame::{self, Blame};
-use super::{
-    Class, Command, CommandId, Completion, Die, Event, Operation, Phase, Scheduler, Slot, Stage,
-};
+use super::{Command, CommandId, Completion, Die, Event, Operation, Phase, Scheduler, Slot, Stage};
 use crate::{WaitCause, Waits};
 
 impl Scheduler {
@@ -27,7 +25,6 @@ impl Scheduler {
             self.slots[behind as usize].followers.push(index as u32);
             return;
         }
-        self.dies[die].count_pending(command, 1);
         if self.dies[die].phase == Phase::Idle {
             return self.start(die, index);
         }
@@ -212,7 +209,6 @@ impl Scheduler {
         self.free_slots.push(index as u32);
         let state = &mut self.dies[die];
         state.phase = Phase::Idle;
-        state.count_pending(command, -1);
         state.busy.add(command.origin, command.operation, self.now_ns - *started_ns);
         self.timeline.record(command, *started_ns, self.now_ns);
         self.start_next(die);
@@ -239,19 +235,5 @@ impl Scheduler {
             *blame = blame.wrapping_add(total);
         }
         self.start(die, id.slot as usize);
-    }
-}
-
-impl Die {
-    #[inline]
-    fn count_pending(&mut self, command: &Command, change: i32) {
-        let count = match command.operation {
-            Operation::Read => &mut self.pending_reads,
-            _ => &mut self.pending_writes,
-        };
-        *count = count.wrapping_add_signed(change);
-        if command.origin.class == Class::Gc {
-            self.pending_gc = self.pending_gc.wrapping_add_signed(change);
-        }
     }
 }

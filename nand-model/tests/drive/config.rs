@@ -1,4 +1,3 @@
-use nand_model::Scheduler;
 use proptest::prelude::*;
 
 use super::*;
@@ -45,7 +44,6 @@ fn impossible_drives_are_refused_by_field() {
     let refusal = |change: fn(&mut DriveConfig)| {
         let mut config = DriveConfig::default();
         change(&mut config);
-        assert!(Scheduler::new(&config).is_err());
         Medium::memory(config).unwrap_err().to_string()
     };
     assert!(refusal(|c| c.geometry.planes_per_die = 0).starts_with("planes_per_die: "));

@@ -11,7 +11,7 @@ fn a_bad_block_fails_for_good_and_keeps_its_earlier_pages() {
     assert!(!drive.block_info(BLOCK).unwrap().is_bad);
 
     let failed = program(&drive, BLOCK.page(1), b"lost").unwrap().wait();
-    assert!(matches!(failed, Err(ProgramFailed { page }) if page == BLOCK.page(1)));
+    assert!(matches!(failed, Err(ProgramFailed { page, .. }) if page == BLOCK.page(1)));
     let drive = native(drive.take_medium());
     assert!(matches!(drive.submit_erase(HOST, &[BLOCK]).unwrap().wait(), Err(EraseFailed { .. })));
     assert!(matches!(read(&drive, BLOCK.page(1), 4), Err(Unreadable { .. })));
@@ -34,7 +34,7 @@ fn placed_faults_hit_only_their_page_and_medium() {
 
     assert_eq!(read(&drive, BLOCK.page(0), 2).unwrap(), [1, 4]);
     let copy = drive.submit_copyback(HOST, BLOCK.page(1), BLOCK.page(2), None).unwrap().wait();
-    assert!(matches!(copy, Err(Unreadable { page }) if page == BLOCK.page(1)));
+    assert!(matches!(copy, Err(Unreadable { page, .. }) if page == BLOCK.page(1)));
     assert!(matches!(read(&drive, BLOCK.page(2), 1), Err(Unreadable { .. })));
     assert_eq!(read(&native(medium), BLOCK.page(0), 2).unwrap(), [1, 0]);
 }

@@ -7,7 +7,6 @@ mod faults;
 mod image;
 mod power;
 mod rules;
-mod scheduler;
 mod timing;
 mod vector;
 

@@ -39,7 +39,7 @@ fn status_tickets_and_timeline_follow_the_clock() {
         let last = program(&drive, BLOCK.page(1), b"").unwrap();
         let status = drive.die_status(0);
         assert_eq!((status.writing_until_ns, status.idle_at_ns), (Some(2000 * US), 3800 * US));
-        assert_eq!((status.pending_writes, drive.die_status(1).pending_writes), (3, 0));
+        assert_eq!(drive.die_status(1).idle_at_ns, 0);
 
         drive.runtime().sleep_until_ns(2000 * US - 1);
         assert!(!erase.is_done());

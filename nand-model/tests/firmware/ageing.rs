@@ -79,8 +79,8 @@ fn a_shrunken_drive_runs_or_names_the_field_that_is_too_small() {
         let mut share =
             |most: f64| [0.0, most, random.random_range(0.0..most)][random.random_range(0..3)];
         (options.over_provisioning, options.victim_live_share) = (share(0.9), share(1.0));
-        options.gc_start_free = share(0.9);
-        options.gc_forced_free = options.gc_start_free * share(1.0);
+        options.gc_start_free_share = share(0.9);
+        options.gc_forced_free_share = options.gc_start_free_share * share(1.0);
         (options.aged, options.wear_shifting, options.scrub) =
             (case % 3 > 0, case % 5 == 0, case % 7 == 0);
         match options.capacity_bytes(&config) {
@@ -103,14 +103,14 @@ fn impossible_options_name_their_field() {
         ("gc", "fast"),
         ("allocation", "upi"),
         ("over_provisioning", "10"),
-        ("gc_forced_free", "0.5"),
+        ("gc_forced_free_share", "0.5"),
         ("victim_live_share", "NaN"),
         ("queue_depth", "0"),
         ("stripe_width", "3"),
         ("aged", "yes"),
         ("colour", "red"),
     ] {
-        let mut options = FirmwareOptions::for_preset("ttflash");
+        let mut options = FirmwareOptions::preset("ttflash").unwrap();
         let outcome = options.set(field, value);
         match outcome.and_then(|()| options.capacity_bytes(&config(8, 1, 64, 8))) {
             Err(DriveError::Config { field: named, .. }) => assert_eq!(named, field),

@@ -53,7 +53,7 @@ fn every_mode_returns_what_was_written_and_rebuilt_reads_too() {
             let stats = churned(config, options, None);
             let collects = gc != GcMode::None;
             assert_eq!(stats.gc_copies > 100, collects, "{gc}: {stats:?}");
-            assert_eq!(stats.rebuilt_pages > 10, collects && gc.has_parity(), "{gc}: {stats:?}");
+            assert_eq!(stats.rebuilt_pages > 10, collects && has_parity(gc), "{gc}: {stats:?}");
         }
     }
 }

@@ -12,17 +12,17 @@ use super::*;
 /// time 0 the die programs for 900 µs, copies twice for 840 µs and erases for 2,000: until 4,580.
 fn read_during_gc(gc: GcMode, reads: &'static [(u64, u64)]) -> (Vec<u64>, Waits) {
     // A flush starts with the second dirty page, or with the third dirty stripe.
-    let (config, buffer_pages, row_pages, lag) = match gc.has_parity() {
+    let (config, buffer_pages, row_pages, lag) = match has_parity(gc) {
         true => (config(4, 1, 16, 4), 8, 3, 2),
         false => (config(2, 2, 16, 4), 2, 4, 1),
     };
     let mut options = options(gc, buffer_pages);
     (options.aged, options.over_provisioning) = (false, 0.5);
-    (options.gc_start_free, options.gc_forced_free) = (0.25, 0.0);
+    (options.gc_start_free_share, options.gc_forced_free_share) = (0.25, 0.0);
     with_drive(config, options, move |drive, tenant| {
         let (runtime, mut finished) = (drive.runtime(), Vec::new());
         let rows = (0..32).chain((0..32).filter(|row| row % 4 < 2)).chain([24, 20, 16]);
-        let step = if gc.has_parity() { row_pages } else { 1 };
+        let step = if has_parity(gc) { row_pages } else { 1 };
         let pages =
             rows.flat_map(|row| (row * row_pages..(row + 1) * row_pages).step_by(step as _));
         for page in pages.take((48 * row_pages / step + 1 + lag) as usize) {

@@ -30,9 +30,13 @@ fn config(channels: u32, dies: u32, blocks: u32, pages: u32) -> DriveConfig {
 
 /// The paper's firmware, with a buffer of this many pages.
 fn options(gc: GcMode, buffer_pages: u32) -> FirmwareOptions {
-    let mut options = FirmwareOptions::for_preset("ttflash");
+    let mut options = FirmwareOptions::preset("ttflash").unwrap();
     (options.gc, options.buffer_mib) = (gc, f64::from(buffer_pages) / 256.0);
     options
+}
+
+fn has_parity(gc: GcMode) -> bool {
+    matches!(gc, GcMode::None | GcMode::Gtr | GcMode::Rgc | GcMode::TtFlash)
 }
 
 fn random(seed: u64) -> Xoshiro256PlusPlus {

@@ -17,7 +17,7 @@ fn share<T: Send + 'static>(
     tune: impl FnOnce(&mut FirmwareOptions) -> f64,
     inspect: impl FnOnce(&FirmwareDrive, [TenantId; 2], [Vec<Finished>; 2]) -> T + Send + 'static,
 ) -> T {
-    let mut options = FirmwareOptions::for_preset("upi");
+    let mut options = FirmwareOptions::preset("upi").unwrap();
     (options.allocation, options.upi_window_s, options.over_provisioning) = (allocation, 0.2, 0.4);
     let exponent = tune(&mut options);
     Runtime::simulate(move |runtime| {
@@ -100,7 +100,7 @@ fn upi_gives_dies_to_the_busier_tenant_unless_the_other_has_priority() {
 fn gc_brings_home_first_what_is_read() {
     let left_abroad = |weight| {
         let tune = |options: &mut FirmwareOptions| {
-            options.upi_relocation = weight;
+            options.upi_relocation_weight = weight;
             1.0
         };
         let loads = [Load { requests: 500, ..READER }, Load { requests: 500, ..WRITER }];

@@ -1,7 +1,19 @@
-use nand_model::{Command, Completion, Scheduler, WaitCause};
 use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::WaitCause;
+
+const US: u64 = 1000;
+const HOST: Origin = Origin::new(0, Class::Foreground);
+
+/// Read 40 µs, program 800 µs, erase 2 ms, and 100 µs to transfer a page. Dies 0 and 1 share a
+/// channel, as do 2 and 3.
+fn small() -> DriveConfig {
+    let mut config = DriveConfig::preset("ttflash").unwrap();
+    (config.geometry.channels, config.geometry.dies_per_channel) = (2, 2);
+    config
+}
 
 /// Submits each command at its time in µs, and returns the completions in the same order.
 fn run_on(mut scheduler: Scheduler, commands: Vec<(u64, Command)>) -> Vec<Completion> {
@@ -22,7 +34,7 @@ fn drain(scheduler: &mut Scheduler) -> Vec<Completion> {
 }
 
 fn idle() -> Scheduler {
-    Scheduler::new(&small()).unwrap()
+    Scheduler::new(&small())
 }
 
 fn ends_us(completions: &[Completion]) -> Vec<u64> {
@@ -31,7 +43,7 @@ fn ends_us(completions: &[Completion]) -> Vec<u64> {
 
 fn ends_when_all_at_once(config: &DriveConfig, commands: &[Command]) -> Vec<u64> {
     let commands = commands.iter().map(|command| (0, command.clone())).collect();
-    ends_us(&run_on(Scheduler::new(config).unwrap(), commands))
+    ends_us(&run_on(Scheduler::new(config), commands))
 }
 
 fn page_read(die: u32) -> Command {
@@ -146,7 +158,7 @@ fn a_command_held_for_another_die_leaves_its_own_free() {
     let first = scheduler.submit(0, page_program(0).tag(0)).unwrap();
     let second = scheduler.submit(0, page_program(2).after(first).tag(1)).unwrap();
     scheduler.submit(0, page_program(2).after(second).tag(2)).unwrap();
-    assert_eq!(scheduler.die_status(2).pending_writes, 0);
+    assert_eq!(scheduler.die_status(2).idle_at_ns, 0);
     scheduler.submit(0, page_read(2).tag(3)).unwrap();
     assert_eq!(ends_us(&drain(&mut scheduler)), [900, 1800, 2700, 140]);
 }
@@ -179,9 +191,7 @@ fn a_shared_ready_line_frees_a_channels_dies_together() {
 }
 
 #[test]
-fn impossible_commands_are_refused() {
-    assert!(idle().submit(0, page_read(4)).is_err());
-    assert!(idle().submit(0, Command::program(0, 0, 3, HOST)).is_err());
+fn a_command_after_the_end_of_modelled_time_is_refused() {
     assert!(idle().submit(u64::MAX, page_read(0)).is_err());
 }
 
@@ -210,14 +220,19 @@ fn weighted(shared_ready_line: bool) -> Scheduler {
     let mut config = small();
     config.shared_ready_line = shared_ready_line;
     config.timing.controller_us = 7.0;
-    let mut scheduler = Scheduler::new(&config).unwrap();
+    let mut scheduler = Scheduler::new(&config);
     scheduler.set_weight(1, 2);
     scheduler.set_weight(2, 5);
     scheduler
 }
 
 proptest! {
-    #![proptest_config(seeded())]
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        cases: 1000,
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn waits_add_up_and_order_and_exclusion_hold(
