@@ -133,6 +133,10 @@ pub(crate) enum Direction {
 }
 
 impl Direction {
+    pub(crate) fn opposite(self) -> Direction {
+        if self == Direction::Forward { Direction::Backward } else { Direction::Forward }
+    }
+
     /// Whether a walk has crossed `boundary` when it stands on `key`.
     #[inline]
     pub(crate) fn has_crossed(self, key: &[u8], boundary: &[u8]) -> bool {

@@ -15,9 +15,11 @@ use crate::engine::{Engine, Moment, Scan};
 use crate::error::{Error, Result};
 use crate::key::{self, Direction, Span};
 
+/// The name of the keyspace that every store has, and that [`Db`](crate::Db) derefs to.
+pub const DEFAULT_KEYSPACE: &str = "default";
+
 const CATALOG_ID: u32 = 0;
 const DEFAULT_ID: u32 = 1;
-const DEFAULT_NAME: &str = "default";
 const MAX_NAME_BYTES: usize = 255;
 
 pub(super) struct KeyspaceState {
@@ -68,7 +70,10 @@ impl Catalog {
         let listing = Listing::read(engine, engine.moment())?;
         let compressed = listing.by_name.values().filter(|state| state.compresses());
         engine.compressed_keyspaces.lock().extend(compressed.map(|state| state.id));
-        Ok(Catalog { default: listing.by_name[DEFAULT_NAME].clone(), listing: Lock::new(listing) })
+        Ok(Catalog {
+            default: listing.by_name[DEFAULT_KEYSPACE].clone(),
+            listing: Lock::new(listing),
+        })
     }
 
     pub(super) fn names(&self) -> Vec<String> {
@@ -127,7 +132,7 @@ impl Catalog {
     }
 
     pub(super) fn drop_keyspace(&self, engine: &Engine, name: &str) -> Result<()> {
-        if name == DEFAULT_NAME {
+        if name == DEFAULT_KEYSPACE {
             return Err(Error::invalid("the default keyspace cannot be dropped, only cleared"));
         }
         let mut listing = self.listing.lock();
@@ -149,12 +154,13 @@ impl Catalog {
 
 impl Listing {
     fn read(engine: &Engine, moment: Moment) -> Result<Listing> {
-        let by_name = [(DEFAULT_NAME.into(), KeyspaceState::new(DEFAULT_ID, DEFAULT_NAME, false))];
+        let by_name =
+            [(DEFAULT_KEYSPACE.into(), KeyspaceState::new(DEFAULT_ID, DEFAULT_KEYSPACE, false))];
         let mut listing = Listing { by_name: by_name.into(), next_id: DEFAULT_ID + 1 };
         let mut scan = Scan::new(moment, Span::of_prefix(CATALOG_ID, &[]), None);
         while let Some(row) = scan.next(engine, Direction::Forward)? {
-            let name = key::user_part(&row.key).to_vec();
-            let added = listing.add(&name, &scan.value(engine, row)?);
+            let name = key::user_part(row.key);
+            let added = listing.add(name, &row.value(engine)?);
             let reason = || format!("the entry \"{}\" is malformed", name.escape_ascii());
             added.ok_or_else(|| Error::damaged("the list of keyspaces", reason()))?;
         }

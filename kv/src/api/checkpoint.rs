@@ -57,10 +57,10 @@ fn send(engine: &Engine, sender: SyncSender<Commit<'static>>, compressed: &[u32]
         (Scan::new(engine.moment(), Span::everything(), None), Commit::default());
     scan.caching = Caching::Bypass;
     while let Some(row) = scan.next(engine, Direction::Forward)? {
-        let (key, expires_ms) = (row.key.clone(), row.expires_ms);
-        let keyspace = key::keyspace_of(&key);
+        let (key, expires_ms) = (row.key, row.expires_ms);
+        let keyspace = key::keyspace_of(key);
         let storing = Storing { expires_ms, compress: compressed.binary_search(&keyspace).is_ok() };
-        commit.insert_copy(keyspace, key::user_part(&key), &scan.value(engine, row)?, storing)?;
+        commit.insert_copy(keyspace, key::user_part(key), &row.value(engine)?, storing)?;
         // A receiver that has gone has an error of its own to report.
         if commit.user_bytes + commit.count >= COMMIT_BYTES
             && sender.send(std::mem::take(&mut commit)).is_err()

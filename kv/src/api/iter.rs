@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::store::Store;
 use crate::bytes::Bytes;
-use crate::engine::{Row, Scan};
+use crate::engine::{Engine, Row, Scan};
 use crate::error::{Error, Result};
 use crate::key::{self, Direction, Span};
 
@@ -47,9 +47,7 @@ impl Iter {
         if let Some(scan) = &mut self.scan {
             scan.wants_values = false;
         }
-        BothWays(move |direction| {
-            Some(self.row(direction)?.map(|row| key::user_part(&row.key).into()))
-        })
+        BothWays(move |direction| self.step(direction, |_, row| Ok(key::user_part(row.key).into())))
     }
 
     /// Each key and value, and the time at which it expires.
@@ -58,41 +56,44 @@ impl Iter {
     ) -> impl DoubleEndedIterator<Item = Result<(Bytes, Bytes, Option<SystemTime>)>> + Send + use<>
     {
         BothWays(move |direction| {
-            Some(self.row(direction)?.and_then(|row| {
-                let expiry = row
-                    .expires_ms
-                    .and_then(|ms| SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(ms)));
-                self.pair(row).map(|(key, value)| (key, value, expiry))
-            }))
+            self.step(direction, |engine, row| {
+                let at = |ms| SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(ms));
+                pair(engine, row).map(|(key, value)| (key, value, row.expires_ms.and_then(at)))
+            })
         })
     }
 
+    /// What `read` makes of the next row.
     #[inline]
-    fn row(&mut self, direction: Direction) -> Option<Result<Row>> {
+    fn step<T>(
+        &mut self,
+        direction: Direction,
+        read: impl FnOnce(&Engine, &Row<'_>) -> Result<T>,
+    ) -> Option<Result<T>> {
         let Some(scan) = &mut self.scan else { return self.refusal.take().map(Err) };
-        let row = scan.next(&self.store.engine, direction).transpose();
+        let engine = &self.store.engine;
+        let row = scan.next(engine, direction).transpose();
+        let item = row.map(|row| row.and_then(|row| read(engine, &row)));
         if let Some(unread) = &self.unread {
-            unread.lock().clone_from(scan.remaining());
+            *unread.lock() = scan.remaining();
         }
-        row
+        if matches!(item, Some(Err(_))) {
+            self.scan = None;
+        }
+        item
     }
+}
 
-    #[inline]
-    fn pair(&mut self, row: Row) -> Result<(Bytes, Bytes)> {
-        let key = key::user_part(&row.key).into();
-        let value = self
-            .scan
-            .as_ref()
-            .map_or(Ok(Bytes::default()), |scan| scan.value(&self.store.engine, row));
-        value.inspect_err(|_| self.scan = None).map(|value| (key, value))
-    }
+#[inline]
+fn pair(engine: &Engine, row: &Row<'_>) -> Result<(Bytes, Bytes)> {
+    Ok((key::user_part(row.key).into(), row.value(engine)?))
 }
 
 impl Iterator for Iter {
     type Item = Result<(Bytes, Bytes)>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        Some(self.row(Direction::Forward)?.and_then(|row| self.pair(row)))
+        self.step(Direction::Forward, pair)
     }
 
     fn last(mut self) -> Option<Self::Item> {
@@ -102,7 +103,7 @@ impl Iterator for Iter {
 
 impl DoubleEndedIterator for Iter {
     fn next_back(&mut self) -> Option<Self::Item> {
-        Some(self.row(Direction::Backward)?.and_then(|row| self.pair(row)))
+        self.step(Direction::Backward, pair)
     }
 }
 

@@ -15,6 +15,7 @@ mod transaction;
 
 pub use batch::Batch;
 pub use builder::Builder;
+pub use catalog::DEFAULT_KEYSPACE;
 pub use db::Db;
 pub use iter::Iter;
 pub use key_range::KeyRange;

@@ -63,6 +63,9 @@ impl Engine {
         while self.wait_for_work(|| !has_failed && has_work()) {
             let is_idle =
                 !has_work() && std::mem::replace(&mut idle_sequence, sequence()) == idle_sequence;
+            if is_idle {
+                self.arenas.release();
+            }
             let frozen = if is_idle { self.freeze_if_that_frees_space() } else { Ok(()) };
             let outcome = frozen
                 .and_then(|()| self.space().free_unused())

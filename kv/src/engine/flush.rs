@@ -104,6 +104,8 @@ impl Engine {
             let dead_bytes: u64 =
                 kept.map(|block| block_bytes.saturating_sub(block.live_bytes)).sum();
             version.garbage_bytes += dead_bytes + killed_bytes;
+            let percent = 100 * (dead_bytes + killed_bytes) / memtable.logged_bytes().max(1);
+            self.garbage_percent.store(percent.min(100), Relaxed);
             if !removed_spans.is_empty() {
                 version.removed_spans =
                     Arc::new(version.removed_spans.with(removed_spans.iter().cloned()));

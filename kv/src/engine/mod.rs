@@ -5,6 +5,7 @@
 
 mod background;
 mod compaction;
+mod dead_spans;
 mod flush;
 mod jobs;
 mod maintenance;
@@ -14,6 +15,7 @@ mod reclaim;
 mod recovery;
 mod run_writer;
 mod scan;
+mod shortage;
 mod sizes;
 mod sweep;
 mod sync;
@@ -29,10 +31,10 @@ use flashblox::{Block, Lock, Runtime, Signal};
 use parking_lot::Mutex;
 
 pub(crate) use self::background::Background;
+use self::dead_spans::DeadSpans;
 use self::maintenance::Maintainer;
 pub(crate) use self::read::Moment;
 pub(crate) use self::recovery::Settings;
-use self::scan::DeadSpans;
 pub(crate) use self::scan::{OwnWrites, Row, Scan};
 use self::sizes::Sizes;
 use self::sync::SyncState;
@@ -41,7 +43,7 @@ use self::write::Writer;
 use crate::counter::Counter;
 use crate::error::Result;
 use crate::manifest::Manifest;
-use crate::memtable::Memtable;
+use crate::memtable::{ArenaPool, Memtable};
 use crate::storage::{BlockName, Space, StreamWriter};
 use crate::table::Shelf;
 use crate::tree::{LogPosition, Version};
@@ -57,6 +59,9 @@ pub(crate) struct Engine {
     dead_spans: ArcSwap<DeadSpans>,
     /// The work that level 0 has cost readers, in probes of a filter.
     level_0_probes: Counter,
+    /// The garbage that the last flush made, for each hundred bytes of its log; at most a hundred.
+    garbage_percent: AtomicU64,
+    arenas: Arc<ArenaPool>,
     writer: Lock<Writer>,
     sync_state: SyncState,
     maintainer: Lock<Maintainer>,

@@ -80,7 +80,26 @@ impl Engine {
     }
 
     #[inline]
-    pub(super) fn large_value(&self, view: &View, pointer: Pointer) -> Result<Bytes> {
+    pub(super) fn value(&self, view: &View, body: Body<'_>) -> Result<Bytes> {
+        match body {
+            Body::Pointer(pointer) => self.large_value(view, pointer),
+            Body::Inline(bytes) => Ok(bytes.into()),
+            Body::Removed => Ok(Bytes::default()),
+        }
+    }
+
+    /// Starts the first `bytes` of a large value on their way into the processor's cache.
+    #[inline]
+    pub(super) fn prefetch_value(&self, view: &View, pointer: &Pointer, bytes: u64) {
+        if let Some(piece) = pointer.extent.pieces(self.space().block_bytes).next()
+            && let Some(block) = view.value_block(piece.block)
+        {
+            self.space().ssd.prefetch(block, piece.offset, piece.bytes.min(bytes) as usize);
+        }
+    }
+
+    #[inline]
+    fn large_value(&self, view: &View, pointer: Pointer) -> Result<Bytes> {
         let bytes = self.space().read(pointer.extent, |name| view.value_block(name))?;
         if codec::checksum(&bytes) != pointer.checksum {
             return Err(self.space().damage(pointer.extent, "a value fails its checksum"));
@@ -97,20 +116,13 @@ impl Engine {
 impl Reader<'_> {
     #[inline]
     pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.find(key, |entry| self.value(&entry))
+        self.find(key, |entry| self.engine.value(self.view, entry.value.body))
     }
 
     pub(crate) fn get_with_sequence(&self, key: &[u8]) -> Result<Option<(Bytes, u64)>> {
-        self.find(key, |entry| Ok((self.value(&entry)?, entry.sequence)))
-    }
-
-    #[inline]
-    fn value(&self, entry: &Entry<'_>) -> Result<Bytes> {
-        match entry.value.body {
-            Body::Pointer(pointer) => self.engine.large_value(self.view, pointer),
-            Body::Inline(bytes) => Ok(bytes.into()),
-            Body::Removed => Ok(Bytes::default()),
-        }
+        self.find(key, |entry| {
+            Ok((self.engine.value(self.view, entry.value.body)?, entry.sequence))
+        })
     }
 
     /// The sequence number that wrote the key's value. Reads no large value.

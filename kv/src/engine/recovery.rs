@@ -43,8 +43,9 @@ impl Engine {
         let (version, block_bytes) = (manifest.version().clone(), space.block_bytes);
         let sizes = Sizes::new(settings.write_buffer_bytes, &space);
 
+        let arenas = Arc::default();
         let new_memtable = |start, first| {
-            sizes.memtable(start, first, version.stored_bytes(block_bytes), block_bytes)
+            sizes.memtable(&arenas, start, first, version.stored_bytes(block_bytes), block_bytes)
         };
         let (mut memtable, mut frozen) =
             (new_memtable(version.flushed, Need::default()), Vec::new());
@@ -100,6 +101,8 @@ impl Engine {
             sizes,
             dead_spans: Default::default(),
             level_0_probes: Default::default(),
+            garbage_percent: 0.into(),
+            arenas,
             sync_state: SyncState::new(end.sequence, log.address()),
             writer: Lock::new(Writer::new(log, memtable)),
             maintainer,

@@ -1,39 +1,28 @@
 //! Scans: the live entries of a span at one moment, from either end.
+//!
+//! Each end takes rows from its merge in batches, so that the cache misses of large values overlap.
 
-use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Engine, Moment};
 use crate::bytes::Bytes;
-use crate::error::Result;
-use crate::key::{Direction, Key, Span};
+use crate::error::{Error, Result};
+use crate::key::{Direction, Span};
 use crate::removed_spans::{RemovedSpan, RemovedSpans};
 use crate::table::Caching;
 use crate::tree::{Merge, Overlay, OverlayCursor, Source};
 use crate::value::{Body, Pointer};
 
-/// How many large values are on their way into the processor's cache ahead of the caller.
-const PREFETCHED_ROWS: usize = 8;
-const REFILL_AT_ROWS: usize = 2;
-
-/// Once a value's page is found and its start is read, the processor fetches the rest by itself.
-const PREFETCH_BYTES: u64 = 256;
+/// The first row comes alone, as many scans want no more. Batches then grow by this factor.
+const BATCH_GROWTH: usize = 4;
+const MAX_BATCH_ROWS: usize = 16;
 
 /// A scan that steps over this many dead keys in a row notes the span for later scans.
 const DEAD_SPAN_STEPS: u64 = 24;
-const MAX_DEAD_SPANS: usize = 256;
 
 /// A seek, and its share of the merge after it, cost about this many probes of a filter.
 const PROBES_PER_SEEK: u64 = 24;
-
-/// Spans that scans found to hold no live key. Each is as good as a range removal at the scan's
-/// sequence number, so later scans jump over it, and a queue's removed head costs nothing.
-#[derive(Default)]
-pub(super) struct DeadSpans {
-    spans: Arc<RemovedSpans>,
-    /// Some of the keys were dead only because they had expired by this time.
-    expired_by_ms: u64,
-}
 
 /// What a transaction has written, laid over its snapshot.
 #[derive(Clone, Default)]
@@ -42,103 +31,149 @@ pub(crate) struct OwnWrites {
     pub(crate) removed_spans: Arc<RemovedSpans>,
 }
 
-pub(crate) struct Row {
-    pub(crate) key: Key,
+/// A live entry.
+pub(crate) struct Row<'a> {
+    pub(crate) key: &'a [u8],
     pub(crate) sequence: u64,
     pub(crate) expires_ms: Option<u64>,
-    inline: Bytes,
-    pointer: Option<Pointer>,
+    body: Body<'a>,
+    moment: &'a Moment,
+}
+
+impl Row<'_> {
+    #[inline]
+    pub(crate) fn value(&self, engine: &Engine) -> Result<Bytes> {
+        engine.value(&self.moment.view, self.body)
+    }
 }
 
 pub(crate) struct Scan {
     moment: Moment,
     own_writes: Option<OwnWrites>,
-    /// The keys that neither end has yielded.
-    remaining: Span,
+    /// The keys that neither end had yielded when it last took a batch.
+    span: Span,
     /// Forward, then backward. Each is set up when first used.
     ends: [Option<End>; 2],
+    is_over: bool,
     pub(crate) wants_values: bool,
     pub(crate) caching: Caching,
 }
 
 struct End {
     merge: Merge,
-    /// The merge stands on the last row that it gave.
-    is_on_row: bool,
-    ahead: VecDeque<Result<Row>>,
-    /// The keys that the merge has not passed.
-    unvisited: Span,
+    direction: Direction,
+    /// The batch, and how many of its rows were yielded.
+    rows: Vec<BatchRow>,
+    yielded: usize,
+    /// The keys and small values of the batch.
+    bytes: Vec<u8>,
+    /// What ended the batch early. It is reported after the rows before it.
+    failure: Option<Error>,
+}
+
+struct BatchRow {
+    key: Range<usize>,
+    /// A small value follows its key, up to here.
+    end: usize,
+    pointer: Option<Pointer>,
+    sequence: u64,
+    expires_ms: Option<u64>,
 }
 
 impl Scan {
     pub(crate) fn new(moment: Moment, span: Span, own_writes: Option<OwnWrites>) -> Scan {
-        Scan {
-            moment,
-            own_writes,
-            remaining: span,
-            ends: [None, None],
-            wants_values: true,
-            caching: Caching::Use,
-        }
+        let (ends, is_over) = ([None, None], span.is_empty());
+        Scan { moment, own_writes, span, ends, is_over, wants_values: true, caching: Caching::Use }
     }
 
-    pub(crate) fn remaining(&self) -> &Span {
-        &self.remaining
+    /// The keys that neither end has yielded.
+    pub(crate) fn remaining(&self) -> Span {
+        let mut span = self.span.clone();
+        self.ends.iter().flatten().for_each(|end| end.take_yielded_from(&mut span));
+        if self.is_over {
+            span.start = span.end.clone();
+        }
+        span
     }
 
     /// After an error or the last row, the scan is over at both ends.
     #[inline]
-    pub(crate) fn next(&mut self, engine: &Engine, direction: Direction) -> Result<Option<Row>> {
-        let row = self.next_row(engine, direction);
-        match &row {
-            Ok(Some(row)) => self.remaining.shrink_past(&row.key, direction),
-            _ => self.remaining.start = self.remaining.end.clone(),
-        }
-        row
-    }
-
-    #[inline]
-    pub(crate) fn value(&self, engine: &Engine, row: Row) -> Result<Bytes> {
-        match row.pointer {
-            Some(pointer) => engine.large_value(&self.moment.view, pointer),
-            None => Ok(row.inline),
-        }
-    }
-
-    #[inline]
-    fn next_row(&mut self, engine: &Engine, direction: Direction) -> Result<Option<Row>> {
-        if self.remaining.is_empty() {
-            return Ok(None);
-        }
+    pub(crate) fn next(
+        &mut self,
+        engine: &Engine,
+        direction: Direction,
+    ) -> Result<Option<Row<'_>>> {
         let side = usize::from(direction == Direction::Backward);
-        if self.ends[side].is_none() {
-            self.ends[side] = Some(self.open_end(engine, direction)?);
+        if !self.is_over && self.ends[side].as_ref().is_none_or(|end| end.yielded == end.rows.len())
+        {
+            self.take_batch(engine, direction, side).inspect_err(|_| self.is_over = true)?;
         }
-        let Some(end) = &mut self.ends[side] else { return Ok(None) };
-        let (moment, notes_dead_spans) = (&self.moment, self.own_writes.is_none());
-        // The first row comes alone: many scans want no more.
-        let looks_ahead = self.wants_values && end.is_on_row;
-        let fetch = |end: &mut End| end.fetch(engine, moment, direction, notes_dead_spans);
-        let row = match end.ahead.pop_front() {
-            Some(row) => Some(row?),
-            None => fetch(end)?,
+        let [forward, backward] = &mut self.ends;
+        let (end, other) = if side == 0 { (forward, backward) } else { (backward, forward) };
+        let Some(end) = end.as_mut().filter(|_| !self.is_over) else { return Ok(None) };
+        let has_met = |row: &BatchRow| {
+            let (key, met) = (&end.bytes[row.key.clone()], other.as_ref().and_then(End::last_key));
+            met.is_some_and(|met| if side == 0 { key >= met } else { key <= met })
         };
-        let is_large = row.as_ref().is_some_and(|row| row.pointer.is_some());
-        if looks_ahead && is_large && end.ahead.len() <= REFILL_AT_ROWS {
-            let prefetched = end.ahead.len();
-            while end.ahead.len() < PREFETCHED_ROWS && end.ahead.back().is_none_or(Result::is_ok) {
-                let Some(next) = fetch(end).transpose() else { break };
-                end.ahead.push_back(next);
-            }
-            // Apart from the merge, these lookups overlap.
-            for row in end.ahead.range(prefetched..).flatten() {
-                row.pointer.iter().for_each(|pointer| prefetch(engine, moment, pointer));
-            }
+        let Some(row) = end.rows.get(end.yielded).filter(|row| !has_met(row)) else {
+            self.is_over = true;
+            return Ok(None);
+        };
+        end.yielded += 1;
+        if self.wants_values
+            && let Some(BatchRow { pointer: Some(next), .. }) = end.rows.get(end.yielded)
+        {
+            engine.prefetch_value(&self.moment.view, next, next.extent.bytes);
         }
-        Ok(row.filter(|row| !direction.has_crossed(&row.key, self.remaining.far(direction))))
+        Ok(Some(Row {
+            key: &end.bytes[row.key.clone()],
+            sequence: row.sequence,
+            expires_ms: row.expires_ms,
+            body: row.pointer.map_or(Body::Inline(&end.bytes[row.key.end..row.end]), Body::Pointer),
+            moment: &self.moment,
+        }))
     }
 
-    fn open_end(&self, engine: &Engine, direction: Direction) -> Result<End> {
+    fn take_batch(&mut self, engine: &Engine, direction: Direction, side: usize) -> Result<()> {
+        let end = match &mut self.ends[side] {
+            Some(end) => end,
+            None => {
+                let merge = self.open_merge(engine, direction)?;
+                let (rows, bytes) = (Vec::new(), Vec::new());
+                self.ends[side].insert(End {
+                    merge,
+                    direction,
+                    rows,
+                    yielded: 0,
+                    bytes,
+                    failure: None,
+                })
+            }
+        };
+        end.take_yielded_from(&mut self.span);
+        let wanted_rows = (end.rows.len() * BATCH_GROWTH).clamp(1, MAX_BATCH_ROWS);
+        let mut is_on_row = !end.rows.is_empty();
+        end.rows.clear();
+        end.bytes.clear();
+        end.yielded = 0;
+        let noted_span = self.own_writes.is_none().then_some(&self.span);
+        while end.rows.len() < wanted_rows && end.failure.is_none() {
+            match end.take_row(engine, &self.moment, is_on_row, noted_span) {
+                Ok(true) => is_on_row = true,
+                Ok(false) => break,
+                Err(error) => end.failure = Some(error),
+            }
+        }
+        if self.wants_values {
+            // Finding a value's page is the slow part, and these searches overlap.
+            for pointer in end.rows.iter().skip(1).filter_map(|row| row.pointer.as_ref()) {
+                engine.prefetch_value(&self.moment.view, pointer, 1);
+            }
+        }
+        end.failure.take_if(|_| end.rows.is_empty()).map_or(Ok(()), Err)
+    }
+
+    fn open_merge(&self, engine: &Engine, direction: Direction) -> Result<Merge> {
         let Moment { view, point, now_ms } = &self.moment;
         let mut merge =
             Merge::new(direction, 4 + view.version.level_0.len() + view.version.levels.len());
@@ -150,99 +185,82 @@ impl Scan {
             memtable
                 .cursors(point.sequence, direction, |cursor| merge.add(Source::Memtable(cursor)));
         }
-        view.version.runs().for_each(|run| merge.add_run(run, &self.remaining, self.caching));
+        view.version.runs().for_each(|run| merge.add_run(run, &self.span, self.caching));
         engine.count_probes(view, PROBES_PER_SEEK);
         view.removed_spans(point, |spans| merge.hide(spans, u64::MAX));
         let dead = engine.dead_spans.load();
         if dead.expired_by_ms <= *now_ms {
             merge.hide(&dead.spans, point.sequence);
         }
-        merge.start(&engine.shelf, &self.remaining)?;
-        Ok(End {
-            merge,
-            is_on_row: false,
-            ahead: VecDeque::new(),
-            unvisited: self.remaining.clone(),
-        })
+        merge.start(&engine.shelf, &self.span)?;
+        Ok(merge)
     }
 }
 
 impl End {
-    /// The next live row of the merge.
+    /// The last key that the batch has yielded.
     #[inline]
-    fn fetch(
+    fn last_key(&self) -> Option<&[u8]> {
+        Some(&self.bytes[self.rows.get(self.yielded.checked_sub(1)?)?.key.clone()])
+    }
+
+    fn take_yielded_from(&self, span: &mut Span) {
+        self.last_key().into_iter().for_each(|key| span.shrink_past(key, self.direction));
+    }
+
+    /// Adds the merge's next live row to the batch, if it has one. Long stretches of dead keys
+    /// within `noted_span` are noted.
+    #[inline]
+    fn take_row(
         &mut self,
         engine: &Engine,
         moment: &Moment,
-        direction: Direction,
-        notes_dead_spans: bool,
-    ) -> Result<Option<Row>> {
-        if self.unvisited.is_empty() {
-            return Ok(None);
-        }
-        if std::mem::replace(&mut self.is_on_row, true) {
+        is_on_row: bool,
+        noted_span: Option<&Span>,
+    ) -> Result<bool> {
+        let (rows_before, mut saw_expiry) = (self.rows.len(), false);
+        if is_on_row {
             self.merge.steps = 0;
             self.merge.advance(&engine.shelf)?;
         }
-        let mut saw_expiry = false;
-        let row = loop {
-            let Some(entry) = self.merge.entry()? else { break None };
+        while let Some(entry) = self.merge.entry()? {
             if entry.value.is_live(|| moment.now_ms) {
-                let inline = if let Body::Inline(bytes) = entry.value.body {
-                    bytes.into()
-                } else {
-                    Bytes::default()
-                };
-                let (expires_ms, pointer) = (entry.value.expires_ms, entry.value.pointer());
-                let key = Key::from_slice(entry.key);
-                break Some(Row { key, sequence: entry.sequence, expires_ms, inline, pointer });
+                let key = self.bytes.len()..self.bytes.len() + entry.key.len();
+                self.bytes.extend_from_slice(entry.key);
+                if let Body::Inline(value) = entry.value.body {
+                    self.bytes.extend_from_slice(value);
+                }
+                let (pointer, expires_ms) = (entry.value.pointer(), entry.value.expires_ms);
+                let (end, sequence) = (self.bytes.len(), entry.sequence);
+                self.rows.push(BatchRow { key, end, pointer, sequence, expires_ms });
+                break;
             }
             saw_expiry |= entry.value.expires_ms.is_some();
             self.merge.advance(&engine.shelf)?;
-        };
-        if self.merge.steps >= DEAD_SPAN_STEPS && notes_dead_spans {
-            let mut span = self.unvisited.clone();
-            if let Some(row) = &row {
-                let other_way = if direction == Direction::Forward {
-                    Direction::Backward
-                } else {
-                    Direction::Forward
-                };
-                span.shrink_past(&row.key, other_way);
-            }
-            let dead = RemovedSpan { span, sequence: moment.sequence() };
+        }
+        if self.merge.steps >= DEAD_SPAN_STEPS
+            && let Some(span) = noted_span
+        {
+            let dead = RemovedSpan {
+                span: self.gap_before(rows_before, span),
+                sequence: moment.sequence(),
+            };
             engine.note_dead_span(dead, if saw_expiry { moment.now_ms } else { 0 });
         }
-        match &row {
-            Some(row) => self.unvisited.shrink_past(&row.key, direction),
-            None => self.unvisited.start = self.unvisited.end.clone(),
-        }
-        Ok(row)
+        Ok(self.rows.len() > rows_before)
     }
-}
 
-#[inline]
-fn prefetch(engine: &Engine, moment: &Moment, pointer: &Pointer) {
-    let space = engine.space();
-    if let Some(piece) = pointer.extent.pieces(space.block_bytes).next()
-        && let Some(block) = moment.view.value_block(piece.block)
-    {
-        space.ssd.prefetch(block, piece.offset, piece.bytes.min(PREFETCH_BYTES) as usize);
-    }
-}
-
-impl Engine {
+    /// The part of `span` between the batch's row `index` and the one before, where those exist.
     #[cold]
-    fn note_dead_span(&self, dead: RemovedSpan, expired_by_ms: u64) {
-        let old = self.dead_spans.load_full();
-        let mut spans = old.spans.with([dead]);
-        if spans.len() > MAX_DEAD_SPANS {
-            let oldest = spans.iter().map(|dead| dead.sequence).min();
-            spans.retain(|dead| Some(dead.sequence) != oldest);
+    fn gap_before(&self, index: usize, span: &Span) -> Span {
+        let mut gap = span.clone();
+        for (index, direction) in
+            [(index.wrapping_sub(1), self.direction), (index, self.direction.opposite())]
+        {
+            if let Some(row) = self.rows.get(index) {
+                gap.shrink_past(&self.bytes[row.key.clone()], direction);
+            }
         }
-        // The scan may have jumped over older spans, so the new one inherits their condition.
-        let expired_by_ms = expired_by_ms.max(old.expired_by_ms);
-        self.dead_spans
-            .compare_and_swap(&old, Arc::new(DeadSpans { spans: Arc::new(spans), expired_by_ms }));
+        gap
     }
 }

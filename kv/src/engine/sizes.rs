@@ -13,7 +13,7 @@ pub(super) const MAX_FROZEN_BUFFERS: u64 = 2;
 pub(super) const MAX_UNFLUSHED_LOG_BUFFERS: u64 = 12;
 
 /// Level 0 is compacted at the first of these counts of runs, slows writers from the second, and
-/// slows them the most at the third.
+/// is a backlog of one at the third.
 pub(super) const LEVEL_0_RUNS: [usize; 3] = [6, 10, 17];
 
 /// A level is pushed down when the one below is less than this many times its size.
@@ -33,7 +33,7 @@ pub(super) struct Sizes {
     pub(super) table_bytes: u64,
     /// A compaction makes its output durable after this much.
     pub(super) step_bytes: u64,
-    /// Writers are paced once for this many bytes of log.
+    /// The backlog is looked at once for this many bytes of log.
     pub(super) pacing_bytes: u64,
 }
 
@@ -46,7 +46,7 @@ impl Sizes {
             write_buffer_bytes,
             table_bytes: (write_buffer_bytes / 8).clamp(2 << 10, 16 << 20),
             step_bytes: write_buffer_bytes / 2,
-            pacing_bytes: write_buffer_bytes / 16,
+            pacing_bytes: write_buffer_bytes / 64,
         }
     }
 

@@ -47,8 +47,8 @@ impl Engine {
         scan.caching = Caching::Bypass;
         while let Some(row) = scan.next(self, Direction::Forward)? {
             let (is_users, key_bytes) =
-                (key::keyspace_of(&row.key) > 0, key::user_part(&row.key).len());
-            let bytes = key_bytes + scan.value(self, row)?.len();
+                (key::keyspace_of(row.key) > 0, key::user_part(row.key).len());
+            let bytes = key_bytes + row.value(self)?.len();
             verified.keys += u64::from(is_users);
             verified.bytes += if is_users { bytes as u64 } else { 0 };
         }

@@ -1,13 +1,16 @@
 //! The write path: a record goes to the log, then its operations go to the memtable.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::pacing::Pacer;
 use super::sizes::Sizes;
 use super::{Engine, Frozen};
-use crate::codec::{self, Scratch};
+use crate::codec::{self, Decoder, Scratch};
 use crate::commit::{Commit, Operations};
 use crate::error::{Error, Result};
-use crate::memtable::{self, MemtableWriter};
+use crate::key;
+use crate::memtable::{self, ArenaPool, MemtableWriter};
 use crate::storage::{Extent, HEADER_BYTES, Header, Stream, StreamWriter};
 use crate::tree::LogPosition;
 
@@ -16,9 +19,7 @@ pub(super) struct Writer {
     pub(super) memtable: MemtableWriter,
     /// A failed append may have left a whole record, which must not be replayed before later ones.
     pub(super) has_failed_append: bool,
-    /// The log address at which writers are next paced, and the time at which they last were.
-    pub(super) pace_address: u64,
-    pub(super) paced_ns: u64,
+    pub(super) pacer: Pacer,
     /// The sequence number and time at which cleaning last found too little space.
     pub(super) futile_reclaim: Option<(u64, u64)>,
 }
@@ -36,8 +37,7 @@ impl Writer {
             log,
             memtable,
             has_failed_append: false,
-            pace_address: 0,
-            paced_ns: 0,
+            pacer: Pacer::default(),
             futile_reclaim: None,
         }
     }
@@ -51,6 +51,7 @@ impl Sizes {
     /// A memtable for the writes from `start` on, large enough for the first of them.
     pub(super) fn memtable(
         &self,
+        arenas: &Arc<ArenaPool>,
         start: LogPosition,
         first: Need,
         stored_bytes: u64,
@@ -58,7 +59,13 @@ impl Sizes {
     ) -> MemtableWriter {
         let arena_bytes = first.arena_bytes.max(self.write_buffer_bytes as usize);
         let log_end = start.address + first.log_bytes.max(self.log_bytes(stored_bytes));
-        MemtableWriter::new(arena_bytes, start.sequence, start.address..log_end, block_bytes)
+        MemtableWriter::new(
+            arenas,
+            arena_bytes,
+            start.sequence,
+            start.address..log_end,
+            block_bytes,
+        )
     }
 }
 
@@ -76,7 +83,10 @@ impl Engine {
             log_bytes: (HEADER_BYTES + commit.operations.len() + commit.large_values.len()) as u64,
         };
 
+        let first_hash = key::hash(Decoder(&commit.operations).sized().unwrap_or_default());
+
         let mut writer = self.writer.lock();
+        writer.memtable.memtable.prefetch(first_hash);
         // No other write can come between the check and this one.
         check()?;
         if commit.count == 0 {
@@ -85,7 +95,7 @@ impl Engine {
         let address = writer.log.address();
         let is_ready = writer.log.blocks_short(need.log_bytes) == 0
             && writer.memtable.has_room(need.arena_bytes, address + need.log_bytes)
-            && address < writer.pace_address
+            && address < writer.pacer.next_address
             && !self.short_of_space.load(Relaxed);
         if !is_ready {
             self.prepare(&mut writer, need, commit.inserts)?;
@@ -121,7 +131,7 @@ impl Engine {
         front.extend_from_slice(joined);
         for bytes in [&front[..], apart, large_values] {
             if let Err(error) = writer.log.write(self.space(), bytes) {
-                (writer.has_failed_append, writer.pace_address) = (true, 0);
+                (writer.has_failed_append, writer.pacer.next_address) = (true, 0);
                 return Err(error);
             }
         }
@@ -138,7 +148,7 @@ impl Engine {
             self.flush_everything(writer)?;
             writer.has_failed_append = false;
         }
-        if writer.log.address() >= writer.pace_address {
+        if writer.log.address() >= writer.pacer.next_address {
             self.pace(writer)?;
         }
         if writer.log.blocks_short(need.log_bytes) > 0 || self.short_of_space.load(Relaxed) {
@@ -160,7 +170,13 @@ impl Engine {
         writer.log.pad(self.space())?;
         let log_end = writer.position();
         let stored_bytes = self.stored_bytes(&self.version());
-        let fresh = self.sizes.memtable(log_end, next, stored_bytes, self.space().block_bytes);
+        let fresh = self.sizes.memtable(
+            &self.arenas,
+            log_end,
+            next,
+            stored_bytes,
+            self.space().block_bytes,
+        );
         writer.memtable = fresh;
         self.change_view(|view| {
             let memtable = std::mem::replace(&mut view.active, writer.memtable.memtable.clone());

@@ -6,8 +6,32 @@ use std::mem::MaybeUninit;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use parking_lot::Mutex;
+
+use crate::prefetch::prefetch;
+
+/// An append warms the processor's cache this far ahead, for the appends that follow.
+const WARMED_AHEAD_BYTES: usize = 256;
+
+type Cells = Box<[MaybeUninit<UnsafeCell<u8>>]>;
+
+/// Keeps the memory of the last arena for the next, which spares writers a fault on every page.
+#[derive(Default)]
+pub(crate) struct ArenaPool(Mutex<Cells>);
+
+impl ArenaPool {
+    pub(crate) fn release(&self) {
+        self.exchange(Cells::default());
+    }
+
+    fn exchange(&self, cells: Cells) -> Cells {
+        std::mem::replace(&mut self.0.lock(), cells)
+    }
+}
+
 pub(super) struct Arena {
-    cells: Box<[MaybeUninit<UnsafeCell<u8>>]>,
+    cells: Cells,
+    pool: Arc<ArenaPool>,
     /// The bytes below this are initialised and never change again.
     length: AtomicUsize,
 }
@@ -20,9 +44,10 @@ pub(super) struct Appender(Arc<Arena>);
 
 impl Arena {
     /// The memory is touched only as it is used.
-    pub(super) fn with_capacity(bytes: usize) -> (Arc<Arena>, Appender) {
-        let arena = Arena { cells: Box::new_uninit_slice(bytes), length: AtomicUsize::new(0) };
-        let arena = Arc::new(arena);
+    pub(super) fn with_capacity(pool: &Arc<ArenaPool>, bytes: usize) -> (Arc<Arena>, Appender) {
+        let spare = pool.exchange(Cells::default());
+        let cells = if spare.len() == bytes { spare } else { Box::new_uninit_slice(bytes) };
+        let arena = Arc::new(Arena { cells, pool: pool.clone(), length: AtomicUsize::new(0) });
         (arena.clone(), Appender(arena))
     }
 
@@ -31,6 +56,12 @@ impl Arena {
         let length = self.length.load(Ordering::Acquire);
         // SAFETY: the store of `length` released these bytes, which are in bounds and final.
         unsafe { std::slice::from_raw_parts(self.cells.as_ptr().cast(), length) }
+    }
+}
+
+impl Drop for Arena {
+    fn drop(&mut self) {
+        self.pool.exchange(std::mem::take(&mut self.cells));
     }
 }
 
@@ -54,6 +85,7 @@ impl Appender {
             end += part.len();
         }
         self.0.length.store(end, Ordering::Release);
+        self.0.cells.iter().skip(end + WARMED_AHEAD_BYTES).step_by(64).take(3).for_each(prefetch);
         Some(start)
     }
 }

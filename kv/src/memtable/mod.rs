@@ -14,6 +14,7 @@ use std::sync::{Arc, OnceLock};
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+pub(crate) use self::arena::ArenaPool;
 use self::arena::{Appender, Arena};
 use self::node::{NONE, Node};
 pub(crate) use self::order::MemtableCursor;
@@ -21,6 +22,7 @@ use self::order::Order;
 use crate::codec::Scratch;
 use crate::commit::{Operation, Operations};
 use crate::key::{self, Direction, Key, Span};
+use crate::prefetch::prefetch;
 use crate::removed_spans::{RemovedSpan, RemovedSpans};
 use crate::storage::{BlockName, Held, Stream};
 use crate::value::{Body, Entry, Value};
@@ -85,6 +87,12 @@ impl Memtable {
         let bucket = self.bucket(hash).load(Acquire);
         let newest = self.find(bucket, key, hash)?;
         Node::visible(self.arena.bytes(), newest, sequence)?.1.entry()
+    }
+
+    /// Readies the hash table for a key.
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: u64) {
+        prefetch(self.bucket(hash));
     }
 
     pub(crate) fn cursors(
@@ -161,12 +169,13 @@ pub(crate) struct MemtableWriter {
 impl MemtableWriter {
     /// A memtable for the writes after `sequence`, which go to the addresses `log`.
     pub(crate) fn new(
+        arenas: &Arc<ArenaPool>,
         arena_bytes: usize,
         sequence: u64,
         log: std::ops::Range<u64>,
         block_bytes: u64,
     ) -> Self {
-        let (arena, appender) = Arena::with_capacity(arena_bytes.min(NONE as usize));
+        let (arena, appender) = Arena::with_capacity(arenas, arena_bytes.min(NONE as usize));
         let buckets = (arena_bytes / ARENA_BYTES_PER_BUCKET).next_power_of_two();
         let first_serial = log.start / block_bytes;
         let memtable = Memtable {

@@ -9,10 +9,14 @@ use std::sync::Arc;
 use super::arena::Arena;
 use super::node::Node;
 use crate::key::{self, Direction};
+use crate::prefetch::prefetch;
 use crate::value::Entry;
 
 /// A run is merged into the one before it, unless that one is this many times longer.
 const RUN_RATIO: usize = 16;
+
+/// Key order is no order in the arena, so a cursor asks for nodes this far ahead.
+const PREFETCHED_NODES: usize = 6;
 
 #[derive(Clone, Copy)]
 struct Item {
@@ -129,6 +133,16 @@ impl MemtableCursor {
     #[inline]
     pub(crate) fn advance(&mut self) {
         self.index = self.direction.step(self.index);
+        let ahead = (0..PREFETCHED_NODES).fold(self.index, |index, _| self.direction.step(index));
+        if let Some(item) = self.run.items.get(ahead) {
+            self.arena
+                .bytes()
+                .iter()
+                .skip(item.offset as usize)
+                .step_by(64)
+                .take(3)
+                .for_each(prefetch);
+        }
         self.find_visible();
     }
 

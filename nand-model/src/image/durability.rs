@@ -17,6 +17,7 @@ impl Shared {
         let mut lengths = Vec::with_capacity(extents.len());
         for extent in extents {
             let (length, unsynced) = extent.unsynced(self)?;
+            extent.protect_unsynced(length);
             lengths.push(length);
             ranges.extend(unsynced);
         }
@@ -38,17 +39,17 @@ impl Shared {
     }
 
     /// Joins ranges that touch. If many remain, also joins them across whatever lies between,
-    /// except slots made ready for a writer, which would then be written twice.
+    /// except other writers' slots, which would then be written twice or in vain.
     fn merge(&self, mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
         ranges.sort_unstable_by_key(|range| range.start);
         join_where(&mut ranges, |gap| gap.end <= gap.start + PAGE_BYTES);
         if ranges.len() > MAX_SEPARATE_FLUSHES {
             let pool = self.pool.lock();
-            let slots_before = |offset| self.storage.layout.slots_within(offset);
+            let layout = self.storage.layout;
             join_where(&mut ranges, |gap| {
-                let slots = slots_before(gap.start)..slots_before(gap.end);
-                pool.ready.range(slots.clone()).next().is_none()
-                    && pool.preparing.is_none_or(|slot| !slots.contains(&slot))
+                // A range may end within its own slot, and that one does not count.
+                let first = layout.slots_within(gap.start + layout.slot_bytes() - 1);
+                !pool.has_dirty_slot(first..layout.slots_within(gap.end).max(first))
             });
         }
         ranges
@@ -138,8 +139,8 @@ impl Shared {
         self.storage.check_writable()?;
         let trimmed = self.trim();
         let written = std::mem::take(&mut self.pool.lock().written);
-        for (slot, (tenancy, bytes)) in written {
-            let length = bytes.load(Ordering::Acquire) as u32;
+        for (slot, (tenancy, progress)) in written {
+            let length = progress.written_bytes.load(Ordering::Acquire) as u32;
             if length != tenancy.length {
                 self.storage.write_label(slot, Label::Used(Tenancy { length, ..tenancy }))?;
             }

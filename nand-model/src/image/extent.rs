@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering};
 
 use super::file::mapping::Mapping;
-use super::format::{Label, REGION_BYTES, Tenancy};
+use super::format::{Label, PAGE_BYTES, REGION_BYTES, Tenancy};
 use super::owners::unknown;
-use super::pool::{Caching, Pace, Residue, Slot, Taken};
+use super::pool::{Caching, Pace, Progress, Residue, Slot, Taken};
 use super::storage::{Access, MAX_LOAD_BYTES};
 use super::{ImageError, OwnerId, Shared};
 
@@ -17,8 +17,14 @@ const APPENDING: u8 = 1;
 const SEALED: u8 = 2;
 const FREED: u8 = 3;
 
+/// A sync that adds less than this is small.
+const SMALL_SYNC_BYTES: u64 = REGION_BYTES / 2;
+
 /// After this many small syncs, a slot cached in large pieces is cached again in pages.
 const SMALL_SYNCS_BEFORE_SPLIT: u32 = 3;
+
+/// An append warms the processor's cache this far ahead, for the appends that follow.
+const WARMED_AHEAD_BYTES: u64 = 1536;
 
 /// The content of one slot of an [`Image`](super::Image): appended to, read anywhere, freed whole.
 ///
@@ -33,9 +39,7 @@ pub struct Extent {
     status: AtomicU8,
     label_is_durable: AtomicBool,
     small_syncs: AtomicU32,
-    synced_bytes: AtomicU64,
-    /// A copy of `written_bytes` that the image can reach when it closes.
-    bytes_at_close: Arc<AtomicU64>,
+    progress: Arc<Progress>,
     tenancy: Tenancy,
     slot: Slot,
 }
@@ -87,12 +91,15 @@ impl Extent {
             return Err(self.refusal("has no room for this append"));
         }
         let outcome = match &self.mapping {
-            Some(mapping) => mapping.write(self.start + written_bytes, bytes),
+            Some(mapping) => {
+                mapping.prefetch(self.start + written_bytes + WARMED_AHEAD_BYTES, bytes.len());
+                mapping.write(self.start + written_bytes, bytes)
+            }
             None => storage.file.write_at(self.start + written_bytes, bytes),
         };
         if outcome.is_ok() {
             self.written_bytes.store(end, Ordering::Release);
-            self.bytes_at_close.store(end, Ordering::Release);
+            self.progress.written_bytes.store(end, Ordering::Release);
         }
         self.status.store(if outcome.is_ok() { OPEN } else { SEALED }, Ordering::Release);
         outcome.map_err(storage.failed("write"))
@@ -154,8 +161,7 @@ impl Extent {
             status: OPEN.into(),
             label_is_durable: false.into(),
             small_syncs: 0.into(),
-            synced_bytes: 0.into(),
-            bytes_at_close: Arc::default(),
+            progress: Arc::default(),
             tenancy,
             slot: Slot { residue: Residue::Of(tenancy.owner), ..slot },
         }
@@ -188,11 +194,7 @@ impl Extent {
             return Err(error);
         }
         let extent = Self::new(shared, slot, tenancy);
-        shared
-            .pool
-            .lock()
-            .written
-            .insert(slot.index, (tenancy, Arc::clone(&extent.bytes_at_close)));
+        shared.pool.lock().written.insert(slot.index, (tenancy, Arc::clone(&extent.progress)));
         Ok(extent)
     }
 
@@ -204,7 +206,7 @@ impl Extent {
         if !std::ptr::eq(image, &*self.shared) {
             return Err(self.refusal("belongs to another image"));
         }
-        let synced_bytes = self.synced_bytes.load(Ordering::Acquire);
+        let synced_bytes = self.progress.synced_bytes.load(Ordering::Acquire);
         let written_bytes = self.written_bytes();
         let label = (!self.label_is_durable.load(Ordering::Acquire))
             .then(|| image.storage.layout.label(self.slot.index));
@@ -212,11 +214,24 @@ impl Extent {
         Ok((written_bytes, label.into_iter().chain(Some(data).filter(|data| !data.is_empty()))))
     }
 
+    /// Before it writes a page back, the host takes away the right to write it, and interrupts
+    /// every other core to say so. Mapping the pages anew, read-only, costs one interrupt for all.
+    pub(super) fn protect_unsynced(&self, written_bytes: u64) {
+        let first = self.progress.synced_bytes.load(Ordering::Acquire) / PAGE_BYTES * PAGE_BYTES;
+        let end = written_bytes / PAGE_BYTES * PAGE_BYTES;
+        if let Some(mapping) = self.mapping.as_ref().filter(|_| end >= first + SMALL_SYNC_BYTES) {
+            let range = self.start + first..self.start + end;
+            mapping.unmap_pages(range.clone());
+            mapping.populate(range, false);
+        }
+    }
+
     /// Records a sync up to `bytes`, and returns whether it added only a little.
     pub(super) fn note_durable(&self, bytes: u64) -> bool {
         self.label_is_durable.store(true, Ordering::Release);
-        let added = bytes.saturating_sub(self.synced_bytes.fetch_max(bytes, Ordering::AcqRel));
-        (1..REGION_BYTES / 2).contains(&added)
+        let added =
+            bytes.saturating_sub(self.progress.synced_bytes.fetch_max(bytes, Ordering::AcqRel));
+        (1..SMALL_SYNC_BYTES).contains(&added)
     }
 
     /// The host writes a cached piece whole, so each small sync of a large piece would write all

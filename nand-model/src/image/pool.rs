@@ -1,8 +1,9 @@
 //! Which slots are free, who has reserved how many, and how many to make ready. No I/O.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::format::Tenancy;
 use super::storage::Access;
@@ -69,6 +70,13 @@ impl Slot {
     }
 }
 
+/// How far an extent has got, where the image can see it.
+#[derive(Default)]
+pub(super) struct Progress {
+    pub(super) written_bytes: AtomicU64,
+    pub(super) synced_bytes: AtomicU64,
+}
+
 /// The answer to a request for a slot.
 pub(super) enum Taken {
     Ready(Slot),
@@ -93,11 +101,11 @@ pub(super) struct Pool {
     pub(super) holes: BTreeMap<u32, Slot>,
     /// The spare slot that upkeep is preparing.
     pub(super) preparing: Option<u32>,
-    /// The extents made since opening, with their lengths, for the close to record.
-    pub(super) written: BTreeMap<u32, (Tenancy, Arc<AtomicU64>)>,
+    /// The extents made since opening.
+    pub(super) written: BTreeMap<u32, (Tenancy, Arc<Progress>)>,
     /// For each owner, how many more allocations it was promised.
     pub(super) reserved: BTreeMap<u32, u64>,
-    pub(super) generations: std::ops::Range<u64>,
+    pub(super) generations: Range<u64>,
     pub(super) demand: Demand,
     pub(super) upkeep_wanted: bool,
     pub(super) closing: bool,
@@ -172,6 +180,16 @@ impl Pool {
     /// The lowest spare slot that needs no zeroing, or else the lowest.
     pub(super) fn take_spare(&mut self, owner: u32) -> Option<Slot> {
         take_safe(&mut self.spare, owner).or_else(|| Some(self.spare.pop_first()?.1))
+    }
+
+    /// Whether any of these slots has cached bytes that nobody has yet asked to be written.
+    pub(super) fn has_dirty_slot(&self, slots: Range<u32>) -> bool {
+        let is_dirty = |progress: &Progress| {
+            progress.written_bytes.load(Relaxed) > progress.synced_bytes.load(Relaxed)
+        };
+        self.ready.range(slots.clone()).next().is_some()
+            || self.preparing.is_some_and(|slot| slots.contains(&slot))
+            || self.written.range(slots).any(|(_, (_, progress))| is_dirty(progress))
     }
 
     pub(super) fn ready_for(&self, owner: u32) -> u64 {

@@ -10,7 +10,7 @@ const TICK_NS: u64 = 2_000_000_000;
 /// A slot that stays free this long loses its disk space.
 const SPARE_LIFE_NS: u64 = 6_000_000_000;
 /// The file grows by one part in this many beyond what is needed.
-const GROWTH_DIVISOR: u32 = 64;
+const GROWTH_DIVISOR: u32 = 256;
 
 impl Shared {
     /// Runs until the image closes. Failures are left for the writers to meet and report.

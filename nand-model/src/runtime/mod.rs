@@ -23,6 +23,9 @@ const VIRTUAL_EPOCH_UNIX_MS: u64 = 1_577_836_800_000;
 /// The kernel oversleeps by about half of this, so a paced wait spins through its last stretch.
 const PACED_SPIN_NS: u64 = 120_000;
 
+/// No sleep is this short, so a native wait that is spins.
+const NATIVE_SPIN_NS: u64 = 40_000;
+
 /// How time passes for a [`Runtime`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -119,6 +122,12 @@ impl Runtime {
     pub fn sleep_until_ns(&self, deadline_ns: u64) {
         let spin_ns = match &self.0 {
             Time::Virtual(now_ns) => return executor::sleep_until(now_ns, deadline_ns),
+            Time::Native(_) if deadline_ns <= self.now_ns() + NATIVE_SPIN_NS => {
+                while self.now_ns() < deadline_ns {
+                    std::hint::spin_loop();
+                }
+                return;
+            }
             Time::Native(_) => 0,
             Time::Paced(_) => PACED_SPIN_NS,
         };
