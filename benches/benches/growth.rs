@@ -13,7 +13,10 @@ use std::time::{Duration, Instant};
 use flashblox_benches::{scatter, scattered_key};
 use flashblox_kv::Db;
 
-const OPERATIONS: u64 = 2_000_000;
+const OPERATIONS: u64 = 1_000_000;
+
+/// One thread and two take turns this often, so that a drift in the host's speed meets both alike.
+const ROUNDS: u64 = 5;
 
 /// Thousands of operations a second.
 fn rate(threads: u64, count: u64, operation: impl Fn(u64) + Sync) -> f64 {
@@ -24,6 +27,16 @@ fn rate(threads: u64, count: u64, operation: impl Fn(u64) + Sync) -> f64 {
         }
     });
     count as f64 / start.elapsed().as_secs_f64() / 1e3
+}
+
+/// Prints the rate of one thread, and of two over that. `run` takes the threads and a fresh number.
+fn compare_threads(name: &str, run: impl Fn(u64, u64) -> f64) {
+    let mut seconds_per_thousand = [0.0; 2];
+    for (turn, threads) in (1..=2 * ROUNDS).zip([1, 2, 2, 1].into_iter().cycle()) {
+        seconds_per_thousand[threads as usize - 1] += 1.0 / run(threads, turn << 40);
+    }
+    let [one, two] = seconds_per_thousand.map(|seconds| ROUNDS as f64 / seconds);
+    println!("  {name}: {one:.0} k/s, two threads {:.2} times that", two / one);
 }
 
 /// Runs `work`, and gives the most that `gauge` showed meanwhile.
@@ -53,6 +66,10 @@ fn timed_open(path: &Path) -> (Db, f64) {
     (db, start.elapsed().as_secs_f64() * 1e3)
 }
 
+fn this_program() -> Command {
+    Command::new(std::env::current_exe().unwrap())
+}
+
 /// The child process: writes flat out until it is killed.
 fn write_until_killed(path: &str, value_bytes: usize) {
     let (db, value) = (Db::open(path).unwrap(), vec![7; value_bytes]);
@@ -65,8 +82,8 @@ fn write_until_killed(path: &str, value_bytes: usize) {
 }
 
 fn kill_a_writer(path: &Path, value_bytes: usize) {
-    let mut command = Command::new(std::env::current_exe().unwrap());
-    command.arg("--child").arg(path).arg(value_bytes.to_string()).stdout(Stdio::piped());
+    let mut command = this_program();
+    command.arg("--write").arg(path).arg(value_bytes.to_string()).stdout(Stdio::piped());
     let mut child = command.spawn().unwrap();
     BufReader::new(child.stdout.as_mut().unwrap()).lines().next();
     child.kill().unwrap();
@@ -90,20 +107,19 @@ fn grow(records: u64, value_bytes: usize) {
         let write = |number| db.insert(scattered_key(number), &value).unwrap();
         println!("  load: {:.0} k/s", rate(1, records, write));
         db.settle().unwrap();
-        rate(1, OPERATIONS, |number| read(&db, number));
-        let [one, two] = [1, 2]
-            .map(|threads| rate(threads, OPERATIONS, |number| read(&db, threads << 32 | number)));
-        println!("  read: {one:.0} k/s, two threads {:.2} times that", two / one);
+        rate(1, 2 * OPERATIONS, |number| read(&db, number));
+        compare_threads("read", |threads, first| {
+            rate(threads, OPERATIONS, |number| read(&db, first + number))
+        });
         println!(
             "  levels: {}, written per byte: {:.2}",
             db.stats().levels.len(),
             db.stats().write_amplification().unwrap()
         );
-        let [one, two] = [1, 2].map(|threads| {
+        compare_threads("write", |threads, first| {
             db.settle().unwrap();
-            rate(threads, OPERATIONS / 2, |number| write(threads << 40 | number))
+            rate(threads, OPERATIONS / 4, |number| write(first + number))
         });
-        println!("  write: {one:.0} k/s, two threads {:.2} times that", two / one);
     });
     println!("  peak heap: {heap_mib} MiB");
     let clean_ms = timed_open(&path).1;
@@ -164,10 +180,14 @@ fn space() {
 
 fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
-    if let [flag, path, value_bytes] = &arguments[..]
-        && flag == "--child"
-    {
-        return write_until_killed(path, value_bytes.parse().unwrap());
+    match &arguments[..] {
+        [flag, path, bytes] if flag == "--write" => {
+            return write_until_killed(path, bytes.parse().unwrap());
+        }
+        [flag, records, bytes] if flag == "--grow" => {
+            return grow(records.parse().unwrap(), bytes.parse().unwrap());
+        }
+        _ => {}
     }
     // `cargo test` runs benchmarks too, but without this flag.
     let is_benchmark = arguments.iter().any(|argument| argument == "--bench");
@@ -175,9 +195,10 @@ fn main() {
         is_benchmark && (arguments.len() == 1 || arguments.iter().any(|argument| argument == part))
     };
     for (part, records, value_bytes) in [("small", 2_000_000, 100), ("large", 1_000_000, 1000)] {
-        if is_wanted(part) {
-            grow(records, value_bytes);
-            grow(10 * records, value_bytes);
+        for records in [records, 10 * records].into_iter().filter(|_| is_wanted(part)) {
+            // A process for each size, so that none is charged with what the allocator kept of another.
+            let arguments = ["--grow".into(), records.to_string(), value_bytes.to_string()];
+            assert!(this_program().args(arguments).status().unwrap().success());
         }
     }
     if is_wanted("queue") {

@@ -30,7 +30,7 @@ pub struct Builder {
 impl Default for Builder {
     fn default() -> Self {
         let settings = Settings {
-            cache_bytes: 192 << 20,
+            cache_bytes: 128 << 20,
             write_buffer_bytes: 32 << 20,
             create: true,
             read_only: false,
@@ -40,7 +40,7 @@ impl Default for Builder {
 }
 
 impl Builder {
-    /// The most memory for table blocks, indexes and filters. The default is 192 MiB.
+    /// The most memory for table blocks, indexes and filters. The default is 128 MiB.
     pub fn cache_bytes(mut self, bytes: u64) -> Self {
         self.settings.cache_bytes = bytes;
         self

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use flashblox::Block;
 use smallvec::SmallVec;
 
 use super::{Engine, View};
@@ -11,6 +12,7 @@ use crate::error::Result;
 use crate::key;
 use crate::memtable::ReadPoint;
 use crate::removed_spans::RemovedSpans;
+use crate::storage::Piece;
 use crate::value::{Body, Entry, MAX_VALUE_BYTES, Pointer};
 
 const PROBES_PER_NOTICE: u64 = 1 << 16;
@@ -88,14 +90,37 @@ impl Engine {
         }
     }
 
-    /// Starts the first `bytes` of a large value on their way into the processor's cache.
+    /// Starts a large value on its way into the processor's cache.
     #[inline]
-    pub(super) fn prefetch_value(&self, view: &View, pointer: &Pointer, bytes: u64) {
-        if let Some(piece) = pointer.extent.pieces(self.space().block_bytes).next()
-            && let Some(block) = view.value_block(piece.block)
-        {
-            self.space().ssd.prefetch(block, piece.offset, piece.bytes.min(bytes) as usize);
+    pub(super) fn prefetch_value(&self, view: &View, pointer: &Pointer) {
+        if let Some((block, piece)) = self.first_piece(view, pointer) {
+            self.space().ssd.prefetch(block, piece.offset, piece.bytes as usize);
         }
+    }
+
+    /// Has the processor find the pages of large values, which is the slow part of reading them.
+    ///
+    /// Each step of one search needs the step before, so all the searches take each step together.
+    pub(super) fn prefetch_pages<'a>(
+        &self,
+        view: &View,
+        pointers: impl Iterator<Item = &'a Pointer>,
+    ) {
+        let pieces: SmallVec<[_; 16]> =
+            pointers.filter_map(|pointer| self.first_piece(view, pointer)).collect();
+        for (block, _) in &pieces {
+            std::hint::black_box(block.written_bytes());
+        }
+        for (block, piece) in pieces {
+            self.space().ssd.prefetch(block, piece.offset, 1);
+            self.space().ssd.prefetch(block, piece.offset + piece.bytes - 1, 1);
+        }
+    }
+
+    #[inline]
+    fn first_piece<'a>(&self, view: &'a View, pointer: &Pointer) -> Option<(&'a Block, Piece)> {
+        let piece = pointer.extent.pieces(self.space().block_bytes).next()?;
+        Some((view.value_block(piece.block)?, piece))
     }
 
     #[inline]
@@ -136,17 +161,19 @@ impl Reader<'_> {
         let if_live =
             |entry: Entry<'_>| if self.is_live(&entry) { found(entry).map(Some) } else { Ok(None) };
         let hash = key::hash(key);
+        // The memtables' hash tables and the tables' filters all miss the processor's cache at once.
+        self.view.memtables().for_each(|memtable| memtable.prefetch(hash));
+        let mut tables = SmallVec::<[_; 12]>::new();
+        for part in self.view.version.runs().filter_map(|run| run.part_for(key)) {
+            part.table.prefetch_filter(hash);
+            tables.push(&part.table);
+        }
         for memtable in self.view.memtables() {
             if let Some(entry) = memtable.get(key, hash, self.point.sequence) {
                 return if_live(entry);
             }
         }
         self.engine.count_probes(self.view, 1);
-        let mut tables = SmallVec::<[_; 12]>::new();
-        for part in self.view.version.runs().filter_map(|run| run.part_for(key)) {
-            part.table.prefetch_filter(hash);
-            tables.push(&part.table);
-        }
         for table in tables {
             if let Some(outcome) = table.get(&self.engine.shelf, (key, hash), if_live)? {
                 return Ok(outcome);

@@ -123,7 +123,7 @@ impl Scan {
         if self.wants_values
             && let Some(BatchRow { pointer: Some(next), .. }) = end.rows.get(end.yielded)
         {
-            engine.prefetch_value(&self.moment.view, next, next.extent.bytes);
+            engine.prefetch_value(&self.moment.view, next);
         }
         Ok(Some(Row {
             key: &end.bytes[row.key.clone()],
@@ -165,10 +165,8 @@ impl Scan {
             }
         }
         if self.wants_values {
-            // Finding a value's page is the slow part, and these searches overlap.
-            for pointer in end.rows.iter().skip(1).filter_map(|row| row.pointer.as_ref()) {
-                engine.prefetch_value(&self.moment.view, pointer, 1);
-            }
+            let pointers = end.rows.iter().filter_map(|row| row.pointer.as_ref());
+            engine.prefetch_pages(&self.moment.view, pointers);
         }
         end.failure.take_if(|_| end.rows.is_empty()).map_or(Ok(()), Err)
     }

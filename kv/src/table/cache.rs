@@ -16,7 +16,7 @@ use crate::error::Result;
 /// What an item costs besides its own heap: its allocation, its place in the queue.
 const ITEM_OVERHEAD_BYTES: usize = 160;
 
-const MISSES_BEFORE_ADMISSION: u8 = 7;
+const MISSES_BEFORE_ADMISSION: u8 = 15;
 
 pub(crate) struct Cache {
     capacity_bytes: usize,

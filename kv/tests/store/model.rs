@@ -423,5 +423,5 @@ fn blocks_larger_than_the_buffer_and_no_cache() {
 
 #[test]
 fn default_sizes() {
-    check_histories((512 << 10, 32 << 20, 192 << 20));
+    check_histories((512 << 10, 32 << 20, 128 << 20));
 }
