@@ -44,8 +44,8 @@ mod tree;
 mod value;
 
 pub use api::{
-    Batch, Builder, Compression, DEFAULT_KEYSPACE, Db, Iter, KeyRange, Keyspace, KeyspaceOptions,
-    LevelStats, Snapshot, Stats, Transaction,
+    Batch, Builder, Compression, DEFAULT_KEYSPACE, DEFAULT_VIRTUAL_SSD, Db, Iter, KeyRange,
+    Keyspace, KeyspaceOptions, LevelStats, Snapshot, Stats, Transaction,
 };
 pub use bytes::Bytes;
 pub use commit::MAX_BATCH_BYTES;

@@ -2,9 +2,10 @@
 
 #![allow(unsafe_code)]
 
+/// Starts loading the cache line at `address`, which may be any.
 #[inline]
 #[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), expect(unused_variables))]
-pub(crate) fn prefetch_line(address: *const u8) {
+pub fn prefetch_line(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch changes nothing and never faults, and every x86-64 has it.
     unsafe {

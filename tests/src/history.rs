@@ -6,11 +6,12 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, SystemTime};
 
 use flashblox_kv::crash::{CrashTest, Fault, Outcome};
-use flashblox_kv::{Compression, Db, Error, KeyspaceOptions};
+use flashblox_kv::{Builder, Compression, Db, Error, KeyspaceOptions};
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Random;
 
-const BLOCK_BYTES: u64 = 16 << 10;
+/// The erase block of [`crash_test`].
+pub const BLOCK_BYTES: u64 = 16 << 10;
 const KEYSPACES: [&str; 3] = ["default", "plain", "compressed"];
 const KEYS: u8 = 48;
 /// Each commit that failed may or may not have happened, and the check tries both.
@@ -24,11 +25,14 @@ pub fn crash_test(fault: Fault, seed: u64, commits: usize) -> CrashTest<'static,
     configure(CrashTest::new(program, check)).faults(&[fault])
 }
 
+/// The small buffers of [`crash_test`].
+pub fn store() -> Builder {
+    Db::builder().write_buffer_bytes(32 << 10).cache_bytes(64 << 10)
+}
+
 /// Gives a test the small blocks and buffers of [`crash_test`].
 pub fn configure<S: Default>(test: CrashTest<'_, S>) -> CrashTest<'_, S> {
-    test.store(Db::builder().write_buffer_bytes(32 << 10).cache_bytes(64 << 10))
-        .block_bytes(BLOCK_BYTES)
-        .capacity_bytes(96 * BLOCK_BYTES)
+    test.store(store()).block_bytes(BLOCK_BYTES).capacity_bytes(96 * BLOCK_BYTES)
 }
 
 /// A value, as the few numbers that make its bytes.

@@ -10,7 +10,7 @@ use crate::engine::Settings;
 use crate::error::{Error, Result};
 
 /// The virtual SSD that holds the store of a file opened by its path.
-const DEFAULT_SSD: &str = "default";
+pub const DEFAULT_VIRTUAL_SSD: &str = "default";
 
 /// Opens a store with other than the default settings. None of them is stored.
 ///
@@ -88,14 +88,15 @@ impl Builder {
             .read_only(read_only)
             .memory_map(self.memory_map)
             .open()?;
-        let ssd = match device.find_virtual_ssd(DEFAULT_SSD) {
+        let ssd = match device.find_virtual_ssd(DEFAULT_VIRTUAL_SSD) {
             Some(ssd) => ssd,
-            None if create => {
-                device.alloc_virtual_ssd(DEFAULT_SSD, VirtualSsdSpec::new(Isolation::Unisolated))?
-            }
+            None if create => device.alloc_virtual_ssd(
+                DEFAULT_VIRTUAL_SSD,
+                VirtualSsdSpec::new(Isolation::Unisolated),
+            )?,
             None => {
                 return Err(Error::NotFound {
-                    what: format!("a store named {DEFAULT_SSD:?} in {}", path.display()),
+                    what: format!("a store named {DEFAULT_VIRTUAL_SSD:?} in {}", path.display()),
                 });
             }
         };

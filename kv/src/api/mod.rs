@@ -14,7 +14,7 @@ mod store;
 mod transaction;
 
 pub use batch::Batch;
-pub use builder::Builder;
+pub use builder::{Builder, DEFAULT_VIRTUAL_SSD};
 pub use catalog::DEFAULT_KEYSPACE;
 pub use db::Db;
 pub use iter::Iter;

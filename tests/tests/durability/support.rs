@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use flashblox::{Device, Isolation, Runtime, SimulatedFile, VirtualSsd, VirtualSsdSpec};
-use flashblox_kv::{Builder, Db};
+use flashblox_kv::{Builder, DEFAULT_VIRTUAL_SSD, Db};
 use nand_model::{Drive, DriveConfig, Medium};
 use tempfile::TempDir;
 
@@ -21,8 +21,8 @@ pub(crate) fn small_store() -> Builder {
 pub(crate) fn ssd_on(device: &Device, quota_blocks: Option<u64>) -> VirtualSsd {
     let spec = VirtualSsdSpec::new(Isolation::Channel);
     let spec = quota_blocks.map_or(spec, |blocks| spec.capacity_bytes(blocks * BLOCK_BYTES));
-    let found = device.find_virtual_ssd("default");
-    found.unwrap_or_else(|| device.alloc_virtual_ssd("default", spec).unwrap())
+    let found = device.find_virtual_ssd(DEFAULT_VIRTUAL_SSD);
+    found.unwrap_or_else(|| device.alloc_virtual_ssd(DEFAULT_VIRTUAL_SSD, spec).unwrap())
 }
 
 /// A simulated host with one image file.

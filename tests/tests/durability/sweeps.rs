@@ -1,9 +1,12 @@
 //! A crash at every operation of a run that does all kinds of background work; then another in
 //! the recovery; then more writes, and all of it again.
 
+use flashblox::Device;
 use flashblox_kv::Db;
 use flashblox_kv::crash::{CrashTest, Fault};
 use flashblox_tests::history::{self, History};
+
+use crate::support::{Host, ssd_on};
 
 const SEED: u64 = 1;
 const COMMITS: usize = 120;
@@ -25,6 +28,23 @@ fn sweep(fault: Fault) {
     let crashes = test.crash_everywhere(SEED).unwrap();
     println!("{fault:?}: {crashes} points");
     assert!(crashes > COMMITS as u64);
+}
+
+#[test]
+fn the_swept_history_rolls_the_manifest_over() {
+    Host::run(SEED, |host| {
+        let image = Device::simulated_image(&host.runtime, &host.file);
+        let ssd = ssd_on(&image.block_bytes(history::BLOCK_BYTES).open().unwrap(), None);
+        // The third byte of a block's tag is its stream, and the manifest's is zero.
+        let first_manifest_block = || {
+            let tags = ssd.list_blocks().into_iter().map(|block| block.tag());
+            tags.filter(|tag| tag.to_be_bytes()[2] == 0).min().unwrap()
+        };
+        let db = history::store().open_on(ssd.clone()).unwrap();
+        let at_the_start = first_manifest_block();
+        History::default().run(&db, SEED, COMMITS).unwrap();
+        assert!(first_manifest_block() > at_the_start);
+    });
 }
 
 #[test]
