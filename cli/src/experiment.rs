@@ -1,13 +1,14 @@
 //! The arguments that every experiment takes.
 
-use std::fs;
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use flashblox_lab::{Progress, Report};
 use serde::Serialize;
 
+use crate::arguments::parse_setting;
 use crate::failure::{Failure, Outcome};
+use crate::files::{check_output_path, write_file};
 use crate::terminal;
 
 const PROGRESS_STEPS: u64 = 1_000;
@@ -24,7 +25,7 @@ pub(crate) struct ExperimentArgs {
 
     /// Also write a report with plots, as one HTML file
     #[arg(long, value_name = "FILE.html")]
-    pub(crate) report: Option<PathBuf>,
+    report: Option<PathBuf>,
 
     /// Also write the figures as CSV
     #[arg(long, value_name = "FILE.csv")]
@@ -32,7 +33,7 @@ pub(crate) struct ExperimentArgs {
 
     /// Also write the latencies as an HdrHistogram log
     #[arg(long, value_name = "FILE.hlog")]
-    hdr: Option<PathBuf>,
+    pub(crate) hdr: Option<PathBuf>,
 }
 
 impl ExperimentArgs {
@@ -40,11 +41,8 @@ impl ExperimentArgs {
     pub(crate) fn run<T>(
         &self,
         work: impl FnOnce(&Progress) -> Result<T, flashblox_lab::Error>,
-    ) -> Result<T, Failure> {
-        [&self.report, &self.csv, &self.hdr]
-            .into_iter()
-            .flatten()
-            .try_for_each(|path| check_output_path(path))?;
+    ) -> Outcome<T> {
+        self.check_files()?;
         let bar = terminal::progress_bar("", PROGRESS_STEPS);
         let shown = bar.clone();
         let outcome = work(&Progress::new(move |stage, fraction| {
@@ -55,17 +53,26 @@ impl ExperimentArgs {
         Ok(outcome?)
     }
 
-    pub(crate) fn writes_files(&self) -> bool {
-        self.report.is_some() || self.csv.is_some() || self.hdr.is_some()
+    pub(crate) fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.report, &self.csv, &self.hdr].into_iter().flatten()
+    }
+
+    pub(crate) fn check_files(&self) -> Outcome {
+        self.files().try_for_each(|path| check_output_path(path))
     }
 
     /// Prints the results as text or JSON, and writes the files that were asked for.
     pub(crate) fn emit(&self, results: &impl Serialize, report: &Report) -> Outcome {
-        let text = if self.json {
-            serde_json::to_string_pretty(results)? + "\n"
-        } else {
-            report.to_text()
-        };
+        self.emit_with_text(results, report, report.to_text())
+    }
+
+    pub(crate) fn emit_with_text(
+        &self,
+        results: &impl Serialize,
+        report: &Report,
+        text: String,
+    ) -> Outcome {
+        let text = if self.json { serde_json::to_string_pretty(results)? + "\n" } else { text };
         // A closed pipe must not cost the files.
         let printed = terminal::stdout().write_all(text.as_bytes());
         export(&self.report, || Some(report.to_html()))?;
@@ -75,37 +82,38 @@ impl ExperimentArgs {
     }
 }
 
+/// The drive of an experiment that has no scenario file.
+#[derive(clap::Args)]
+pub(crate) struct DriveArgs {
+    /// The drive: flashblox, ttflash, upi or dfc
+    #[arg(long, value_name = "NAME", default_value = "flashblox")]
+    pub(crate) preset: String,
+
+    /// Override a field of the drive, such as channels=8; may be repeated
+    #[arg(long, value_name = "FIELD=VALUE", value_parser = parse_setting)]
+    set: Vec<(String, String)>,
+}
+
+impl DriveArgs {
+    pub(crate) fn apply<T>(
+        &self,
+        experiment: T,
+        set: fn(T, &str, &str) -> Result<T, flashblox_lab::Error>,
+    ) -> Outcome<T> {
+        Ok(self
+            .set
+            .iter()
+            .try_fold(experiment, |experiment, (field, value)| set(experiment, field, value))?)
+    }
+}
+
 fn export(path: &Option<PathBuf>, render: impl FnOnce() -> Option<String>) -> Outcome {
     let Some(path) = path else { return Ok(()) };
     let Some(contents) = render() else {
         let path = path.display();
-        return Err(Failure::usage(format_args!(
-            "cannot write {path}: this experiment records no latencies"
-        )));
+        return Err(Failure::new(format_args!("cannot write {path}: no operation was timed")));
     };
     write_file(path, contents.as_bytes())?;
     terminal::note(format_args!("wrote {}", path.display()));
     Ok(())
-}
-
-/// Fails if no file could be made at `path`, without making one.
-pub(crate) fn check_output_path(path: &Path) -> Outcome {
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
-    let problem = match folder {
-        _ if path.is_dir() => "it is a folder".to_owned(),
-        Some(folder) if !folder.is_dir() => format!("there is no folder {}", folder.display()),
-        _ => return Ok(()),
-    };
-    Err(Failure::new(format_args!("cannot write {}: {problem}", path.display())))
-}
-
-pub(crate) fn write_file(path: &Path, contents: &[u8]) -> Outcome {
-    fs::write(path, contents)
-        .map_err(|error| Failure::new(format_args!("cannot write {}: {error}", path.display())))
-}
-
-/// Reads the value of a `--set FIELD=VALUE`.
-pub(crate) fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
-    let (field, value) = text.split_once('=').ok_or("expected FIELD=VALUE")?;
-    Ok((field.trim().to_owned(), value.trim().to_owned()))
 }

@@ -1,6 +1,8 @@
 //! How a command fails: a message and an exit status.
 
+use std::error::Error;
 use std::fmt::{self, Display};
+use std::io;
 use std::process::ExitCode;
 
 use crate::terminal;
@@ -10,23 +12,34 @@ pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 #[derive(Debug)]
 pub(crate) struct Failure {
     message: String,
-    status: u8,
+    kind: Kind,
+}
+
+/// Numbered by exit status.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Kind {
+    /// The reader of the results, `head` say, has all it wants.
+    ClosedPipe = 0,
+    Failed = 1,
+    Usage = 2,
 }
 
 impl Failure {
-    /// The work could not be done. Exit status 1.
+    /// The work could not be done.
     pub(crate) fn new(message: impl Display) -> Self {
-        Self { message: message.to_string(), status: 1 }
+        Self { message: message.to_string(), kind: Kind::Failed }
     }
 
-    /// The arguments are wrong. Exit status 2.
+    /// The arguments are wrong.
     pub(crate) fn usage(message: impl Display) -> Self {
-        Self { message: message.to_string(), status: 2 }
+        Self { message: message.to_string(), kind: Kind::Usage }
     }
 
     pub(crate) fn report(self) -> ExitCode {
-        terminal::note(format_args!("error: {}", self.message));
-        ExitCode::from(self.status)
+        if self.kind != Kind::ClosedPipe {
+            terminal::note(format_args!("error: {}", self.message));
+        }
+        ExitCode::from(self.kind as u8)
     }
 }
 
@@ -36,15 +49,22 @@ impl Display for Failure {
     }
 }
 
-impl<E: std::error::Error> From<E> for Failure {
+impl<E: Error + 'static> From<E> for Failure {
     fn from(error: E) -> Self {
+        let error: &(dyn Error + 'static) = &error;
         let mut message = error.to_string();
-        for cause in std::iter::successors(error.source(), |cause| cause.source()) {
+        for cause in std::iter::successors(error.source(), |&cause| cause.source()) {
             let cause = cause.to_string();
             if !message.contains(&cause) {
                 message = format!("{message}: {cause}");
             }
         }
-        Self::new(message)
+        let kind = match (error.downcast_ref().map(io::Error::kind), error.downcast_ref()) {
+            // Errors from files get their path before they come here.
+            (Some(io::ErrorKind::BrokenPipe), _) => Kind::ClosedPipe,
+            (_, Some(flashblox_lab::Error::Invalid { .. })) => Kind::Usage,
+            _ => Kind::Failed,
+        };
+        Self { message, kind }
     }
 }

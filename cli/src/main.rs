@@ -1,10 +1,11 @@
 //! The `blox` command.
 
+mod arguments;
 mod bytes;
 mod commands;
 mod experiment;
 mod failure;
-mod input;
+mod files;
 mod store;
 mod terminal;
 mod transfer;
@@ -27,8 +28,6 @@ fn main() -> ExitCode {
     let flushed = terminal::stdout().flush();
     match outcome.and_then(|()| Ok(flushed?)) {
         Ok(()) => ExitCode::SUCCESS,
-        // The reader, `head` say, has all it wants.
-        Err(_) if terminal::stdout_is_closed() => ExitCode::SUCCESS,
         Err(failure) => failure.report(),
     }
 }

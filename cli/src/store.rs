@@ -1,11 +1,13 @@
 //! The arguments that name a store, and the opening of it.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::builder::NonEmptyStringValueParser;
 use flashblox_kv::flashblox::Device;
 use flashblox_kv::{Db, Keyspace};
 
+use crate::bytes::{Notation, escaped};
 use crate::failure::{Failure, Outcome};
 use crate::terminal;
 
@@ -88,12 +90,34 @@ pub(crate) struct KeyspaceArg {
     pub(crate) name: String,
 }
 
+/// One key of a store.
+#[derive(clap::Args)]
+pub(crate) struct KeyArgs {
+    #[command(flatten)]
+    pub(crate) store: StoreArgs,
+
+    /// The key, byte for byte
+    key: OsString,
+
+    #[command(flatten)]
+    pub(crate) keyspace: KeyspaceArg,
+
+    #[command(flatten)]
+    pub(crate) notation: Notation,
+}
+
+impl KeyArgs {
+    pub(crate) fn key(&self) -> Outcome<Vec<u8>> {
+        self.notation.parse("KEY", &self.key)
+    }
+
+    pub(crate) fn not_found(&self) -> Failure {
+        Failure::new(format_args!("key not found: {}", escaped(self.key.as_encoded_bytes())))
+    }
+}
+
 /// Makes a command's writes survive a power cut, and reports what a drop would swallow.
 pub(crate) fn sync_and_close(db: Db) -> Outcome {
     db.sync()?;
     Ok(db.close()?)
-}
-
-pub(crate) fn missing_key(key: &std::ffi::OsStr) -> Failure {
-    Failure::new(format_args!("key not found: {}", crate::bytes::escaped(key.as_encoded_bytes())))
 }

@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -10,15 +9,10 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 static BUFFER: LazyLock<Mutex<BufWriter<io::Stdout>>> =
     LazyLock::new(|| Mutex::new(BufWriter::with_capacity(64 << 10, io::stdout())));
-static CLOSED: AtomicBool = AtomicBool::new(false);
 
 /// Buffered standard output, which `main` flushes. Unlike `println!` it survives a closed pipe.
 pub(crate) fn stdout() -> Stdout {
     Stdout
-}
-
-pub(crate) fn stdout_is_closed() -> bool {
-    CLOSED.load(Ordering::Relaxed)
 }
 
 pub(crate) struct Stdout;
@@ -26,7 +20,6 @@ pub(crate) struct Stdout;
 impl Stdout {
     fn with_buffer<T>(action: impl FnOnce(&mut dyn Write) -> io::Result<T>) -> io::Result<T> {
         action(&mut *BUFFER.lock().unwrap_or_else(PoisonError::into_inner)).map_err(|error| {
-            CLOSED.fetch_or(error.kind() == io::ErrorKind::BrokenPipe, Ordering::Relaxed);
             io::Error::new(error.kind(), format!("cannot write to standard output: {error}"))
         })
     }

@@ -2,21 +2,21 @@
 
 use std::fmt::Display;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// Why an experiment could not start or finish.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// A setting is unknown or impossible.
-    #[error("{message}")]
+    #[error("{reason}")]
     #[non_exhaustive]
     Invalid {
         /// What is wrong, and what would be right.
-        message: String,
+        reason: String,
     },
     /// A line of a scenario or trace cannot be used.
-    #[error("{file}, line {line}: {message}")]
+    #[error("{file}, line {line}: {reason}")]
     #[non_exhaustive]
     Line {
         /// The file's path, or the name of a built-in scenario.
@@ -24,40 +24,53 @@ pub enum Error {
         /// Counted from 1.
         line: u64,
         /// What is wrong, and what would be right.
-        message: String,
+        reason: String,
+    },
+    /// A scenario or trace as a whole cannot be used.
+    #[error("{file}: {reason}")]
+    #[non_exhaustive]
+    File {
+        /// The file's path.
+        file: String,
+        /// What is wrong, and what would be right.
+        reason: String,
     },
     /// A file could not be read.
-    #[error("{}: {cause}", path.display())]
+    #[error("cannot read {}: {cause}", path.display())]
     #[non_exhaustive]
     Io {
         /// The file.
         path: PathBuf,
-        /// What the operating system said.
+        /// What the operating system or the decompressor said.
         cause: io::Error,
     },
     /// The drive, a store or a workload failed during the run.
-    #[error("{message}")]
+    #[error("{reason}")]
     #[non_exhaustive]
     Failed {
         /// What failed, and where.
-        message: String,
+        reason: String,
     },
 }
 
 impl Error {
-    pub(crate) fn invalid(message: impl Display) -> Self {
-        Self::Invalid { message: message.to_string() }
+    pub(crate) fn invalid(reason: impl Display) -> Self {
+        Self::Invalid { reason: reason.to_string() }
     }
 
-    pub(crate) fn at_line(file: impl Display, line: u64, message: impl Display) -> Self {
-        Self::Line { file: file.to_string(), line, message: message.to_string() }
+    pub(crate) fn at_line(file: impl Display, line: u64, reason: impl Display) -> Self {
+        Self::Line { file: file.to_string(), line, reason: reason.to_string() }
+    }
+
+    pub(crate) fn in_file(path: &Path, reason: impl Display) -> Self {
+        Self::File { file: path.display().to_string(), reason: reason.to_string() }
     }
 
     pub(crate) fn io(path: impl Into<PathBuf>, cause: io::Error) -> Self {
         Self::Io { path: path.into(), cause }
     }
 
-    pub(crate) fn failed(message: impl Display) -> Self {
-        Self::Failed { message: message.to_string() }
+    pub(crate) fn failed(reason: impl Display) -> Self {
+        Self::Failed { reason: reason.to_string() }
     }
 }

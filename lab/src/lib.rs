@@ -1,6 +1,15 @@
 //! Repeatable tail-latency and wear experiments on a modelled SSD.
+//!
+//! | Experiment | Runs |
+//! |---|---|
+//! | [`Scenario`] | stores and traces as tenants of one drive |
+//! | [`Replay`] | a block [trace] on the conventional firmware, under each way to collect garbage |
+//! | [`lifetime::Lifetime`] | a drive to its death, under each wear policy |
+//! | [`uflip::Uflip`] | the uFLIP-OC micro-benchmarks |
+//!
+//! Each has a `seed`, which is 0 unless set, and a `run`. Its results serialise to the JSON of the
+//! `blox` command, and their `report` gives a [`Report`]: text, HTML and CSV.
 
-mod conventional;
 mod error;
 pub mod lifetime;
 mod parallel;
@@ -11,6 +20,7 @@ mod results;
 mod scenario;
 pub mod trace;
 pub mod uflip;
+mod ycsb;
 
 pub use error::Error;
 pub use progress::Progress;
@@ -18,5 +28,8 @@ pub use replay::Replay;
 pub use report::Report;
 pub use results::{DriveResult, Figures, Latency, Results, Run, TenantResult};
 pub use scenario::Scenario;
+pub use ycsb::YcsbResults;
 
-use report::{Bars, Cell, HeatMap, Plot, Table};
+/// Sizes are in binary units, and rates in decimal ones.
+const MIB: f64 = (1 << 20) as f64;
+const MB: f64 = 1e6;

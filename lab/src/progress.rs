@@ -40,13 +40,13 @@ impl Progress {
 
     /// For `count` pieces of work that go on at once. The whole is their mean.
     pub(crate) fn split(&self, count: usize) -> Vec<Self> {
-        let fractions = Arc::new(Mutex::new(vec![0.0; count]));
+        let fractions = Arc::new(Mutex::new((vec![0.0; count], 0.0)));
         let piece = |index: usize| {
             let (fractions, whole) = (fractions.clone(), self.clone());
             Self::new(move |stage, fraction| {
-                let mut fractions = fractions.lock();
-                fractions[index] = fraction;
-                whole.report_fraction(stage, fractions.iter().sum::<f64>() / count as f64);
+                let (fractions, sum) = &mut *fractions.lock();
+                *sum += fraction - std::mem::replace(&mut fractions[index], fraction);
+                whole.report_fraction(stage, *sum / count as f64);
             })
         };
         (0..count).map(piece).collect()

@@ -18,13 +18,13 @@ pub enum Error {
         reason: String,
     },
     /// A property is missing or has an impossible value.
-    #[error("{message}")]
+    #[error("{reason}")]
     #[non_exhaustive]
     Property {
         /// The property's name.
         name: String,
         /// Where it was set, what is wrong and what would be right.
-        message: String,
+        reason: String,
     },
     /// The host refused another thread.
     #[error("cannot start a client thread: {0}")]
@@ -33,6 +33,6 @@ pub enum Error {
 
 impl Error {
     pub(crate) fn property(name: &str, problem: impl std::fmt::Display) -> Self {
-        Self::Property { name: name.to_owned(), message: format!("{name} {problem}") }
+        Self::Property { name: name.to_owned(), reason: format!("{name} {problem}") }
     }
 }

@@ -4,29 +4,28 @@
 //! it on any [`Store`], under any clock.
 //!
 //! ```
-//! use std::time::Duration;
-//! use flashblox_ycsb::{MemoryStore, Operation, Properties, Runtime, Tenant, Workload};
+//! use flashblox_kv::Db;
+//! use flashblox_ycsb::{Operation, Properties, Runtime, Tenant, Workload};
 //!
+//! # let folder = tempfile::tempdir()?;
+//! # let path = folder.path().join("bench.blox");
 //! let workload = Workload::new(&Properties::builtin("b").expect("a to f are built in"))?;
-//! let tenant = Tenant::new("reader", workload, MemoryStore::new())
-//!     .threads(4)
-//!     .target_ops_per_s(2000.0)
-//!     .duration(Duration::from_secs(5));
+//! let tenant = Tenant::new("reader", workload, Db::open(path)?).threads(2);
 //!
-//! let measured = Runtime::simulate(|runtime| {
-//!     tenant.load(&runtime)?;
-//!     tenant.run(&runtime)
-//! })??;
-//! assert_eq!((measured.operations(), measured.failures()), (10_000, 0));
-//! let reads = measured.latency_ns(Operation::Read).expect("workload b reads");
-//! println!("read p99: {} ns", reads.value_at_percentile(99.0));
+//! tenant.load(&Runtime::native())?;
+//! let measured = tenant.run(&Runtime::native())?;
+//! assert_eq!((measured.operations(), measured.failures()), (1000, 0));
+//! let reads = measured.latency(Operation::Read).expect("workload b reads");
+//! println!("read p99: {} µs", reads.percentile_us(99.0));
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 mod client;
 mod error;
+mod latency;
 mod lengths;
 mod measurements;
+mod mix;
 mod operation;
 mod output;
 mod properties;
@@ -38,18 +37,20 @@ mod store;
 mod tenant;
 #[cfg(test)]
 mod testing;
-mod text;
+// Shared with the lab and the command line, and no part of the public interface.
+#[doc(hidden)]
+pub mod text;
 mod workload;
 mod zipfian;
 
 pub use error::Error;
-pub use flashblox::Runtime;
+pub use flashblox::{Runtime, WaitCause, Waits};
+pub use latency::Latency;
 pub use measurements::{Measurements, Sample};
 pub use operation::Operation;
 pub use output::Output;
 pub use properties::Properties;
 pub use running::Running;
-pub use store::{MemoryStore, Store, StoreError};
+pub use store::{Store, StoreError};
 pub use tenant::{DEFAULT_CPU_COST, Phase, Tenant};
-pub use text::{TextError, decode_text, text_reader};
 pub use workload::Workload;

@@ -1,11 +1,10 @@
-//! Latencies and counts.
+//! What a phase counts and times.
 
 use std::time::Duration;
 
 use flashblox::Waits;
-use hdrhistogram::Histogram;
 
-use crate::Operation;
+use crate::{Latency, Operation};
 
 /// One finished operation, as an [observer](crate::Tenant::observer) sees it. Times are those of
 /// the runtime's clock.
@@ -73,44 +72,15 @@ pub(crate) struct Timing {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Latencies {
-    /// Made with the first latency.
-    pub(crate) histogram: Option<Histogram<u64>>,
-    pub(crate) total_ns: u128,
-}
-
-impl Latencies {
-    pub(crate) fn record(&mut self, latency_ns: u64) {
-        self.total_ns += u128::from(latency_ns);
-        if self.histogram.is_none() {
-            self.histogram = Histogram::new(3).ok();
-        }
-        if let Some(histogram) = &mut self.histogram {
-            // A histogram that resizes itself takes any value.
-            let _ = histogram.record(latency_ns);
-        }
-    }
-
-    fn add(&mut self, other: &Self) {
-        self.total_ns += other.total_ns;
-        match (&mut self.histogram, &other.histogram) {
-            (Some(ours), Some(theirs)) => *ours += theirs,
-            (None, theirs) => self.histogram.clone_from(theirs),
-            (Some(_), None) => {}
-        }
-    }
-}
-
-#[derive(Clone, Debug, Default)]
 pub(crate) struct Series {
-    pub(crate) actual: Latencies,
-    intended: Latencies,
+    pub(crate) actual: Latency,
+    intended: Latency,
 }
 
 impl Series {
     /// Without a target every call is due when it starts.
-    pub(crate) fn intended(&self) -> &Latencies {
-        if self.intended.histogram.is_some() { &self.intended } else { &self.actual }
+    pub(crate) fn intended(&self) -> &Latency {
+        if self.intended.count() > 0 { &self.intended } else { &self.actual }
     }
 
     fn add(&mut self, other: &Self) {
@@ -176,8 +146,9 @@ impl Measurements {
 
     /// Latencies of the operations that succeeded, counted from when each was due. As in YCSB,
     /// the two halves of a read-modify-write also count as a read and an update.
-    pub fn latency_ns(&self, operation: Operation) -> Option<&Histogram<u64>> {
-        self.tallies[operation as usize].succeeded.intended().histogram.as_ref()
+    pub fn latency(&self, operation: Operation) -> Option<&Latency> {
+        let latency = self.tallies[operation as usize].succeeded.intended();
+        (latency.count() > 0).then_some(latency)
     }
 
     pub(crate) fn record(&mut self, timing: Timing) {

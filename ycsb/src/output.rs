@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
-use crate::measurements::{Call, Latencies, Series, Status};
+use crate::measurements::{Call, Series, Status};
 use crate::running::nanoseconds;
 use crate::settings::Settings;
-use crate::{Error, Measurements, Running};
+use crate::{Error, Latency, Measurements, Running};
 
 /// Formats measurements as YCSB does, following a workload's properties.
 #[derive(Clone, Debug)]
@@ -163,9 +163,8 @@ impl Output {
         name: &str,
         series: &'a Series,
     ) -> impl Iterator<Item = Block<'a>> + use<'a> {
-        let block = |prefix: &str, latencies: &'a Latencies| {
-            let histogram = latencies.histogram.as_ref()?;
-            let mean_us = latencies.total_ns as f64 / (1000.0 * histogram.len() as f64);
+        let block = |prefix: &str, latency: &'a Latency| {
+            let (histogram, mean_us) = (latency.histogram_ns.as_ref()?, latency.mean_us());
             Some(Block { name: format!("{prefix}{name}"), histogram, mean_us })
         };
         // YCSB adds the prefix only when there are two series to tell apart.

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use crate::{Error, decode_text};
+use crate::{Error, text};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
@@ -67,7 +67,7 @@ impl Properties {
         Some(properties)
     }
 
-    /// Reads a workload file in any encoding that [`decode_text`] knows.
+    /// Reads a workload file in UTF-8, UTF-16, UTF-32 or ISO-8859-1, with any line endings.
     ///
     /// # Errors
     /// The file cannot be read, is not text, or is over 16 MiB.
@@ -129,7 +129,7 @@ pub(crate) fn read_text(path: &Path) -> Result<String, Error> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(error("over 16 MiB, too large to describe a workload".into()));
     }
-    decode_text(&bytes).map_err(|cause| error(cause.to_string()))
+    text::decode(&bytes).map_err(|cause| error(cause.to_string()))
 }
 
 /// Includes the zero-width characters that come with text pasted from a web page.

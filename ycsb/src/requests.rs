@@ -164,7 +164,7 @@ mod tests {
 
     fn draws(properties: &str, inserts: u64) -> Draws {
         let workload = workload(properties).unwrap();
-        let counters = Counters::new(workload.record_count());
+        let counters = Counters::new(workload.records());
         for _ in 0..inserts {
             counters.finish_insert(counters.begin_insert());
         }

@@ -82,7 +82,7 @@ impl<'a> Settings<'a> {
     }
 
     pub(crate) fn invalid(&self, name: &str, problem: impl Display) -> Error {
-        Error::Property { name: name.to_owned(), message: self.describe(name, problem) }
+        Error::Property { name: name.to_owned(), reason: self.describe(name, problem) }
     }
 
     pub(crate) fn warn(&mut self, name: &str, problem: impl Display) {
@@ -105,7 +105,9 @@ impl<'a> Settings<'a> {
             if self.asked.contains(name.as_str()) {
                 continue;
             }
-            let similar = self.asked.iter().map(|known| (edit_distance(name, known), *known)).min();
+            let typed = shorten(name);
+            let distance = |known| strsim::levenshtein(&typed, known);
+            let similar = self.asked.iter().map(|&known| (distance(known), known)).min();
             match similar.filter(|&(distance, known)| distance <= 2.min(known.len() / 4)) {
                 Some((_, known)) => self.warn(name, format!("ignored; did you mean {known}?")),
                 None => self.warn(name, "ignored; it has no effect here"),
@@ -134,17 +136,4 @@ fn parse_count(text: &str) -> Option<u64> {
 /// Java allows a type suffix, as in `0.5f`.
 fn parse_number(text: &str) -> Option<f64> {
     text.strip_suffix(['f', 'F', 'd', 'D']).unwrap_or(text).replace('_', "").parse().ok()
-}
-
-fn edit_distance(typed: &str, known: &str) -> usize {
-    let mut row: Vec<usize> = (0..=known.len()).collect();
-    for (done, typed) in typed.bytes().take(80).enumerate() {
-        let mut diagonal = std::mem::replace(&mut row[0], done + 1);
-        for (column, known) in known.bytes().enumerate() {
-            let replaced = diagonal + usize::from(typed != known);
-            diagonal = row[column + 1];
-            row[column + 1] = replaced.min(diagonal + 1).min(row[column] + 1);
-        }
-    }
-    row[known.len()]
 }

@@ -1,16 +1,41 @@
 //! What the driver needs of a store.
 
-use std::collections::BTreeMap;
-use std::ops::Bound;
-use std::sync::Arc;
-
 use flashblox_kv::{Db, Keyspace};
-use parking_lot::RwLock;
 
 /// Any failure of a store. The driver counts it and keeps the first one's message.
 pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
 
 /// An ordered map of bytes that many clients can use at once.
+///
+/// ```
+/// use std::collections::BTreeMap;
+/// use std::sync::Mutex;
+/// use flashblox_ycsb::{Properties, Runtime, Store, StoreError, Tenant, Workload};
+///
+/// #[derive(Default)]
+/// struct Map(Mutex<BTreeMap<Vec<u8>, Vec<u8>>>);
+///
+/// impl Store for Map {
+///     fn read(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError> {
+///         Ok(self.0.lock().unwrap().get(key).map(|found| value.extend(found)).is_some())
+///     }
+///
+///     fn write(&self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
+///         self.0.lock().unwrap().insert(key.into(), value.into());
+///         Ok(())
+///     }
+///
+///     fn scan(&self, start: &[u8], limit: usize, visit: &mut dyn FnMut(&[u8])) -> Result<(), StoreError> {
+///         self.0.lock().unwrap().range(start.to_vec()..).take(limit).for_each(|(_, value)| visit(value));
+///         Ok(())
+///     }
+/// }
+///
+/// let workload = Workload::new(&Properties::builtin("e").unwrap())?;
+/// let loaded = Tenant::new("map", workload, Map::default()).load(&Runtime::native())?;
+/// assert_eq!(loaded.operations(), 1000);
+/// # Ok::<(), flashblox_ycsb::Error>(())
+/// ```
 pub trait Store: Send + Sync + 'static {
     /// Puts the key's value in `value`, which is empty, and says whether there was one.
     fn read(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError>;
@@ -66,39 +91,5 @@ impl Store for Db {
         visit: &mut dyn FnMut(&[u8]),
     ) -> Result<(), StoreError> {
         <Keyspace as Store>::scan(self, start, limit, visit)
-    }
-}
-
-/// A `BTreeMap` behind a lock: the baseline for a store that does no I/O. Clones share the map.
-#[derive(Clone, Debug, Default)]
-pub struct MemoryStore(Arc<RwLock<BTreeMap<Vec<u8>, Vec<u8>>>>);
-
-impl MemoryStore {
-    /// An empty store.
-    pub fn new() -> Self {
-        Self::default()
-    }
-}
-
-impl Store for MemoryStore {
-    fn read(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError> {
-        Ok(self.0.read().get(key).map(|found| value.extend_from_slice(found)).is_some())
-    }
-
-    fn write(&self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
-        self.0.write().insert(key.to_vec(), value.to_vec());
-        Ok(())
-    }
-
-    fn scan(
-        &self,
-        start: &[u8],
-        limit: usize,
-        visit: &mut dyn FnMut(&[u8]),
-    ) -> Result<(), StoreError> {
-        let map = self.0.read();
-        let from_start = map.range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
-        from_start.take(limit).for_each(|(_, value)| visit(value));
-        Ok(())
     }
 }

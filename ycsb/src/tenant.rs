@@ -31,6 +31,7 @@ pub enum Phase {
 /// Its random choices follow from its seed and its name alone, so other tenants do not change
 /// them. To run several at once, [start](Self::start) them all and then join each.
 #[derive(Clone)]
+#[must_use]
 pub struct Tenant {
     name: String,
     pub(crate) workload: Workload,
@@ -149,7 +150,7 @@ impl Tenant {
                 (workload.loading.records, workload.target_ops_per_s(), workload.time_limit)
             }
             (Phase::Run, duration) => (
-                if duration.is_some() { 0 } else { workload.operation_count() },
+                if duration.is_some() { 0 } else { workload.operation_count },
                 self.target_ops_per_s.or(workload.target_ops_per_s()),
                 duration.or(workload.time_limit),
             ),

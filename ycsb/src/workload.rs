@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::lengths::Lengths;
-use crate::operation::Mix;
+use crate::mix::Mix;
 use crate::record::Schema;
 use crate::requests::{Population, Requests};
 use crate::settings::Settings;
@@ -29,7 +29,8 @@ pub struct Workload {
     pub(crate) loading: Loading,
     pub(crate) time_limit: Option<Duration>,
     pub(crate) spins: bool,
-    operation_count: u64,
+    /// 0 sets no limit.
+    pub(crate) operation_count: u64,
     threads: usize,
     target_ops_per_s: Option<f64>,
     table: Option<String>,
@@ -87,13 +88,8 @@ impl Workload {
     }
 
     /// The `recordcount` property.
-    pub fn record_count(&self) -> u64 {
+    pub fn records(&self) -> u64 {
         self.population.record_count
-    }
-
-    /// The `operationcount` property; 0 sets no limit.
-    pub fn operation_count(&self) -> u64 {
-        self.operation_count
     }
 
     /// The most bytes that one record's key and value take together.
@@ -226,7 +222,7 @@ mod tests {
         for class in ["com.yahoo.ycsb.workloads.CoreWorkload", "core", "CoreWorkload"] {
             let extra = "mongodb.url=x fieldcuont=3 hotspotopnfraction=junk measurementtype=raw";
             let workload = workload(&format!("workload={class} recordcount=1e3 {extra}")).unwrap();
-            assert_eq!(workload.record_count(), 1000);
+            assert_eq!(workload.records(), 1000);
             assert_eq!(
                 workload.warnings(),
                 [
@@ -255,11 +251,11 @@ mod tests {
         #![proptest_config(seeded_cases(1024))]
         #[test]
         fn a_mutated_file_is_usable_or_refused(bytes in mutated(SAMPLE.into())) {
-            let Ok(text) = crate::decode_text(&bytes) else { return Ok(()) };
+            let Ok(text) = crate::text::decode(&bytes) else { return Ok(()) };
             if let Ok(mut workload) = Workload::new(&Properties::parse(&text, "w".as_ref())) {
-                let counters = crate::requests::Counters::new(workload.record_count());
+                let counters = crate::requests::Counters::new(workload.records());
                 let record = workload.requests.draw(&mut random(), &counters);
-                prop_assert!(record < workload.record_count());
+                prop_assert!(record < workload.records());
             }
         }
     }

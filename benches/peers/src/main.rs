@@ -38,11 +38,11 @@ impl Figures {
     }
 
     fn tail(&mut self, name: &str, measured: &Measurements, operation: Operation) {
-        let at_ns = |quantile| {
-            measured.latency_ns(operation).map_or(0, |all| all.value_at_quantile(quantile)) as f64
+        let at_us = |percentile| {
+            measured.latency(operation).map_or(0.0, |latency| latency.percentile_us(percentile))
         };
-        self.cost(format!("{name}, p99.9 write, µs"), at_ns(0.999) / 1e3);
-        self.cost(format!("{name}, slowest write, ms"), at_ns(1.0) / 1e6);
+        self.cost(format!("{name}, p99.9 write, µs"), at_us(99.9));
+        self.cost(format!("{name}, slowest write, ms"), at_us(100.0) / 1e3);
     }
 }
 

@@ -9,7 +9,7 @@ use clap::builder::NonEmptyStringValueParser;
 use flashblox_kv::{Db, Keyspace, KeyspaceOptions};
 
 use crate::failure::{Failure, Outcome};
-use crate::input::{Input, cannot_read};
+use crate::files::{Input, cannot_read};
 use crate::store::{Access, DEFAULT_KEYSPACE, StoreArgs, sync_and_close};
 use crate::terminal::{self, counted};
 use crate::transfer::{Entry, Reader};
@@ -30,8 +30,8 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> Outcome {
     let Input { name, bytes, reader } = Input::open(&args.file)?;
     let progress = terminal::progress_bar("importing", bytes);
-    let text = flashblox_ycsb::text_reader(progress.wrap_read(reader));
-    let mut reader = Reader::new(text.map_err(|error| cannot_read(&name, error))?);
+    let reader = Reader::new(progress.wrap_read(reader));
+    let mut reader = reader.map_err(|error| cannot_read(&name, error))?;
     let bad_line = |line, problem: Failure, imported| {
         let imported = counted(imported, "record");
         Failure::new(format_args!("{name}: line {line}: {problem} (imported {imported} before it)"))

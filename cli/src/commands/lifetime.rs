@@ -1,12 +1,12 @@
 //! `blox lifetime`: runs a drive to its death under each wear policy.
 
-use flashblox_lab::Error;
 use flashblox_lab::lifetime::{Lifetime, WearPolicy, Workload};
 
-use crate::experiment::{ExperimentArgs, parse_setting};
+use crate::experiment::{DriveArgs, ExperimentArgs};
 use crate::failure::{Failure, Outcome};
 
 #[derive(clap::Args)]
+#[command(mut_arg("hdr", |hdr| hdr.hide(true)))]
 pub(crate) struct Args {
     /// Who wears the drive out: channel-killer, die-killer or mixed
     #[arg(long, value_name = "NAME", default_value = "channel-killer")]
@@ -45,38 +45,27 @@ pub(crate) struct Args {
     #[arg(long, value_name = "SHARE", default_value_t = 1.0)]
     live_share: f64,
 
-    /// The drive: flashblox, ttflash, upi or dfc
-    #[arg(long, value_name = "NAME", default_value = "flashblox")]
-    preset: String,
-
-    /// Override a field of the drive, such as channels=8 or rated_erase_cycles=3000
-    #[arg(long, value_name = "FIELD=VALUE", value_parser = parse_setting)]
-    set: Vec<(String, String)>,
+    #[command(flatten)]
+    drive: DriveArgs,
 
     #[command(flatten)]
     experiment: ExperimentArgs,
 }
 
 pub(crate) fn run(args: Args) -> Outcome {
-    let lifetime = configure(&args).map_err(Failure::usage)?;
-    let results = args.experiment.run(|progress| lifetime.run(progress))?;
-    args.experiment.emit(&results, &results.report())
-}
-
-fn configure(args: &Args) -> Result<Lifetime, Error> {
-    let mut lifetime = Lifetime::new(args.workload)
-        .preset(&args.preset)?
-        .policies(args.policy.iter().copied())
-        .live_share(args.live_share)
-        .erase_mb_per_s(args.erase_mb_per_s.iter().copied());
-    for (field, value) in &args.set {
-        lifetime = lifetime.set(field, value)?;
+    if args.experiment.hdr.is_some() {
+        return Err(Failure::usage("lifetime records no latencies, so it takes no --hdr"));
     }
+    let lifetime = Lifetime::new(args.workload, &args.drive.preset)?
+        .policies(args.policy)
+        .live_share(args.live_share)
+        .erase_mb_per_s(args.erase_mb_per_s);
+    let mut lifetime = args.drive.apply(lifetime, Lifetime::set)?;
     lifetime = args.experiment.seed.into_iter().fold(lifetime, Lifetime::seed);
     lifetime = args.killers.into_iter().fold(lifetime, Lifetime::killers);
     lifetime = args.tenants.into_iter().fold(lifetime, Lifetime::tenants);
     lifetime = args.tenancy_days.into_iter().fold(lifetime, Lifetime::tenancy_days);
     lifetime = args.drives.into_iter().fold(lifetime, Lifetime::drives);
-    lifetime.check()?;
-    Ok(lifetime)
+    let results = args.experiment.run(|progress| lifetime.run(progress))?;
+    args.experiment.emit(&results, &results.report())
 }

@@ -20,7 +20,7 @@ mod ycsb;
 pub(crate) use ycsb::respell;
 
 use crate::failure::Outcome;
-use crate::store::StoreArgs;
+use crate::store::{KeyArgs, StoreArgs};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -29,7 +29,8 @@ pub(crate) enum Command {
     /// Print a key's value
     Get(get::Args),
     /// Remove a key
-    Delete(delete::Args),
+    #[command(allow_negative_numbers = true)]
+    Delete(KeyArgs),
     /// Print keys and values in order
     Scan(scan::Args),
     /// Add records from an export or a RocksDB dump
@@ -45,7 +46,7 @@ pub(crate) enum Command {
     /// Write a consistent copy of a store to a new file
     Checkpoint(checkpoint::Args),
     /// Load or run a YCSB workload on a store
-    Ycsb(ycsb::Args),
+    Ycsb(Box<ycsb::Args>),
     /// Run the uFLIP-OC micro-benchmarks on a modelled drive
     Uflip(uflip::Args),
     /// Run a drive to its death under each wear policy
@@ -71,7 +72,7 @@ impl Command {
             Self::Verify(args) => verify::run(args),
             Self::Compact(args) => compact::run(args),
             Self::Checkpoint(args) => checkpoint::run(args),
-            Self::Ycsb(args) => ycsb::run(args),
+            Self::Ycsb(args) => ycsb::run(*args),
             Self::Uflip(args) => uflip::run(args),
             Self::Lifetime(args) => lifetime::run(*args),
             Self::Run(args) => run::run(args),

@@ -7,19 +7,16 @@ use std::time::Duration;
 
 use flashblox_kv::MAX_VALUE_BYTES;
 
-use crate::bytes::Notation;
+use crate::arguments::parse_seconds;
 use crate::failure::{Failure, Outcome};
-use crate::input::{Input, cannot_read};
-use crate::store::{Access, KeyspaceArg, StoreArgs, sync_and_close};
+use crate::files::{Input, cannot_read};
+use crate::store::{Access, KeyArgs, sync_and_close};
 
 #[derive(clap::Args)]
 #[command(allow_negative_numbers = true)]
 pub(crate) struct Args {
     #[command(flatten)]
-    store: StoreArgs,
-
-    /// The key to set
-    key: OsString,
+    entry: KeyArgs,
 
     /// Its new value
     #[arg(required_unless_present = "value_file")]
@@ -32,22 +29,17 @@ pub(crate) struct Args {
     /// Let the key expire after this time
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     ttl_s: Option<Duration>,
-
-    #[command(flatten)]
-    keyspace: KeyspaceArg,
-
-    #[command(flatten)]
-    notation: Notation,
 }
 
 pub(crate) fn run(args: Args) -> Outcome {
-    let key = args.notation.parse("KEY", &args.key)?;
+    let entry = &args.entry;
+    let key = entry.key()?;
     let value = match &args.value_file {
         Some(path) => read_value(path)?,
-        None => args.notation.parse("VALUE", &args.value.unwrap_or_default())?,
+        None => entry.notation.parse("VALUE", &args.value.unwrap_or_default())?,
     };
-    let db = args.store.open(Access::Create)?;
-    let keyspace = db.keyspace(&args.keyspace.name)?;
+    let db = entry.store.open(Access::Create)?;
+    let keyspace = db.keyspace(&entry.keyspace.name)?;
     match args.ttl_s {
         Some(ttl) => keyspace.insert_with_ttl(key, value, ttl)?,
         None => keyspace.insert(key, value)?,
@@ -67,9 +59,4 @@ fn read_value(path: &Path) -> Outcome<Vec<u8>> {
         )));
     }
     Ok(value)
-}
-
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|&seconds| seconds > 0.0);
-    seconds.and_then(|s| Duration::try_from_secs_f64(s).ok()).ok_or("must be a number above 0")
 }

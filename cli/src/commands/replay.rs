@@ -3,13 +3,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use flashblox_lab::Replay;
 use flashblox_lab::trace::{Format, TimeUnit, Trace, TraceSource};
-use flashblox_lab::{Error, Replay};
 
-use crate::experiment::{ExperimentArgs, parse_setting};
+use crate::arguments::parse_seconds;
+use crate::experiment::{DriveArgs, ExperimentArgs};
 use crate::failure::{Failure, Outcome};
 
 #[derive(clap::Args)]
+#[command(mut_arg("preset", |preset| preset.default_value("ttflash")))]
+#[command(mut_arg("set", |set| set.help("Override a field of the drive or its firmware, such as queue_depth=8; may be repeated")))]
 pub(crate) struct Args {
     /// A trace file, plain or gzipped, or synthetic:NAME
     trace: PathBuf,
@@ -19,7 +22,7 @@ pub(crate) struct Args {
     format: Option<Format>,
 
     /// The unit of the time column, where the file cannot tell
-    #[arg(long, value_name = "ns|us|ms")]
+    #[arg(long, value_name = "ns|us|ms|s")]
     time_unit: Option<TimeUnit>,
 
     /// Play only the requests to this device
@@ -38,10 +41,6 @@ pub(crate) struct Args {
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     duration_s: Option<Duration>,
 
-    /// The drive: ttflash, flashblox, upi or dfc
-    #[arg(long, value_name = "NAME", default_value = "ttflash")]
-    preset: String,
-
     /// GC modes to compare: none, base, controller, preemptive, plane, gtr, rgc, ttflash, or all
     #[arg(
         long,
@@ -51,9 +50,8 @@ pub(crate) struct Args {
     )]
     gc: Vec<String>,
 
-    /// Override a field of the drive or its firmware, such as victim_live_share=0.5
-    #[arg(long, value_name = "FIELD=VALUE", value_parser = parse_setting)]
-    set: Vec<(String, String)>,
+    #[command(flatten)]
+    drive: DriveArgs,
 
     #[command(flatten)]
     experiment: ExperimentArgs,
@@ -61,9 +59,10 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Outcome {
     let seed = args.experiment.seed.unwrap_or(0);
-    let replay = configure(&args, open(&args, seed)?).map_err(Failure::usage)?.seed(seed);
+    let replay = Replay::new(open(&args, seed)?, &args.drive.preset)?.gc_modes(&args.gc)?;
+    let replay = args.drive.apply(replay, Replay::set)?.seed(seed);
     let results = args.experiment.run(|progress| replay.run(progress))?;
-    args.experiment.emit(&results, &replay.report(&results))
+    args.experiment.emit(&results, &results.report())
 }
 
 fn open(args: &Args, seed: u64) -> Outcome<Trace> {
@@ -73,25 +72,9 @@ fn open(args: &Args, seed: u64) -> Outcome<Trace> {
     source = args.time_unit.into_iter().fold(source, TraceSource::time_unit);
     source = args.device.as_deref().into_iter().fold(source, TraceSource::device);
     source = args.duration_s.into_iter().fold(source, TraceSource::duration);
-    let trace = source.open().map_err(|error| match error.is_usage() {
-        true => Failure::usage(error),
-        false => error.into(),
-    })?;
+    let trace = source.open()?;
     if args.duration_s.is_some() && !trace.is_synthetic() {
         return Err(Failure::usage("--duration-s is for synthetic traces; a file is played whole"));
     }
     Ok(trace)
-}
-
-fn configure(args: &Args, trace: Trace) -> Result<Replay, Error> {
-    let replay = Replay::new(trace, &args.preset)?.gc_modes(&args.gc)?;
-    let replay =
-        args.set.iter().try_fold(replay, |replay, (field, value)| replay.set(field, value))?;
-    replay.capacity_bytes()?;
-    Ok(replay)
-}
-
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    seconds.ok_or("expected a number of seconds")
 }

@@ -40,17 +40,14 @@ pub(crate) fn run(args: Args) -> Outcome {
     if let Some(seed) = args.experiment.seed {
         scenario = scenario.seed(seed);
     }
-    let scenario = scenario
-        .seeds(args.seeds)
-        .and_then(|scenario| scenario.scale(args.scale))
-        .map_err(Failure::usage)?;
+    let scenario = scenario.seeds(args.seeds)?.scale(args.scale)?;
     scenario.warnings().into_iter().for_each(terminal::warn);
     let results = args.experiment.run(|progress| scenario.run(progress))?;
-    args.experiment.emit(&results, &scenario.report(&results))
+    args.experiment.emit(&results, &results.report())
 }
 
 fn list(experiment: &ExperimentArgs) -> Outcome {
-    if experiment.writes_files() {
+    if experiment.files().next().is_some() {
         return Err(Failure::usage("name a scenario to run; `blox run` alone lists them"));
     }
     let mut out = terminal::stdout();

@@ -1,23 +1,26 @@
 //! `blox ycsb`
 
 use std::ffi::OsString;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
 use flashblox_kv::Db;
+use flashblox_lab::YcsbResults;
 use flashblox_ycsb::{
     Error, Measurements, Operation, Output, Phase, Properties, Running, Runtime, Tenant, Workload,
 };
 
-use crate::experiment::{check_output_path, parse_setting, write_file};
+use crate::arguments::parse_setting;
+use crate::experiment::ExperimentArgs;
 use crate::failure::{Failure, Outcome};
+use crate::files::{check_output_path, write_file};
 use crate::store::DEFAULT_KEYSPACE;
 use crate::terminal::{self, counted};
 
 #[derive(clap::Args)]
 #[command(
     args_override_self = true,
+    mut_arg("seed", |seed| seed.help("Seed of the clients' random choices [default: a new one each time]")),
     after_help = "\
 Examples:
   blox ycsb load -P a -p recordcount=100000 --db bench.blox
@@ -55,13 +58,12 @@ pub(crate) struct Args {
     #[arg(short = 'l')]
     label: Option<String>,
 
-    /// Seed of the clients' random choices [default: a new one each time]
-    #[arg(long, value_name = "N")]
-    seed: Option<u64>,
-
     /// The size of the store's cache
     #[arg(long, value_name = "N")]
     cache_mib: Option<u32>,
+
+    #[command(flatten)]
+    experiment: ExperimentArgs,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -98,6 +100,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     workload.warnings().iter().for_each(terminal::warn);
     let output = workload.output();
     output.export_file().map_or(Ok(()), check_output_path)?;
+    args.experiment.check_files()?;
     let (phase, label) = match args.phase {
         PhaseArg::Load => (Phase::Load, "loading"),
         PhaseArg::Run => (Phase::Run, "running"),
@@ -109,7 +112,8 @@ pub(crate) fn run(args: Args) -> Outcome {
     let opening = started.elapsed();
 
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let seed = args.seed.unwrap_or(now.as_nanos() as u64);
+    // Microseconds stay below 2^53, so any reader of the JSON gets the seed right.
+    let seed = args.experiment.seed.unwrap_or(now.as_micros() as u64);
     let tenant = Tenant::new("ycsb", workload.clone(), keyspace).seed(seed);
     let running = tenant.start(&Runtime::native(), phase)?;
     let planned = running.planned().unwrap_or(0);
@@ -119,10 +123,12 @@ pub(crate) fn run(args: Args) -> Outcome {
     let started = Instant::now();
     let closed = db.close();
     let summary = output.summary(&measured, opening, started.elapsed());
-    match output.export_file() {
-        Some(path) => write_file(path, summary.as_bytes())?,
-        None => terminal::stdout().write_all(summary.as_bytes())?,
-    }
+    let (exported, text) = match output.export_file() {
+        Some(path) => (write_file(path, summary.as_bytes()), String::new()),
+        None => (Ok(()), summary),
+    };
+    let results = YcsbResults::new(phase, seed, &measured);
+    let emitted = args.experiment.emit_with_text(&results, &results.report(), text);
     if phase == Phase::Load && measured.operations() < planned {
         terminal::warn(format_args!(
             "the load ended after {} of {planned} records",
@@ -139,7 +145,8 @@ pub(crate) fn run(args: Args) -> Outcome {
         let failed = counted(measured.failures(), "operation");
         return Err(Failure::new(format_args!("{failed} failed; the first was on {first}")));
     }
-    Ok(closed?)
+    closed?;
+    exported.and(emitted)
 }
 
 impl Args {

@@ -3,10 +3,11 @@
 pub(crate) mod json_lines;
 mod ldb;
 
-use std::io::BufRead;
+use std::io::{self, Read};
 use std::time::SystemTime;
 
 use flashblox_kv::{Compression, MAX_VALUE_BYTES};
+use flashblox_ycsb::text::{self, Lines};
 
 use crate::failure::{Failure, Outcome};
 
@@ -21,22 +22,18 @@ pub(crate) enum Entry {
 
 /// Reads either format a line at a time. A line's first character tells which it is in.
 pub(crate) struct Reader<R> {
-    source: R,
-    line: Vec<u8>,
-    line_number: u64,
-    after_carriage_return: bool,
+    lines: Lines<R>,
     dump: ldb::Dump,
 }
 
-impl<R: BufRead> Reader<R> {
-    pub(crate) fn new(source: R) -> Self {
-        let dump = ldb::Dump::default();
-        Self { source, line: Vec::new(), line_number: 0, after_carriage_return: false, dump }
+impl<R: Read> Reader<R> {
+    pub(crate) fn new(source: R) -> io::Result<Self> {
+        Ok(Self { lines: Lines::new(source, MAX_LINE_BYTES)?, dump: ldb::Dump::default() })
     }
 
     /// The line of the last entry or error.
     pub(crate) fn line_number(&self) -> u64 {
-        self.line_number
+        self.lines.number()
     }
 
     pub(crate) fn lacks_ldb_count(&self) -> bool {
@@ -44,64 +41,27 @@ impl<R: BufRead> Reader<R> {
     }
 
     pub(crate) fn next_entry(&mut self) -> Outcome<Option<Entry>> {
-        loop {
-            let has_ending = self.read_line()?;
-            let line = str::from_utf8(&self.line).map_err(|error| {
+        while self.lines.advance()? {
+            let line = str::from_utf8(self.lines.bytes()).map_err(|error| {
                 let column = error.valid_up_to() + 1;
                 Failure::new(format_args!("byte {column} is not UTF-8; save the file as UTF-8"))
             })?;
-            // Joined files have a byte-order mark in the middle, and DOS files end with Ctrl-Z.
-            let line = line
-                .trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{1a}'));
+            let line = text::trim(line);
             let entry = match line.chars().next() {
-                None if has_ending => None,
-                None => return Ok(None),
+                None => None,
                 Some('{') => Some(json_lines::parse(line)?),
                 Some('[') => {
                     return Err(Failure::new(
                         "an array, not one record a line; `jq -c '.[]'` converts it",
                     ));
                 }
-                Some(_) => self.dump.parse(line, has_ending)?,
+                Some(_) => self.dump.parse(line, self.lines.has_ending())?,
             };
             if entry.is_some() {
                 return Ok(entry);
             }
         }
-    }
-
-    /// Reads up to the next LF, CRLF or CR, and says whether there was one.
-    fn read_line(&mut self) -> Outcome<bool> {
-        self.line.clear();
-        self.line_number += 1;
-        loop {
-            let buffer = self.source.fill_buf()?;
-            if std::mem::take(&mut self.after_carriage_return) && buffer.starts_with(b"\n") {
-                self.source.consume(1);
-                continue;
-            }
-            if buffer.is_empty() {
-                return Ok(false);
-            }
-            let end = memchr::memchr3(b'\n', b'\r', 0, buffer);
-            let (part, ending) =
-                (&buffer[..end.unwrap_or(buffer.len())], end.map(|end| buffer[end]));
-            if ending == Some(0) {
-                return Err(Failure::new(
-                    "a NUL byte; expected text, such as an export or `ldb dump --hex`",
-                ));
-            }
-            if self.line.len() + part.len() > MAX_LINE_BYTES {
-                return Err(Failure::new(format_args!("longer than {MAX_LINE_BYTES} bytes")));
-            }
-            self.line.extend_from_slice(part);
-            let consumed = part.len() + usize::from(ending.is_some());
-            self.source.consume(consumed);
-            if let Some(ending) = ending {
-                self.after_carriage_return = ending == b'\r';
-                return Ok(true);
-            }
-        }
+        Ok(None)
     }
 }
 
@@ -114,9 +74,8 @@ mod tests {
 
     use super::*;
 
-    /// Reads through a tiny buffer, so that lines and their endings straddle refills.
     fn read_all(bytes: &[u8]) -> Result<Vec<Entry>, String> {
-        let mut reader = Reader::new(std::io::BufReader::with_capacity(3, bytes));
+        let mut reader = Reader::new(bytes).unwrap();
         let entries: Outcome<_> = std::iter::from_fn(|| reader.next_entry().transpose()).collect();
         entries.map_err(|problem| format!("{}: {problem}", reader.line_number()))
     }

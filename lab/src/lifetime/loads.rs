@@ -5,7 +5,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::simulation::{Load, RateChange};
 use super::{DAY_S, EraseRate, Lifetime, Workload, erase_rates};
-use crate::{Error, Progress};
+use crate::{Error, MB, Progress};
 
 /// A die's part of 64 MB/s, the FlashBlox paper's lower figure for what a channel can erase.
 const KILLER_MB_PER_S_A_DIE: f64 = 16.0;
@@ -86,7 +86,7 @@ impl Tenants {
         let channels = geometry.channels as usize;
         let first_die = tenant % channels * load.dies_per_channel + tenant / channels;
         let dies = dies_per_tenant(&self.settings);
-        let erases_per_s = mb_per_s * 1e6 / geometry.block_bytes() as f64 / dies as f64;
+        let erases_per_s = mb_per_s * MB / geometry.block_bytes() as f64 / dies as f64;
         load.changes.extend((first_die..first_die + dies).map(|data| RateChange {
             at_s,
             data,
@@ -114,7 +114,7 @@ impl Tenants {
         }
         let drive = &self.settings.drive;
         let cycles = f64::from(drive.endurance.rated_erase_cycles);
-        let mut left_mb = drive.geometry.capacity_bytes() as f64 / 1e6 * cycles;
+        let mut left_mb = drive.geometry.capacity_bytes() as f64 / MB * cycles;
         let mean_gap_s = self.tenancy_days * DAY_S / f64::from(self.count);
         let mut now_s = 0.0;
         for _ in 0..MAX_TENANT_CHANGES {
@@ -142,8 +142,11 @@ fn dies_per_tenant(settings: &Lifetime) -> usize {
     }
 }
 
-pub(super) fn check(settings: &Lifetime) -> Result<(), Error> {
+fn check(settings: &Lifetime) -> Result<(), Error> {
     settings.drive.validate().map_err(Error::invalid)?;
+    if settings.policies.is_empty() {
+        return Err(Error::invalid("there are no policies to compare"));
+    }
     let (geometry, workload) = (settings.drive.geometry, settings.workload);
     let is_mixed = workload == Workload::Mixed;
     for (name, is_set, suits) in [
@@ -163,7 +166,6 @@ pub(super) fn check(settings: &Lifetime) -> Result<(), Error> {
     for (name, count, most) in [
         ("channels", Some(geometry.channels), MAX_CHANNELS),
         ("dies", Some(geometry.dies()), MAX_DIES),
-        ("policies", Some(settings.policies.len() as u32), 16),
         ("killers on this drive", settings.killers, places),
         ("tenants on this drive", settings.tenants, places),
         ("drives", settings.drives, MAX_DRIVES),

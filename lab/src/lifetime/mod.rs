@@ -4,8 +4,8 @@
 //! use flashblox_lab::Progress;
 //! use flashblox_lab::lifetime::{Lifetime, Workload};
 //!
-//! let results = Lifetime::new(Workload::ChannelKiller).run(&Progress::silent())?;
-//! let share = |label| results.runs.iter().find(|run| run.label == label).map(|run| run.share_of_ideal);
+//! let results = Lifetime::new(Workload::ChannelKiller, "flashblox")?.run(&Progress::silent())?;
+//! let share = |label| results.run(label).map(|run| run.share_of_ideal);
 //! assert!(share("none") < Some(0.07) && share("default") > Some(0.99));
 //! # Ok::<(), flashblox_lab::Error>(())
 //! ```
@@ -68,6 +68,7 @@ impl FromStr for Workload {
 
 /// The settings of a whole-life experiment.
 #[derive(Clone, Debug)]
+#[must_use]
 pub struct Lifetime {
     workload: Workload,
     policies: Vec<WearPolicy>,
@@ -82,12 +83,15 @@ pub struct Lifetime {
 }
 
 impl Lifetime {
-    /// Compares all policies on the FlashBlox paper's drive.
-    pub fn new(workload: Workload) -> Self {
-        Self {
+    /// Compares all policies on a drive of this preset. The FlashBlox paper's is `flashblox`.
+    ///
+    /// # Errors
+    /// There is no such preset.
+    pub fn new(workload: Workload, preset: &str) -> Result<Self, Error> {
+        Ok(Self {
             workload,
             policies: WearPolicy::ALL.to_vec(),
-            drive: DriveConfig::default(),
+            drive: DriveConfig::preset(preset).map_err(Error::invalid)?,
             seed: 0,
             killers: None,
             tenants: None,
@@ -95,28 +99,24 @@ impl Lifetime {
             drives: None,
             erase_mb_per_s: Vec::new(),
             live_share: 1.0,
-        }
+        })
     }
 
     /// The policies to compare, each on the same tenants.
     pub fn policies(self, policies: impl IntoIterator<Item = WearPolicy>) -> Self {
-        Self { policies: policies.into_iter().collect(), ..self }
-    }
-
-    /// Takes the drive of this name, with all its fields.
-    pub fn preset(self, name: &str) -> Result<Self, Error> {
-        Ok(Self { drive: DriveConfig::preset(name).map_err(Error::invalid)?, ..self })
+        let mut distinct = Vec::new();
+        for policy in policies {
+            if !distinct.contains(&policy) {
+                distinct.push(policy);
+            }
+        }
+        Self { policies: distinct, ..self }
     }
 
     /// Overrides a field of the drive, such as `channels` or `rated_erase_cycles`.
     pub fn set(mut self, field: &str, value: &str) -> Result<Self, Error> {
         self.drive.set(field, value).map_err(Error::invalid)?;
         Ok(self)
-    }
-
-    /// Fails if a setting is out of range or does not suit the workload, as a run would.
-    pub fn check(&self) -> Result<(), Error> {
-        loads::check(self)
     }
 
     /// The seed of every random choice.

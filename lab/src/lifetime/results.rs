@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::loads::Tenants;
 use super::simulation::{IMBALANCE_LIMIT, Life};
 use super::{DAY_S, EraseRate, Lifetime, Workload, YEAR_S};
-use crate::{Bars, Cell, HeatMap, Plot, Report, Table};
+use crate::report::{Bars, Cell, HeatMap, Plot, Report, Table};
 
 const PLOTTED_POINTS: f64 = 400.0;
 
@@ -56,7 +56,7 @@ impl Outcome {
     }
 }
 
-/// What a whole-life experiment found. It serializes to the JSON of `blox lifetime`.
+/// What a whole-life experiment found. Serialised, these are the JSON results.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct LifetimeResults {
@@ -158,7 +158,12 @@ impl LifetimeResults {
         }
     }
 
-    /// The results as text, HTML or CSV.
+    /// The run with this label.
+    pub fn run(&self, label: &str) -> Option<&LifetimeRun> {
+        self.runs.iter().find(|run| run.label == label)
+    }
+
+    /// The results as tables and plots.
     pub fn report(&self) -> Report {
         let Tenants { settings, count, tenancy_days, .. } = &self.tenants;
         let geometry = settings.drive.geometry;
@@ -175,7 +180,8 @@ impl LifetimeResults {
             .setting("capacity_mib", geometry.capacity_bytes() >> 20)
             .setting("rated_erase_cycles", settings.drive.endurance.rated_erase_cycles)
             .setting("live_share", settings.live_share)
-            .summary(self.summary());
+            .summary(self.summary())
+            .export(self.exported());
         if let Some(run) = self.runs.first() {
             let p99 = run.p99_ideal_years.map(|years| format!(" (99% reach {years:.2})"));
             report.note(format!(
@@ -228,6 +234,29 @@ impl LifetimeResults {
         table
     }
 
+    fn exported(&self) -> Table {
+        type Figure = fn(&LifetimeRun) -> Option<f64>;
+        let figures: [(&str, Figure); 11] = [
+            ("share_of_ideal", |run| Some(run.share_of_ideal)),
+            ("worst_share_of_ideal", |run| Some(run.worst_share_of_ideal)),
+            ("years", |run| Some(run.years)),
+            ("ideal_years", |run| Some(run.ideal_years)),
+            ("p99_years", |run| run.p99_years),
+            ("p99_ideal_years", |run| run.p99_ideal_years),
+            ("imbalance", |run| Some(run.imbalance)),
+            ("even_after_years", |run| run.even_after_years),
+            ("swaps", |run| Some(run.swaps)),
+            ("days_between_swaps", |run| run.days_between_swaps),
+            ("swap_erases", |run| Some(run.swap_erases)),
+        ];
+        let mut table = Table::new("", ["label"].into_iter().chain(figures.map(|(name, _)| name)));
+        for run in &self.runs {
+            let cells = figures.map(|(_, figure)| Cell::number(figure(run), 6));
+            table.row([Cell::text(&run.label)].into_iter().chain(cells));
+        }
+        table
+    }
+
     fn add_figures(&self, report: &mut Report, is_mixed: bool) {
         let which = if is_mixed { " of the first drive" } else { "" };
         let mut bars = Bars::new("Share of the ideal life", "%", ["share"]);
@@ -245,8 +274,8 @@ impl LifetimeResults {
         report.section("Wear at death", format!("Block erases on each die{which}."));
         let width = self.tenants.settings.drive.geometry.dies_per_channel as usize;
         for run in &self.runs {
-            let rows = run.first_drive.life.die_erases.chunks(width).map(<[u64]>::to_vec).collect();
-            report.heat_map(HeatMap::wear(rows).titled(&run.label, "erases"));
+            let erases = &run.first_drive.life.die_erases;
+            report.heat_map(HeatMap::new(&run.label, "erases", erases, width));
         }
 
         let mut rates = Table::new("Erase rates", ["workload", "MB/s"]);

@@ -99,6 +99,8 @@ pub(super) fn simulate(load: &Load, policy: WearPolicy, mut observe: impl FnMut(
                 death_s = death_s.min(life.seconds + left / rate);
             }
         }
+        // A step too short for the clock's precision would never end.
+        let step_end_s = step_end_s.max(life.seconds.next_up());
         let step_s = step_end_s.min(death_s) - life.seconds;
         life.seconds = step_end_s.min(death_s);
         for (die, count) in dies.iter_mut().zip(&mut counts) {

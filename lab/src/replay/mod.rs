@@ -7,7 +7,7 @@ use nand_model::DriveConfig;
 use nand_model::firmware::{Allocation, FirmwareOptions, GcMode};
 
 use crate::trace::Trace;
-use crate::{Error, Progress, Report, Results};
+use crate::{Error, Progress, Results};
 
 /// A run of the `ttflash` preset takes about 400 MiB.
 const MAX_RUNS_AT_ONCE: usize = 4;
@@ -97,7 +97,8 @@ impl Replay {
     ///
     /// # Errors
     ///
-    /// If a setting is impossible, before any run starts; or if a request could not be served.
+    /// [`Error::Invalid`] if a setting is impossible, before any run starts. Otherwise the trace
+    /// could not be read again, or a request could not be served.
     pub fn run(&self, progress: &Progress) -> Result<Results, Error> {
         let capacity_bytes = self.capacity_bytes()?;
         let played = crate::parallel::run_at_most(MAX_RUNS_AT_ONCE, &self.modes, progress, {
@@ -108,12 +109,8 @@ impl Replay {
         results.figures.set("trace", self.trace.counts());
         results.figures.set("source", self.trace.description());
         results.figures.set("notes", notes.first());
+        results.report = summary::report(self, &results);
         Ok(results)
-    }
-
-    /// The tables and plots of what [`run`](Self::run) returned.
-    pub fn report(&self, results: &Results) -> Report {
-        summary::report(self, results)
     }
 
     fn options_for(&self, mode: GcMode) -> FirmwareOptions {
@@ -124,11 +121,7 @@ impl Replay {
 
     /// The addresses that the trace is fitted to: those left beside parity, so that every mode
     /// sees the same ones.
-    ///
-    /// # Errors
-    ///
-    /// If the settings are impossible in one of the modes.
-    pub fn capacity_bytes(&self) -> Result<u64, Error> {
+    fn capacity_bytes(&self) -> Result<u64, Error> {
         let capacity = |mode| self.options_for(mode).capacity_bytes(&self.config);
         let beside_parity = capacity(GcMode::TtFlash).unwrap_or(u64::MAX);
         let least = |least: u64, &mode| capacity(mode).map(|bytes| least.min(bytes));

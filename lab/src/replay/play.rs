@@ -4,9 +4,9 @@ use nand_model::firmware::{Finished, FirmwareDrive, GcMode, RequestKind, TenantI
 use nand_model::{Medium, Runtime, Span};
 
 use super::Replay;
-use crate::conventional::{Reading, request_of, warm_buffer};
-use crate::results::{LatencyRecorder, Run, TenantResult, Timeline};
+use crate::results::{FirmwareReading, LatencyRecorder, Run, TenantResult, Timeline};
 use crate::trace::Trace;
+use crate::trace::firmware_disk::{request_of, warm_buffer};
 use crate::{Error, Progress};
 
 /// The share of the progress bar that ageing takes.
@@ -14,7 +14,6 @@ const AGEING_SHARE: f64 = 0.5;
 const REQUESTS_PER_REPORT: u64 = 4096;
 /// The stretch that the timeline shows: about two collections.
 const STRETCH_NS: u64 = 120_000_000;
-const MAX_SPANS: usize = 20_000;
 const TENANT: &str = "trace";
 
 /// The run, and what had to be done to the trace to fit it to the drive.
@@ -59,7 +58,7 @@ impl Player {
             |served, error| Error::failed(format!("gc mode {mode}, request {served}: {error}"));
         let mut requests = self.trace.requests(self.capacity_bytes, page_bytes)?;
         let (before, mut tally, mut finished) =
-            (Reading::of(drive, []), Tally::default(), Vec::new());
+            (FirmwareReading::of(drive, []), Tally::default(), Vec::new());
         let mut submitted = 0;
         tally.next_stretch(drive);
         for request in &mut requests {
@@ -94,7 +93,7 @@ impl Player {
             tenant.operations.extend(recorder.map(|recorder| (name.to_owned(), recorder.finish())));
         }
         run.tenants.push(tenant);
-        Reading::of(drive, []).describe_since(&before, &mut run);
+        FirmwareReading::of(drive, []).describe_since(&before, &mut run);
         run.timeline = tally.worst.map(|(_, from_ns, spans)| {
             let geometry = drive.geometry();
             let name_of = |owner| (owner == self.tenant.owner()).then_some(TENANT);
@@ -147,6 +146,10 @@ impl Tally {
             self.worst = Some((slowest_ns, self.stretch_start_ns, spans));
         }
         self.stretch_start_ns = drive.runtime().now_ns();
-        drive.record_timeline(self.stretch_start_ns, self.stretch_start_ns + STRETCH_NS, MAX_SPANS);
+        drive.record_timeline(
+            self.stretch_start_ns,
+            self.stretch_start_ns + STRETCH_NS,
+            Timeline::MAX_SPANS,
+        );
     }
 }

@@ -1,13 +1,12 @@
 //! A replay's tables and notes.
 
 use super::Replay;
+use crate::MIB;
 use crate::report::{Cell, Report, Table, grouped};
 use crate::results::{Latency, Results, Run};
 
-const MIB: f64 = (1 << 20) as f64;
-
 pub(super) fn report(replay: &Replay, results: &Results) -> Report {
-    let (counts, geometry) = (replay.trace.counts(), replay.config.geometry);
+    let counts = replay.trace.counts();
     let mut report = Report::new("replay", results.seed);
     report.introduce(format!(
         "Trace: {}. {} reads of {} MiB and {} writes of {} MiB in all, over {:.1} s.",
@@ -18,14 +17,7 @@ pub(super) fn report(replay: &Replay, results: &Results) -> Report {
         grouped(counts.write_bytes as f64 / MIB, 1),
         counts.duration_s,
     ));
-    let drive = format!(
-        "{}: {} channels of {} dies, {} MiB",
-        replay.preset,
-        geometry.channels,
-        geometry.dies_per_channel,
-        grouped(geometry.capacity_bytes() as f64 / MIB, 0)
-    );
-    report.setting("drive", drive);
+    report.drive(&replay.preset, &replay.config.geometry);
     if !replay.overrides.is_empty() {
         report.setting("changed", replay.overrides.join(", "));
     }

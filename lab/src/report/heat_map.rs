@@ -1,4 +1,4 @@
-//! Wear maps: the erases of each die, as a shaded grid.
+//! A figure for each die, such as its erases, as a shaded grid.
 
 use super::grouped;
 use super::svg::{Anchor, FIGURE_WIDTH, INK, MUTED, Svg, text_width};
@@ -21,13 +21,10 @@ fn shade(fraction: f64) -> String {
 }
 
 impl HeatMap {
-    /// `erases[channel][die]`.
-    pub(crate) fn wear(erases: Vec<Vec<u64>>) -> Self {
-        Self { title: "Erases of each die".to_owned(), unit: "erases".to_owned(), rows: erases }
-    }
-
-    pub(crate) fn titled(self, title: impl Into<String>, unit: impl Into<String>) -> Self {
-        Self { title: title.into(), unit: unit.into(), ..self }
+    /// `values` has one for each die, channel by channel.
+    pub(crate) fn new(title: &str, unit: &str, values: &[u64], dies_per_channel: usize) -> Self {
+        let rows = values.chunks(dies_per_channel).map(<[u64]>::to_vec).collect();
+        Self { title: title.to_owned(), unit: unit.to_owned(), rows }
     }
 
     pub(super) fn to_svg(&self) -> Option<String> {
@@ -49,9 +46,9 @@ impl HeatMap {
             let y = TOP + channel as f64 * ROW_HEIGHT;
             let middle = y + ROW_HEIGHT / 2.0;
             svg.text((LEFT - 6.0, middle), Anchor::End, MUTED, &format!("channel {channel}"));
-            for (die, &erases) in row.iter().enumerate() {
+            for (die, &value) in row.iter().enumerate() {
                 let (fraction, label) =
-                    (erases as f64 / most.max(1) as f64, grouped(erases as f64, 0));
+                    (value as f64 / most.max(1) as f64, grouped(value as f64, 0));
                 let tip = format!("channel {channel}, die {die}: {label} {}", self.unit);
                 let size = ((cell_width - 1.0).max(0.5), ROW_HEIGHT - 1.0);
                 svg.rect((x_of(die), y), size, &shade(fraction), &tip);

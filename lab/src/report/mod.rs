@@ -13,7 +13,10 @@ mod timeline;
 
 use std::fmt::Display;
 
+use nand_model::Geometry;
 use unicode_width::UnicodeWidthStr;
+
+use crate::MIB;
 
 pub(crate) use bars::Bars;
 pub(crate) use heat_map::HeatMap;
@@ -33,7 +36,7 @@ pub struct Report {
     summaries: Vec<Table>,
     notes: Vec<String>,
     sections: Vec<Section>,
-    latencies: Option<Table>,
+    exported: Table,
     histograms: Vec<hdr_log::Entry>,
 }
 
@@ -67,9 +70,9 @@ impl Report {
         html::page(self)
     }
 
-    /// A row for each run, tenant and operation; the main tables if the experiment has no tenants.
+    /// A row for each run, or for each of its tenants' operations. Columns are named as in the JSON.
     pub fn to_csv(&self) -> String {
-        table::to_csv(self.latencies.as_ref().map_or(&self.summaries, std::slice::from_ref))
+        self.exported.to_csv()
     }
 
     /// An HdrHistogram log of nanoseconds, tagged `run/tenant/operation`.
@@ -88,7 +91,7 @@ impl Report {
             summaries: Vec::new(),
             notes: Vec::new(),
             sections: Vec::new(),
-            latencies: None,
+            exported: Table::default(),
             histograms: Vec::new(),
         }
     }
@@ -134,6 +137,22 @@ impl Report {
             blocks: Vec::new(),
         });
         self
+    }
+
+    /// The table that becomes the CSV.
+    pub(crate) fn export(&mut self, table: Table) -> &mut Self {
+        self.exported = table;
+        self
+    }
+
+    /// The drive among the settings.
+    pub(crate) fn drive(&mut self, preset: &str, geometry: &Geometry) -> &mut Self {
+        let Geometry { channels, dies_per_channel, .. } = geometry;
+        let mib = grouped(geometry.capacity_bytes() as f64 / MIB, 0);
+        self.setting(
+            "drive",
+            format!("{preset}: {channels} channels of {dies_per_channel} dies, {mib} MiB"),
+        )
     }
 
     /// Adds to the HdrHistogram log, under the names of a run, a tenant and an operation.

@@ -1,6 +1,6 @@
 //! The sections that every experiment with tenants has.
 
-use super::{Bars, Block, Cell, Plot, Report, Table, hdr_log, timeline};
+use super::{Bars, Block, Cell, Plot, Report, Table, timeline};
 use crate::results::{Latency, Run, WAIT_PARTS};
 
 /// One tenant's operations of one kind, in each run that has them.
@@ -59,24 +59,34 @@ impl Report {
     /// Adds tail curves, the slowest reads' waits, plots over time, timelines, wear and all latencies.
     pub(crate) fn runs(&mut self, runs: &[Run]) -> &mut Self {
         let comparisons = comparisons(runs);
-        self.section(
-            "Tail latency",
-            "Each step to the right is ten times rarer. A curve ends where its samples do.",
-        );
-        for comparison in &comparisons {
-            let plot = Plot::lines(comparison.title(), "percentile", "latency, µs (log scale)");
-            self.plot(comparison.plot(plot.percentiles_x().log_y(), tail_curve));
-        }
+        self.tail_curves(&comparisons);
         self.slowest_reads(&comparisons);
         self.over_time(&comparisons);
         self.timelines(runs);
         self.section("Wear", "Flash blocks erased on each die during the run.");
         for run in runs {
             if let Some(wear) = run.wear.clone() {
-                self.heat_map(wear.titled(&run.label, "erases"));
+                self.heat_map(wear);
             }
         }
-        self.all_latencies(runs)
+        self.all_latencies(runs, true)
+    }
+
+    /// The parts of [`runs`](Self::runs) that need no modelled drive.
+    pub(crate) fn host_runs(&mut self, runs: &[Run]) -> &mut Self {
+        self.tail_curves(&comparisons(runs));
+        self.all_latencies(runs, false)
+    }
+
+    fn tail_curves(&mut self, comparisons: &[Comparison]) {
+        self.section(
+            "Tail latency",
+            "Each step to the right is ten times rarer. A curve ends where its samples do.",
+        );
+        for comparison in comparisons {
+            let plot = Plot::lines(comparison.title(), "percentile", "latency, µs (log scale)");
+            self.plot(comparison.plot(plot.percentiles_x().log_y(), tail_curve));
+        }
     }
 
     fn slowest_reads(&mut self, comparisons: &[Comparison]) {
@@ -151,29 +161,28 @@ impl Report {
         }
     }
 
-    fn all_latencies(&mut self, runs: &[Run]) -> &mut Self {
-        let names = ["run", "tenant", "operation", "count"];
+    fn all_latencies(&mut self, runs: &[Run], has_drive: bool) -> &mut Self {
+        let names = ["tenant", "operation", "count"];
+        let headings = ["mean", "p50", "p99", "p99.9", "p99.99", "max"];
+        let mut shown = Table::new("", ["run"].into_iter().chain(names).chain(headings));
         let figures = ["mean_us", "p50_us", "p99_us", "p999_us", "p9999_us", "max_us"];
-        let mut shown = Table::new(
-            "",
-            names.into_iter().chain(["mean", "p50", "p99", "p99.9", "p99.99", "max"]),
-        );
-        let context = ["tenant_ops_per_s", "drive_write_amplification", "drive_erases"];
-        let split_names = WAIT_PARTS.iter().map(|part| format!("slowest_{}", part.json_key));
-        let columns = names.into_iter().chain(figures).chain(context).map(String::from);
-        let mut exported = Table::new("", columns.chain(split_names));
+        let columns = ["label"].into_iter().chain(names).chain(figures).chain(["tenant_ops_per_s"]);
+        let mut columns: Vec<String> = columns.map(String::from).collect();
+        if has_drive {
+            columns.extend(["drive_write_amplification", "drive_erases"].map(String::from));
+            columns.extend(WAIT_PARTS.iter().map(|part| format!("slowest_{}", part.json_key)));
+        }
+        let mut exported = Table::new("", columns);
         for run in runs {
             for tenant in &run.tenants {
                 for (operation, latency) in tenant.operations() {
-                    let names = [&run.label, &tenant.name, operation].map(String::from);
+                    let names = [&run.label, &tenant.name, operation];
                     let Latency { mean_us, p50_us, p99_us, p999_us, p9999_us, max_us, .. } =
                         *latency;
-                    let mut row = names.clone().map(Cell::text).to_vec();
+                    let figures = [mean_us, p50_us, p99_us, p999_us, p9999_us, max_us];
+                    let mut row = names.map(Cell::text).to_vec();
                     row.push(Cell::count(latency.count));
-                    row.extend(
-                        [mean_us, p50_us, p99_us, p999_us, p9999_us, max_us]
-                            .map(|us| Cell::number(us, 0)),
-                    );
+                    row.extend(figures.map(|us| Cell::number(us, if has_drive { 0 } else { 1 })));
                     shown.row(row.clone());
                     let context =
                         [tenant.ops_per_s, run.drive.write_amplification, run.drive.erases as f64];
@@ -182,12 +191,11 @@ impl Report {
                         context.into_iter().chain(split).map(|value| Cell::number(value, 3)),
                     );
                     exported.row(row);
-                    let (span_ns, histogram_ns) = (latency.span_ns, latency.histogram_ns.clone());
-                    self.histograms.push(hdr_log::Entry { names, span_ns, histogram_ns });
+                    self.histogram(names, latency);
                 }
             }
         }
-        self.latencies = Some(exported);
+        self.export(exported);
         self.section(
             "All latencies",
             "In microseconds. A dash is a percentile with too few samples.",

@@ -52,6 +52,9 @@ impl fmt::Display for Cell {
 /// `1234.5` as `1,234.5`.
 pub(crate) fn grouped(value: f64, decimals: usize) -> String {
     let mut text = format!("{value:.decimals$}");
+    if text.bytes().all(|byte| b"-0.".contains(&byte)) {
+        text = text.replace('-', "");
+    }
     let first_digit = usize::from(text.starts_with('-'));
     let mut position = text.find('.').unwrap_or(text.len());
     while position > first_digit + 3 {
@@ -75,7 +78,7 @@ fn inert_in_spreadsheets(text: &str) -> String {
     if formula { format!("'{text}") } else { text.to_owned() }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Table {
     pub(super) title: String,
     pub(super) columns: Vec<String>,
@@ -92,11 +95,21 @@ impl Table {
         Self { title: title.into(), columns, rows: Vec::new() }
     }
 
+    /// Cells beyond the columns are dropped, and missing ones left blank.
     pub(crate) fn row(&mut self, cells: impl IntoIterator<Item = Cell>) -> &mut Self {
         let mut cells: Vec<Cell> = cells.into_iter().collect();
         cells.resize(self.columns.len(), Cell::text(""));
         self.rows.push(cells);
         self
+    }
+
+    pub(super) fn to_csv(&self) -> String {
+        let header: Vec<_> = self.columns.iter().map(|name| inert_in_spreadsheets(name)).collect();
+        let rows = self.rows.iter().map(|row| row.iter().map(Cell::to_csv_field).collect());
+        // Writing records of one length to memory cannot fail.
+        let mut writer = csv::Writer::from_writer(Vec::new());
+        let _ = std::iter::once(header).chain(rows).try_for_each(|row| writer.write_record(row));
+        String::from_utf8_lossy(&writer.into_inner().unwrap_or_default()).into_owned()
     }
 
     pub(super) fn is_numeric(&self, column: usize) -> bool {
@@ -133,32 +146,6 @@ impl fmt::Display for Table {
     }
 }
 
-/// One CSV table. Several tables share it, with their titles in a first column.
-pub(super) fn to_csv(tables: &[Table]) -> String {
-    let mut columns: Vec<&String> = Vec::new();
-    for column in tables.iter().flat_map(|table| &table.columns) {
-        if !columns.contains(&column) {
-            columns.push(column);
-        }
-    }
-    let titled = |title: &str| (tables.len() > 1).then(|| inert_in_spreadsheets(title)).into_iter();
-    let header = titled("table").chain(columns.iter().map(|name| inert_in_spreadsheets(name)));
-    let mut records: Vec<Vec<String>> = vec![header.collect()];
-    for table in tables {
-        for row in &table.rows {
-            let field = |name: &&String| {
-                let column = table.columns.iter().position(|known| known == *name);
-                column.map_or_else(String::new, |column| row[column].to_csv_field())
-            };
-            records.push(titled(&table.title).chain(columns.iter().map(field)).collect());
-        }
-    }
-    // Writing records of one length to memory cannot fail.
-    let mut writer = csv::Writer::from_writer(Vec::new());
-    let _ = records.iter().try_for_each(|record| writer.write_record(record));
-    String::from_utf8_lossy(&writer.into_inner().unwrap_or_default()).into_owned()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -179,15 +166,11 @@ mod tests {
         let mut table = Table::new("", ["tenant", "=x"]);
         table.row([Cell::text("=1+1"), Cell::number(-1234.5, 0)]);
         table.row([Cell::text(" @a,\"b\""), Cell::number(None, 0)]);
-        assert_eq!(to_csv(&[table]), "tenant,'=x\n'=1+1,-1234.5\n\"' @a,\"\"b\"\"\",\n");
+        assert_eq!(table.to_csv(), "tenant,'=x\n'=1+1,-1234.5\n\"' @a,\"\"b\"\"\",\n");
     }
 
     #[test]
-    fn several_tables_make_one_csv() {
-        let (mut first, mut second) =
-            (Table::new("one", ["a", "b"]), Table::new("two", ["b", "c"]));
-        first.row([Cell::count(1), Cell::count(2)]);
-        second.row([Cell::count(3), Cell::count(4)]);
-        assert_eq!(to_csv(&[first, second]), "table,a,b,c\none,1,2,\ntwo,,3,4\n");
+    fn a_figure_that_rounds_to_zero_has_no_sign() {
+        assert_eq!([grouped(-0.04, 1), grouped(-0.06, 1)], ["0.0", "-0.1"]);
     }
 }

@@ -1,6 +1,7 @@
 use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
 use nand_model::{WaitCause, Waits};
 use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 
 use super::*;
 use crate::results::{Activity, LatencyRecorder, Run, TenantResult, Timeline};
@@ -20,7 +21,7 @@ fn report_naming(name: &str) -> Report {
     let mut run = Run::new(name);
     run.tenants.push(tenant);
     run.timeline = Some(timeline);
-    run.wear = Some(HeatMap::wear(vec![vec![1, 2]]));
+    run.set_wear(&[0, 0], &[1, 2], 2);
     let mut table = Table::new(name, [name]);
     table.row([Cell::text(name)]);
     let mut report = Report::new(name, 1);
@@ -56,6 +57,8 @@ fn the_hdr_log_reads_back_whatever_the_names() {
 }
 
 proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
     #[test]
     fn any_figures_draw_within_numbers(
         values in prop::collection::vec(prop_oneof![Just(0.0), Just(f64::NAN), -1e3..1e3, 0.0..1e15], 0..6),

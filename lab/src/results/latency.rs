@@ -51,6 +51,17 @@ pub(crate) struct Window {
 }
 
 impl Latency {
+    /// What the YCSB driver measured by itself over `span_ns`.
+    pub(crate) fn of_ycsb(measured: &flashblox_ycsb::Latency, span_ns: u64) -> Self {
+        let mut recorder = LatencyRecorder { last_at_ns: span_ns, ..LatencyRecorder::new() };
+        for (latency_ns, count) in measured.counts_by_ns() {
+            // A histogram that resizes itself takes any value.
+            let _ = recorder.histogram_ns.record_n(latency_ns, count);
+            recorder.max_ns = latency_ns;
+        }
+        Self { mean_us: Some(rounded(measured.mean_us())), ..recorder.finish() }
+    }
+
     /// Any percentile, such as `99.95`, if there are enough samples for it.
     pub fn percentile_us(&self, percentile: f64) -> Option<f64> {
         Some(supported_percentile_us(&self.histogram_ns, percentile)?.min(self.max_us?))

@@ -1,5 +1,6 @@
 //! What an experiment measured. Serialised, these types are the JSON results.
 
+mod firmware;
 mod latency;
 mod timeline;
 mod wait_split;
@@ -8,12 +9,13 @@ use serde::de::DeserializeOwned;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 use serde_json::Value;
 
+pub(crate) use firmware::FirmwareReading;
 pub use latency::Latency;
 pub(crate) use latency::LatencyRecorder;
 pub(crate) use timeline::{Activity, Timeline};
 pub(crate) use wait_split::WAIT_PARTS;
 
-use crate::report::HeatMap;
+use crate::report::{HeatMap, Report};
 
 /// The results of a scenario or a replay.
 #[derive(Clone, Debug, serde::Serialize)]
@@ -26,11 +28,18 @@ pub struct Results {
     /// Figures of the whole experiment.
     #[serde(flatten)]
     pub figures: Figures,
+    #[serde(skip)]
+    pub(crate) report: Report,
 }
 
 impl Results {
     pub(crate) fn new(seed: u64, runs: Vec<Run>) -> Self {
-        Self { seed, runs, figures: Figures::default() }
+        Self { seed, runs, figures: Figures::default(), report: Report::new("", seed) }
+    }
+
+    /// The results as tables and plots.
+    pub fn report(&self) -> Report {
+        self.report.clone()
     }
 
     /// The run with this label.
@@ -72,6 +81,14 @@ impl Run {
             timeline: None,
             wear: None,
         }
+    }
+
+    /// Takes each die's erases at the start and the end of the run.
+    pub(crate) fn set_wear(&mut self, before: &[u64], after: &[u64], dies_per_channel: usize) {
+        let erases: Vec<u64> =
+            after.iter().zip(before).map(|(after, before)| after - before).collect();
+        self.wear = (before != after)
+            .then(|| HeatMap::new(&self.label, "erases", &erases, dies_per_channel));
     }
 
     /// The tenant with this name.

@@ -6,8 +6,6 @@ use nand_model::{Class, Geometry, Operation};
 
 /// A drive with more dies shows its first.
 const MAX_LANES: usize = 64;
-/// Keeps a report small whatever stretch is asked for.
-const MAX_SPANS: usize = 20_000;
 
 /// What keeps a die busy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,6 +38,9 @@ pub(crate) struct Timeline {
 }
 
 impl Timeline {
+    /// Keeps a report small whatever stretch is asked for.
+    pub(crate) const MAX_SPANS: usize = 20_000;
+
     pub(crate) fn new(lanes: Vec<String>, from_ns: u64, to_ns: u64) -> Self {
         Self { lanes, from_ns, to_ns, owners: Vec::new(), spans: Vec::new() }
     }
@@ -100,7 +101,7 @@ impl Timeline {
         if start_ns >= end_ns || lane >= self.lanes.len() {
             return;
         }
-        if self.spans.len() >= MAX_SPANS {
+        if self.spans.len() >= Self::MAX_SPANS {
             self.to_ns = start_ns;
             return;
         }

@@ -13,26 +13,26 @@ use crate::report::grouped;
 
 /// A line of a scenario file.
 #[derive(Clone, Debug)]
-pub(crate) struct Place {
+pub(super) struct Place {
     file: Arc<str>,
     line: u64,
 }
 
 impl Place {
-    pub(crate) fn start_of(file: &str) -> Self {
+    pub(super) fn start_of(file: &str) -> Self {
         Self { file: file.into(), line: 1 }
     }
 
-    pub(crate) fn error(&self, message: impl Display) -> Error {
+    pub(super) fn error(&self, message: impl Display) -> Error {
         Error::at_line(&self.file, self.line, message)
     }
 }
 
 /// A key and its value. The items of a list are entries with the list's key.
 #[derive(Clone, Debug)]
-pub(crate) struct Entry {
-    pub(crate) key: String,
-    pub(crate) place: Place,
+pub(super) struct Entry {
+    pub(super) key: String,
+    pub(super) place: Place,
     value: Value,
 }
 
@@ -147,7 +147,7 @@ impl Lines {
 
 impl Entry {
     /// "`key` must be `wanted`, not" what it is.
-    pub(crate) fn must_be(&self, wanted: impl Display) -> Error {
+    pub(super) fn must_be(&self, wanted: impl Display) -> Error {
         let found = match &self.value {
             Value::Integer(number) => number.to_string(),
             Value::Float(number) => format!("{number:?}"),
@@ -160,13 +160,13 @@ impl Entry {
         self.place.error(format!("{} must be {wanted}, not {found}", self.key))
     }
 
-    pub(crate) fn unknown(&self, within: &str, known: &[&str]) -> Error {
+    pub(super) fn unknown(&self, within: &str, known: &[&str]) -> Error {
         let (key, guess) = (&self.key, guess(&self.key, known));
         self.place
             .error(format!("unknown key `{key}` {within}{guess} The keys are {}", known.join(", ")))
     }
 
-    pub(crate) fn whole(&self, range: RangeInclusive<u64>) -> Result<u64, Error> {
+    pub(super) fn whole(&self, range: RangeInclusive<u64>) -> Result<u64, Error> {
         let whole = match self.value {
             Value::Integer(number) => u64::try_from(number).ok(),
             // `1e6` is whole, but `100.000` is a hundred thousand in many countries.
@@ -186,7 +186,7 @@ impl Entry {
         })
     }
 
-    pub(crate) fn number(&self, range: RangeInclusive<f64>) -> Result<f64, Error> {
+    pub(super) fn number(&self, range: RangeInclusive<f64>) -> Result<f64, Error> {
         let number = match self.value {
             Value::Integer(number) => number as f64,
             Value::Float(number) => number,
@@ -196,7 +196,7 @@ impl Entry {
         if range.contains(&number) { Ok(number) } else { Err(self.must_be(wanted())) }
     }
 
-    pub(crate) fn flag(&self) -> Result<bool, Error> {
+    pub(super) fn flag(&self) -> Result<bool, Error> {
         if let Value::Flag(flag) = self.value {
             Ok(flag)
         } else {
@@ -204,7 +204,7 @@ impl Entry {
         }
     }
 
-    pub(crate) fn text(&self) -> Result<&str, Error> {
+    pub(super) fn text(&self) -> Result<&str, Error> {
         if let Value::Text(text) = &self.value {
             Ok(text)
         } else {
@@ -213,12 +213,12 @@ impl Entry {
     }
 
     /// One of the names of a type whose own error lists them.
-    pub(crate) fn choice<T: FromStr<Err: Display>>(&self) -> Result<T, Error> {
+    pub(super) fn choice<T: FromStr<Err: Display>>(&self) -> Result<T, Error> {
         self.text()?.trim().to_lowercase().parse().map_err(|error| self.place.error(error))
     }
 
     /// A number, flag or text, as text.
-    pub(crate) fn scalar(&self) -> Result<String, Error> {
+    pub(super) fn scalar(&self) -> Result<String, Error> {
         match &self.value {
             Value::Integer(number) => Ok(number.to_string()),
             Value::Float(number) => Ok(number.to_string()),
@@ -228,11 +228,27 @@ impl Entry {
         }
     }
 
-    pub(crate) fn list(&self) -> Option<&[Entry]> {
+    pub(super) fn list(&self) -> Option<&[Entry]> {
         if let Value::List(items) = &self.value { Some(items) } else { None }
     }
 
-    pub(crate) fn table(&self) -> Result<&[Entry], Error> {
+    /// A table's values under their dotted keys. TOML reads `a.b = 1` as a table within it.
+    pub(super) fn leaves(&self) -> Result<Vec<Entry>, Error> {
+        let mut leaves = Vec::new();
+        for entry in self.table()? {
+            match entry.leaves() {
+                Ok(inner) => leaves.extend(
+                    inner
+                        .into_iter()
+                        .map(|leaf| Entry { key: format!("{}.{}", entry.key, leaf.key), ..leaf }),
+                ),
+                Err(_) => leaves.push(entry.clone()),
+            }
+        }
+        Ok(leaves)
+    }
+
+    pub(super) fn table(&self) -> Result<&[Entry], Error> {
         match &self.value {
             Value::Table(entries) => Ok(entries),
             _ => Err(self.must_be(format!("one table, headed [{}]", self.key))),
@@ -241,7 +257,7 @@ impl Entry {
 }
 
 /// The entry that decides `key`: later ones override earlier ones.
-pub(crate) fn find<'a>(entries: &'a [Entry], key: &str) -> Option<&'a Entry> {
+pub(super) fn find<'a>(entries: &'a [Entry], key: &str) -> Option<&'a Entry> {
     entries.iter().rfind(|entry| entry.key == key)
 }
 

@@ -6,11 +6,15 @@ use nand_model::{DriveConfig, DriveError};
 
 use super::document::{Entry, find};
 use super::file::{Context, unknown_key};
-use crate::Error;
+use crate::{Error, MB};
 
 pub(super) fn keys() -> Vec<&'static str> {
     let fields = DriveConfig::default().fields().into_iter().map(|(name, _)| name);
-    ["preset", "wear_policy"].into_iter().chain(fields).chain(firmware_keys()).collect()
+    ["preset", "wear_policy", "migration_mb_per_s"]
+        .into_iter()
+        .chain(fields)
+        .chain(firmware_keys())
+        .collect()
 }
 
 fn firmware_keys() -> impl Iterator<Item = &'static str> {
@@ -18,10 +22,11 @@ fn firmware_keys() -> impl Iterator<Item = &'static str> {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct DrivePlan {
-    pub(crate) preset: String,
-    pub(crate) config: DriveConfig,
+pub(super) struct DrivePlan {
+    pub(super) preset: String,
+    pub(super) config: DriveConfig,
     pub(super) wear_policy: WearPolicy,
+    pub(super) migration_bytes_per_s: Option<u64>,
     /// Only conventional tenants run on it.
     pub(super) firmware: FirmwareOptions,
     entries: Vec<Entry>,
@@ -33,6 +38,7 @@ impl DrivePlan {
             preset: "flashblox".to_owned(),
             config: DriveConfig::default(),
             wear_policy: WearPolicy::None,
+            migration_bytes_per_s: None,
             firmware: FirmwareOptions::default(),
             entries: entries.to_vec(),
         };
@@ -48,8 +54,11 @@ impl DrivePlan {
             match entry.key.as_str() {
                 "preset" => {}
                 "wear_policy" => plan.wear_policy = entry.choice()?,
+                "migration_mb_per_s" => {
+                    plan.migration_bytes_per_s = Some((entry.number(0.1..=1e6)? * MB) as u64)
+                }
                 key if firmware_keys().any(|known| known == key) => {
-                    let value = entry.scalar()?;
+                    let value = entry.scalar()?.to_lowercase();
                     plan.firmware
                         .set(key, value.trim())
                         .map_err(|error| entry.place.error(error))?;
@@ -73,6 +82,10 @@ impl DrivePlan {
             .capacity_bytes(&self.config)
             .map(drop)
             .map_err(|error| blame(&self.entries, &error))
+    }
+
+    pub(super) fn sets_swaps(&self) -> bool {
+        self.wear_policy != WearPolicy::None || self.migration_bytes_per_s.is_some()
     }
 
     pub(super) fn sets_firmware(&self) -> bool {

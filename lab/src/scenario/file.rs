@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use super::document::{self, Entry, Place, find};
 use super::drive_plan::{self, DrivePlan};
-use super::plan::{Plan, SwapPlan};
-use super::tenant_plan::{self, MIB, TenantPlan};
-use crate::Error;
+use super::plan::Plan;
+use super::swap_plan::SwapPlan;
+use super::tenant_plan::{self, TenantPlan};
+use super::variation::{Tables, Variation};
+use crate::{Error, MIB};
 
 const KEYS: [&str; 9] = [
     "description",
@@ -20,11 +22,9 @@ const KEYS: [&str; 9] = [
     "swap",
     "tenant",
 ];
-const DEFAULT_SEED: u64 = 1;
 const DEFAULT_DURATION_S: f64 = 5.0;
-pub(super) const MAX_DURATION_S: f64 = 86_400.0;
+const MAX_DURATION_S: f64 = 86_400.0;
 const MAX_TENANTS: usize = 256;
-const MAX_VALUES: usize = 16;
 
 /// What a scenario file asks for.
 #[derive(Clone, Debug)]
@@ -95,7 +95,7 @@ pub(super) fn read(name: &str, text: &str, context: &Context) -> Result<Contents
     }
     Ok(Contents {
         description: find(&top, "description").map_or(Ok(""), Entry::text)?.trim().to_owned(),
-        seed: find(&top, "seed").map_or(Ok(DEFAULT_SEED), |entry| entry.whole(0..=u64::MAX))?,
+        seed: find(&top, "seed").map_or(Ok(0), |entry| entry.whole(0..=u64::MAX))?,
         compared_key: compare.map(|variation| variation.values[0].key.clone()),
         swept_key: sweep.map(|variation| variation.values[0].key.clone()),
         plans,
@@ -133,99 +133,4 @@ fn tenant_tables(name: &str, top: &[Entry]) -> Result<Vec<(Place, Vec<Entry>)>, 
         .iter()
         .map(|table| Ok((table.place.clone(), table.table().map_err(|_| wanted())?.to_vec())))
         .collect()
-}
-
-#[derive(Clone)]
-struct Tables {
-    drive: Vec<Entry>,
-    tenants: Vec<(Place, Vec<Entry>)>,
-}
-
-impl Tables {
-    /// A copy for each value, which is added last so that it overrides, with the value as text.
-    fn varied(&self, variation: Option<&Variation>) -> Result<Vec<(Option<String>, Self)>, Error> {
-        let Some(variation) = variation else { return Ok(vec![(None, self.clone())]) };
-        let vary = |value: &Entry| {
-            let mut tables = self.clone();
-            if variation.tenants.is_empty() {
-                tables.drive.push(value.clone());
-            }
-            variation
-                .tenants
-                .iter()
-                .for_each(|&tenant| tables.tenants[tenant].1.push(value.clone()));
-            Ok((Some(value.scalar()?), tables))
-        };
-        variation.values.iter().map(vary).collect()
-    }
-}
-
-/// A [compare] or [sweep] table.
-struct Variation {
-    /// At least one, all with the same key.
-    values: Vec<Entry>,
-    /// The tenants that take the values; none for a key of the drive.
-    tenants: Vec<usize>,
-}
-
-impl Variation {
-    fn overlaps(&self, other: &Self) -> bool {
-        let same_tables = self.tenants.is_empty()
-            || self.tenants.iter().any(|tenant| other.tenants.contains(tenant));
-        self.values[0].key == other.values[0].key && same_tables
-    }
-
-    fn read(table: &Entry, tables: &Tables) -> Result<Self, Error> {
-        let (entries, heading) = (table.table()?, format!("[{}]", table.key));
-        let (drive_keys, tenant_keys) = (drive_plan::keys(), tenant_plan::keys());
-        let known = [&drive_keys[..], &tenant_keys, &["tenant"]].concat();
-        if let Some(entry) = entries.iter().find(|entry| !known.contains(&entry.key.as_str())) {
-            return Err(unknown_key(entry, &format!("under {heading}"), &known));
-        }
-        let mut varied = entries.iter().filter(|entry| entry.key != "tenant");
-        let Some(entry) = varied.next() else {
-            return Err(table.place.error(format!(
-                "{heading} needs a key, such as isolation = [\"channel\", \"die\"]"
-            )));
-        };
-        if let Some(second) = varied.next() {
-            let advice = "[compare] and [sweep] can vary one each";
-            return Err(second.place.error(format!(
-                "{heading} takes one key, and has `{}` already; {advice}",
-                entry.key
-            )));
-        }
-        let values = entry.list().filter(|values| (1..=MAX_VALUES).contains(&values.len()));
-        let values = values.ok_or_else(|| {
-            entry.must_be(format!("a list of 1 to {MAX_VALUES} values in [brackets]"))
-        })?;
-        let mut labels = Vec::new();
-        for value in values {
-            let label = value.scalar()?;
-            if labels.contains(&label) {
-                return Err(value
-                    .place
-                    .error(format!("{label} is listed twice; each value may stand once")));
-            }
-            labels.push(label);
-        }
-        let tenants = match (drive_keys.contains(&entry.key.as_str()), find(entries, "tenant")) {
-            (true, None) => Vec::new(),
-            (true, Some(only)) => {
-                return Err(only
-                    .place
-                    .error(format!("`{}` is a key of the drive; remove `tenant`", entry.key)));
-            }
-            (false, None) => (0..tables.tenants.len()).collect(),
-            (false, Some(only)) => {
-                let names = tables
-                    .tenants
-                    .iter()
-                    .enumerate()
-                    .map(|(index, (_, entries))| tenant_plan::name(index, entries));
-                vec![tenant_plan::position(only, &names.collect::<Result<Vec<_>, _>>()?)?]
-            }
-        };
-        Ok(Self { values: values.to_vec(), tenants })
-    }
 }

@@ -9,22 +9,22 @@ use crate::results::{LatencyRecorder, TenantResult};
 
 /// When things happen in a run, on the simulated clock.
 #[derive(Debug)]
-pub(crate) struct Schedule {
+pub(super) struct Schedule {
     /// All tenants start here, and warm up until `measured_ns`.
-    pub(crate) start_ns: u64,
-    pub(crate) measured_ns: Range<u64>,
+    pub(super) start_ns: u64,
+    pub(super) measured_ns: Range<u64>,
     pub(super) swap_start_ns: Option<u64>,
     pub(super) swap_end_ns: OnceLock<u64>,
 }
 
 /// One finished operation.
-pub(crate) struct Finished {
-    pub(crate) operation: &'static str,
-    pub(crate) due_ns: u64,
+pub(super) struct Finished {
+    pub(super) operation: &'static str,
+    pub(super) due_ns: u64,
     /// `waits` covers the time from here to `end_ns`.
-    pub(crate) start_ns: u64,
-    pub(crate) end_ns: u64,
-    pub(crate) waits: Waits,
+    pub(super) start_ns: u64,
+    pub(super) end_ns: u64,
+    pub(super) waits: Waits,
 }
 
 /// Reads come first in results, whatever a tenant happened to do first.
@@ -62,7 +62,7 @@ impl Recorders {
     }
 }
 
-pub(crate) struct Meter {
+pub(super) struct Meter {
     schedule: Arc<Schedule>,
     whole: Recorders,
     phases: [Recorders; 3],
@@ -80,7 +80,7 @@ impl Meter {
     }
 
     /// Counts the operation if it started in the measured time. Returns whether it did.
-    pub(crate) fn record(&mut self, finished: &Finished) -> bool {
+    pub(super) fn record(&mut self, finished: &Finished) -> bool {
         let Schedule { measured_ns, swap_start_ns, swap_end_ns, .. } = &*self.schedule;
         if !measured_ns.contains(&finished.start_ns) {
             return false;

@@ -11,14 +11,17 @@ mod simulate;
 mod spread;
 mod store_tenant;
 mod summary;
+mod swap_plan;
 mod tenant_plan;
 mod trace_tenant;
+mod variation;
+mod work;
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
-use crate::{Error, Progress, Report, Results, parallel};
+use crate::{Error, Progress, Results, parallel};
 use file::{Contents, Context};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -83,7 +86,7 @@ impl Scenario {
             _ => Error::io(path, error),
         })?;
         if bytes.len() as u64 > MAX_FILE_BYTES {
-            return Err(Error::invalid(format!("{name} is over 1 MiB, too large for a scenario")));
+            return Err(Error::in_file(path, "over 1 MiB, too large for a scenario"));
         }
         Self::decode(&name, &bytes, path.parent().unwrap_or(Path::new("")))
     }
@@ -97,8 +100,8 @@ impl Scenario {
     }
 
     fn decode(name: &str, bytes: &[u8], folder: &Path) -> Result<Self, Error> {
-        let text = flashblox_ycsb::decode_text(bytes)
-            .map_err(|error| Error::invalid(format!("{name}, {error}")))?;
+        let text = flashblox_ycsb::text::decode(bytes)
+            .map_err(|error| Error::at_line(name, error.line, error.reason))?;
         // UTF-16 and UTF-32 hold zero bytes, so this leaves the code pages.
         if str::from_utf8(bytes).is_err() && !bytes.contains(&0) {
             document::check_ascii_outside_comments(name, &text)?;
@@ -124,6 +127,12 @@ impl Scenario {
         {
             warnings.push("[drive] sets the firmware, which only tenants with isolation = \"conventional\" run on");
         }
+        if plans.iter().all(|plan| plan.is_conventional())
+            && plans.iter().any(|plan| plan.drive.sets_swaps())
+        {
+            warnings
+                .push("[drive] has settings for swaps, which a conventional drive does not make");
+        }
         warnings.sort_unstable();
         warnings.dedup();
         warnings
@@ -148,8 +157,8 @@ impl Scenario {
     /// `factor` is not from 1 to 1,000, or the larger scenario passes a limit.
     pub fn scale(self, factor: u32) -> Result<Self, Error> {
         let scale = up_to(MAX_SCALE, "scale", factor)?;
-        let contents =
-            file::read(&self.name, &self.text, &Context { folder: &self.folder, scale })?;
+        let contents = file::read(&self.name, &self.text, &Context { folder: &self.folder, scale })
+            .map_err(|error| Error::invalid(format!("at scale {scale}: {error}")))?;
         Ok(Self { contents, scale, ..self })
     }
 
@@ -164,23 +173,21 @@ impl Scenario {
             seeds.iter().flat_map(|&seed| plans.iter().map(move |plan| (seed, plan))).collect();
         let largest_bytes = plans.iter().map(plan::Plan::memory_bytes).fold(1, u64::max);
         let at_once = (plan::MEMORY_LIMIT_BYTES / largest_bytes).max(1) as usize;
-        let mut runs =
+        let outcomes =
             parallel::run_at_most(at_once, &jobs, progress, |&(seed, plan), progress| {
-                simulate::run(plan, seed, progress)
+                let run = simulate::run(plan, seed, progress)?;
+                // Histograms and timelines are large, and only the first seed's are shown.
+                Ok((spread::figures(&run), (seed == self.seed).then_some(run)))
             })?;
-        let spread = if seeds.len() > 1 { spread::of(&runs, plans.len()) } else { Vec::new() };
-        runs.truncate(plans.len());
+        let (figures, runs): (Vec<_>, Vec<_>) = outcomes.into_iter().unzip();
+        let runs = runs.into_iter().flatten().collect();
         let mut results = Results::new(self.seed, runs);
         if seeds.len() > 1 {
             results.figures.set("seeds", &seeds);
-            results.figures.set("spread", spread);
+            results.figures.set("spread", spread::of(&results.runs, &figures));
         }
+        results.report = summary::report(self, &results);
         Ok(results)
-    }
-
-    /// Tables and plots of what [`run`](Self::run) returned.
-    pub fn report(&self, results: &Results) -> Report {
-        summary::report(self, results)
     }
 }
 

@@ -4,27 +4,28 @@ use std::time::Duration;
 
 use flashblox::Isolation;
 
-use super::document::{Entry, find};
 use super::drive_plan::DrivePlan;
-use super::file::{Context, unknown_key};
-use super::tenant_plan::{self, MIB, TenantPlan, Work};
-use crate::Error;
+use super::swap_plan::SwapPlan;
+use super::tenant_plan::TenantPlan;
+use super::work::Work;
 use crate::report::grouped;
+use crate::trace::DEFAULT_FOOTPRINT_BYTES;
+use crate::{Error, MIB};
 
 /// The most that the runs under way are expected to take together.
 pub(super) const MEMORY_LIMIT_BYTES: u64 = 8 << 30;
 const MAX_CLIENTS: usize = 8_192;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Plan {
+pub(super) struct Plan {
     /// The value of the swept key.
     pub(super) group: Option<String>,
     /// The value of the compared key.
     pub(super) value: Option<String>,
     pub(super) warmup: Duration,
     pub(super) duration: Duration,
-    pub(crate) drive: DrivePlan,
-    pub(crate) tenants: Vec<TenantPlan>,
+    pub(super) drive: DrivePlan,
+    pub(super) tenants: Vec<TenantPlan>,
     pub(super) swap: Option<SwapPlan>,
 }
 
@@ -46,7 +47,32 @@ impl Plan {
         // The firmware's two maps.
         let map_bytes = 8 * geometry.blocks() * u64::from(geometry.pages_per_block);
         let drive_bytes = if self.is_conventional() { map_bytes } else { 0 };
-        self.tenants.iter().map(memory_bytes).fold(drive_bytes, u64::saturating_add)
+        self.tenants
+            .iter()
+            .map(|tenant| self.tenant_memory_bytes(tenant))
+            .fold(drive_bytes, u64::saturating_add)
+    }
+
+    /// The modelled flash keeps what is written in memory, dead bytes too until they are cleaned.
+    fn tenant_memory_bytes(&self, tenant: &TenantPlan) -> u64 {
+        match &tenant.work {
+            Work::Store(store) => {
+                let buffer_bytes = store.cache_bytes + 2 * store.write_buffer_bytes;
+                store.record_bytes().saturating_mul(2).saturating_add(buffer_bytes)
+            }
+            // The firmware takes a trace's requests without data.
+            Work::Trace(_) if tenant.isolation == Isolation::Conventional => 0,
+            Work::Trace(trace) => {
+                let footprint_bytes = trace.footprint_bytes.unwrap_or(DEFAULT_FOOTPRINT_BYTES);
+                self.room_bytes(tenant).min(footprint_bytes + footprint_bytes / 4)
+            }
+        }
+    }
+
+    fn room_bytes(&self, tenant: &TenantPlan) -> u64 {
+        let geometry = &self.drive.config.geometry;
+        let die_bytes = geometry.capacity_bytes() / u64::from(geometry.dies());
+        tenant.capacity_bytes.unwrap_or(die_bytes * u64::from(tenant.dies))
     }
 
     pub(super) fn check(&self) -> Result<(), Error> {
@@ -54,7 +80,6 @@ impl Plan {
             self.drive.check_firmware()?;
         }
         let geometry = &self.drive.config.geometry;
-        let die_bytes = geometry.capacity_bytes() / u64::from(geometry.dies());
         let conventional = |tenant: &TenantPlan| tenant.isolation == Isolation::Conventional;
         let (mut dies, mut memory, mut clients) = (0, 0u64, 0);
         for (index, tenant) in self.tenants.iter().enumerate() {
@@ -85,15 +110,17 @@ impl Plan {
                 );
                 return Err(tenant.error("threads", message));
             }
-            memory = memory.saturating_add(memory_bytes(tenant));
+            memory = memory.saturating_add(self.tenant_memory_bytes(tenant));
             if memory > MEMORY_LIMIT_BYTES {
                 let (needed, limit) = (mib(memory), mib(MEMORY_LIMIT_BYTES));
+                let key =
+                    if matches!(tenant.work, Work::Store(_)) { "records" } else { "footprint_mib" };
                 let message = format!(
-                    "the tenants so far would take {needed} of memory; the limit is {limit}, so lower `records`"
+                    "the tenants so far would take {needed} of memory; the limit is {limit}, so lower `{key}`"
                 );
-                return Err(tenant.error("records", message));
+                return Err(tenant.error(key, message));
             }
-            let room_bytes = tenant.capacity_bytes.unwrap_or(die_bytes * u64::from(tenant.dies));
+            let room_bytes = self.room_bytes(tenant);
             if let Work::Store(store) = &tenant.work
                 && store.record_bytes() > room_bytes
             {
@@ -108,68 +135,6 @@ impl Plan {
     }
 }
 
-/// The modelled flash keeps a store's bytes in memory, dead ones too until they are cleaned.
-fn memory_bytes(tenant: &TenantPlan) -> u64 {
-    let Work::Store(store) = &tenant.work else { return 0 };
-    store
-        .record_bytes()
-        .saturating_mul(2)
-        .saturating_add(store.cache_bytes + 2 * store.write_buffer_bytes)
-}
-
 fn mib(bytes: u64) -> String {
     grouped((bytes as f64 / MIB).ceil(), 0) + " MiB"
-}
-
-/// The [swap] table: two tenants exchange a channel during the run.
-#[derive(Clone, Debug)]
-pub(super) struct SwapPlan {
-    /// From the end of the warm-up.
-    pub(super) at: Duration,
-    pub(super) tenants: [usize; 2],
-    pub(super) rate_bytes_per_s: Option<u64>,
-}
-
-impl SwapPlan {
-    const KEYS: [&str; 3] = ["tenants", "at_s", "rate_mib_per_s"];
-
-    pub(super) fn read(
-        table: &Entry,
-        tenants: &[TenantPlan],
-        duration: Duration,
-        context: &Context,
-    ) -> Result<Self, Error> {
-        let entries = table.table()?;
-        if let Some(entry) = entries.iter().find(|entry| !Self::KEYS.contains(&entry.key.as_str()))
-        {
-            return Err(unknown_key(entry, "under [swap]", &Self::KEYS));
-        }
-        let Some(named) = find(entries, "tenants") else {
-            return Err(table.place.error(
-                "[swap] needs the two tenants' names, as tenants = [\"first\", \"second\"]",
-            ));
-        };
-        let Some([first, second]) = named.list() else {
-            return Err(named.must_be("a list of two names"));
-        };
-        let names: Vec<String> = tenants.iter().map(|tenant| tenant.name.clone()).collect();
-        let pair = [tenant_plan::position(first, &names)?, tenant_plan::position(second, &names)?];
-        if pair[0] == pair[1] {
-            return Err(second.must_be("two different names"));
-        }
-        if tenants[pair[0]].isolation == Isolation::Conventional {
-            return Err(table.place.error(
-                "a conventional drive has no swaps; remove [swap] or use another isolation",
-            ));
-        }
-        let at_s = |entry: &Entry| entry.number(0.0..=(duration / context.scale).as_secs_f64());
-        let at_s = find(entries, "at_s").map(at_s).transpose()?;
-        let rate =
-            find(entries, "rate_mib_per_s").map(|entry| entry.number(0.1..=1e6)).transpose()?;
-        Ok(Self {
-            at: at_s.map_or(duration / 3, |at_s| Duration::from_secs_f64(at_s) * context.scale),
-            tenants: pair,
-            rate_bytes_per_s: rate.map(|mib_per_s| (mib_per_s * MIB) as u64),
-        })
-    }
 }

@@ -7,12 +7,8 @@ use nand_model::firmware::FirmwareDrive;
 use nand_model::{Counters, Drive, Geometry, Medium, Runtime, Span};
 
 use super::plan::Plan;
-use crate::report::HeatMap;
-use crate::results::{Run, Timeline, rounded};
-use crate::{Error, Progress, conventional};
-
-/// More than a stretch of the timeline can show.
-const MAX_SPANS: usize = 20_000;
+use crate::results::{FirmwareReading, Run, Timeline, rounded};
+use crate::{Error, Progress};
 
 pub(super) struct Rig {
     pub(super) device: Device,
@@ -31,7 +27,7 @@ enum Flash {
 #[derive(PartialEq)]
 pub(super) enum Reading {
     FlashBlox(DriveReading),
-    Conventional(conventional::Reading),
+    Conventional(FirmwareReading),
 }
 
 #[derive(PartialEq)]
@@ -90,7 +86,7 @@ impl Rig {
         let mut options = Device::modelled(drive.clone())
             .shared_channels(shared_channels.max(1))
             .wear_policy(plan.drive.wear_policy);
-        if let Some(rate) = plan.swap.as_ref().and_then(|swap| swap.rate_bytes_per_s) {
+        if let Some(rate) = plan.drive.migration_bytes_per_s {
             options = options.migration_bytes_per_s(rate);
         }
         let device = options.open().map_err(Error::failed)?;
@@ -107,7 +103,7 @@ impl Rig {
             Flash::FlashBlox(drive) => drive,
             Flash::Conventional(drive) => {
                 let tenants = self.ssds.iter().filter_map(VirtualSsd::firmware_tenant);
-                return Reading::Conventional(conventional::Reading::of(drive, tenants));
+                return Reading::Conventional(FirmwareReading::of(drive, tenants));
             }
         };
         let of_tenant =
@@ -156,21 +152,14 @@ impl Rig {
             let flash = serde_json::json!({"page_reads": page_reads, "page_programs": page_programs, "erases": erases});
             tenant.figures.set("flash", flash);
         }
-        let erases: Vec<u64> = after
-            .die_erases
-            .iter()
-            .zip(&before.die_erases)
-            .map(|(after, before)| after - before)
-            .collect();
-        let by_channel =
-            erases.chunks(self.geometry.dies_per_channel as usize).map(<[u64]>::to_vec);
-        run.wear = (all.erases > 0).then(|| HeatMap::wear(by_channel.collect()));
+        let dies_per_channel = self.geometry.dies_per_channel as usize;
+        run.set_wear(&before.die_erases, &after.die_erases, dies_per_channel);
     }
 
     pub(super) fn record_spans(&self) {
         match &self.flash {
-            Flash::FlashBlox(drive) => drive.record_timeline(0, u64::MAX, MAX_SPANS),
-            Flash::Conventional(drive) => drive.record_timeline(0, u64::MAX, MAX_SPANS),
+            Flash::FlashBlox(drive) => drive.record_timeline(0, u64::MAX, Timeline::MAX_SPANS),
+            Flash::Conventional(drive) => drive.record_timeline(0, u64::MAX, Timeline::MAX_SPANS),
         }
     }
 

@@ -10,8 +10,8 @@ use super::meter::{Meter, Schedule};
 use super::plan::Plan;
 use super::rig::Rig;
 use super::store_tenant::StoreTenant;
-use super::tenant_plan::Work;
 use super::trace_tenant::TraceReplayer;
+use super::work::Work;
 use crate::results::{Figures, Run, Timeline, rounded};
 use crate::{Error, Progress};
 
@@ -24,7 +24,7 @@ const STRETCH_NS: u64 = 50_000_000;
 const QUIET: Duration = Duration::from_millis(250);
 
 /// The life of a tenant. Each step runs in a task of its own, and may wait.
-pub(crate) trait Tenant: Send {
+pub(super) trait Tenant: Send {
     /// Fills the tenant's space, and leaves nothing running. So the time that its neighbours take
     /// to load cannot shift its timers, and has no effect on its results.
     fn load(&mut self, progress: &Progress) -> Result<(), Error>;
@@ -48,9 +48,9 @@ type Step<T> = Task<(Box<dyn Tenant>, Result<T, Error>)>;
 pub(super) fn run(plan: &Plan, seed: u64, progress: &Progress) -> Result<Run, Error> {
     let outcome = Runtime::simulate(|runtime| run_on(&runtime, plan, seed, progress));
     outcome.map_err(Error::failed).flatten().map_err(|error| match error {
-        Error::Failed { message } => Error::failed(format!("run {:?}: {message}", plan.label())),
-        Error::Line { file, line, message } if plan.value.is_some() || plan.group.is_some() => {
-            Error::at_line(file, line, format!("in run {:?}, {message}", plan.label()))
+        Error::Failed { reason } => Error::failed(format!("run {:?}: {reason}", plan.label())),
+        Error::Line { file, line, reason } if plan.value.is_some() || plan.group.is_some() => {
+            Error::at_line(file, line, format!("in run {:?}, {reason}", plan.label()))
         }
         other => other,
     })

@@ -15,7 +15,7 @@ pub(super) struct Spread {
     max: f64,
 }
 
-fn figures(tenant: &TenantResult) -> Vec<(String, f64)> {
+fn tenant_figures(tenant: &TenantResult) -> Vec<(String, f64)> {
     let mut figures = vec![("ops_per_s".to_owned(), tenant.ops_per_s)];
     for (operation, &Latency { mean_us, p50_us, p99_us, p999_us, .. }) in tenant.operations() {
         let named =
@@ -27,18 +27,25 @@ fn figures(tenant: &TenantResult) -> Vec<(String, f64)> {
     figures
 }
 
-/// `runs` holds `runs_per_seed` runs for each seed in turn. A figure that a seed lacks is left out.
-pub(super) fn of(runs: &[Run], runs_per_seed: usize) -> Vec<Spread> {
+/// For each tenant, its figures by name.
+pub(super) type RunFigures = Vec<Vec<(String, f64)>>;
+
+pub(super) fn figures(run: &Run) -> RunFigures {
+    run.tenants.iter().map(tenant_figures).collect()
+}
+
+/// `all` has the figures of `first_runs` for each seed in turn. One that a seed lacks is left out.
+pub(super) fn of(first_runs: &[Run], all: &[RunFigures]) -> Vec<Spread> {
     let mut spreads = Vec::new();
-    for (index, run) in runs.iter().take(runs_per_seed).enumerate() {
+    for (index, run) in first_runs.iter().enumerate() {
         for (position, tenant) in run.tenants.iter().enumerate() {
-            let repeats = runs.iter().skip(index).step_by(runs_per_seed);
-            let by_seed: Vec<_> = repeats.map(|run| figures(&run.tenants[position])).collect();
-            for (figure, _) in figures(tenant) {
-                let value = |figures: &Vec<(String, f64)>| {
-                    Some(figures.iter().find(|(name, _)| *name == figure)?.1)
+            let repeats = all.iter().skip(index).step_by(first_runs.len());
+            for (figure, _) in tenant_figures(tenant) {
+                let value = |figures: &RunFigures| {
+                    Some(figures[position].iter().find(|(name, _)| *name == figure)?.1)
                 };
-                let Some(mut values) = by_seed.iter().map(value).collect::<Option<Vec<_>>>() else {
+                let Some(mut values) = repeats.clone().map(value).collect::<Option<Vec<_>>>()
+                else {
                     continue;
                 };
                 values.sort_by(f64::total_cmp);
@@ -88,8 +95,10 @@ mod tests {
         let run =
             |ops_per_s| Run { tenants: vec![TenantResult::new("t", ops_per_s)], ..Run::new("") };
         let runs = [4.0, 100.0, 1.0, 300.0, 9.0, 200.0, 2.0, 400.0].map(run);
-        let found: Vec<_> =
-            of(&runs, 2).iter().map(|spread| (spread.min, spread.median, spread.max)).collect();
+        let found: Vec<_> = of(&runs[..2], &runs.each_ref().map(figures))
+            .iter()
+            .map(|spread| (spread.min, spread.median, spread.max))
+            .collect();
         assert_eq!(found, [(1.0, 3.0, 9.0), (100.0, 250.0, 400.0)]);
     }
 }

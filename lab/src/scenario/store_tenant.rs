@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 
 use super::meter::{Finished, Meter, Schedule};
 use super::simulate::Tenant;
-use super::tenant_plan::{StorePlan, TenantPlan};
+use super::tenant_plan::TenantPlan;
+use super::work::StorePlan;
 use crate::results::Figures;
 use crate::{Error, Progress};
 
@@ -65,7 +66,7 @@ impl Tenant for StoreTenant {
         let loading =
             self.driver(&db).start(runtime, Phase::Load).map_err(|error| self.error(error))?;
         while !loading.wait(PROGRESS_PERIOD) {
-            progress.report("loading", loading.completed(), self.store.workload.record_count());
+            progress.report("loading", loading.completed(), self.store.workload.records());
         }
         self.check("loading", &loading.join())?;
         db.settle().and_then(|()| db.close()).map_err(|error| self.error(error))

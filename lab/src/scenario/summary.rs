@@ -7,7 +7,8 @@ use flashblox_ycsb::Operation;
 use super::Scenario;
 use super::plan::Plan;
 use super::spread;
-use super::tenant_plan::{MIB, TenantPlan, Work};
+use super::tenant_plan::TenantPlan;
+use super::work::Work;
 use crate::report::{Cell, Report, Table, grouped};
 use crate::results::{Latency, Results, Run, TenantResult};
 
@@ -54,7 +55,6 @@ fn tenants(results: &Results) -> impl Iterator<Item = (&Run, &TenantResult)> {
 
 fn settings(report: &mut Report, scenario: &Scenario, plan: &Plan) {
     let contents = &scenario.contents;
-    let geometry = plan.drive.config.geometry;
     report.setting(
         "measured",
         format!(
@@ -72,14 +72,7 @@ fn settings(report: &mut Report, scenario: &Scenario, plan: &Plan) {
     if !varied.is_empty() {
         report.setting("varied", format!("{} (below: the first run)", varied.join(" and ")));
     }
-    let drive = format!(
-        "{}: {} channels of {} dies, {} MiB",
-        plan.drive.preset,
-        geometry.channels,
-        geometry.dies_per_channel,
-        grouped(geometry.capacity_bytes() as f64 / MIB, 0)
-    );
-    report.setting("drive", drive);
+    report.drive(&plan.drive.preset, &plan.drive.config.geometry);
     plan.tenants.iter().for_each(|tenant| _ = report.setting(&tenant.name, describe(tenant)));
 }
 
@@ -90,9 +83,9 @@ fn describe(tenant: &TenantPlan) -> String {
             let rate = workload
                 .target_ops_per_s()
                 .map_or("flat out".to_owned(), |rate| format!("{} ops/s", grouped(rate, 0)));
-            let records = grouped(workload.record_count() as f64, 0);
+            let records = grouped(workload.records() as f64, 0);
             let made =
-                Operation::ALL.into_iter().filter(|&operation| workload.share(operation) > 0.0);
+                Operation::ALL.iter().copied().filter(|&operation| workload.share(operation) > 0.0);
             let mix: Vec<_> = made
                 .map(|operation| {
                     format!("{:.0}% {}", workload.share(operation) * 100.0, operation.name())

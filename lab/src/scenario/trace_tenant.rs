@@ -11,10 +11,11 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::meter::{Finished, Meter, Schedule};
 use super::simulate::Tenant;
-use super::tenant_plan::{TenantPlan, TracePlan};
+use super::tenant_plan::TenantPlan;
+use super::work::TracePlan;
 use crate::results::{Figures, rounded};
-use crate::trace::{Completion, Operation, Pace, Trace, TraceTenant};
-use crate::{Error, Progress, conventional};
+use crate::trace::{Completion, Operation, Pace, Trace, TraceTenant, firmware_disk};
+use crate::{Error, Progress};
 
 pub(super) struct TraceReplayer {
     tenant: TenantPlan,
@@ -56,7 +57,7 @@ impl TraceReplayer {
 
     fn filled(&self) -> Result<TraceTenant, Error> {
         let player = match self.firmware.clone().zip(self.ssd.firmware_tenant()) {
-            Some(((drive, is_aged), tenant)) => conventional::trace_tenant(
+            Some(((drive, is_aged), tenant)) => firmware_disk::trace_tenant(
                 drive,
                 tenant,
                 is_aged,

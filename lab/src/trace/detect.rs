@@ -6,11 +6,12 @@ use super::fields::{Fields, is_heading, quoted, whole_number};
 use super::format::{self, Format};
 use super::lines::Lines;
 use super::reader::{FIO_HEADER, is_blkparse_event, named_operation};
-use super::{SECTOR_BYTES, TimeUnit, TraceError};
+use super::{SECTOR_BYTES, TimeUnit};
+use crate::Error;
 
 const SAMPLE_LINES: usize = 1_000;
 
-pub(super) fn detect(path: &Path, time_unit: Option<TimeUnit>) -> Result<Format, TraceError> {
+pub(super) fn detect(path: &Path, time_unit: Option<TimeUnit>) -> Result<Format, Error> {
     let mut lines = Lines::open(path)?;
     for _ in 0..SAMPLE_LINES {
         if !lines.advance()? {
@@ -41,10 +42,8 @@ pub(super) fn detect(path: &Path, time_unit: Option<TimeUnit>) -> Result<Format,
             ))),
         };
     }
-    Err(TraceError::File {
-        path: path.into(),
-        problem: format!("found no request in any of the trace formats ({})", format::names()),
-    })
+    let reason = format!("found no request in any of the trace formats ({})", format::names());
+    Err(Error::in_file(path, reason))
 }
 
 /// Chooses among the formats that have five numeric columns, from the current line on.
@@ -52,7 +51,7 @@ fn five_numbers(
     path: &Path,
     mut lines: Lines,
     time_unit: Option<TimeUnit>,
-) -> Result<Format, TraceError> {
+) -> Result<Format, Error> {
     let has_commas = lines.text().contains([',', ';']);
     let mut rows = Vec::new();
     for _ in 0..SAMPLE_LINES {
@@ -85,7 +84,7 @@ fn five_numbers(
         Some(TimeUnit::Nanoseconds) => Ok(Format::AsciiNs),
         Some(TimeUnit::Microseconds) => Ok(Format::AsciiUs),
         Some(_) => Ok(Format::AsciiMs),
-        None => Err(TraceError::Setting(format!(
+        None => Err(Error::invalid(format!(
             "{} has five columns, which do not tell the unit of time: give --time-unit ns, us \
              or ms (time_unit in a scenario){}",
             path.display(),

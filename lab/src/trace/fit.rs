@@ -3,9 +3,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::source::{Records, Survey};
-use super::timeline::Timeline;
-use super::{Operation, Record, SECOND_NS, TraceError};
+use super::arrivals::Arrivals;
+use super::survey::{Records, Survey};
+use super::{Operation, Record, SECOND_NS};
+use crate::Error;
 
 /// Bounds the memory for spreading one second's requests over that second.
 const MAX_SPREAD_REQUESTS: usize = 1 << 20;
@@ -31,7 +32,7 @@ pub struct Requests {
     survey: Arc<Survey>,
     records: Option<Records>,
     records_read: u64,
-    timeline: Timeline,
+    arrivals: Arrivals,
     placement: Placement,
     ready: VecDeque<Request>,
     /// The first request after those in `ready`, if finding their end has read it.
@@ -44,9 +45,9 @@ impl Requests {
         survey: Arc<Survey>,
         capacity_bytes: u64,
         page_bytes: u64,
-    ) -> Result<Self, TraceError> {
+    ) -> Result<Self, Error> {
         if page_bytes == 0 || capacity_bytes < page_bytes {
-            return Err(TraceError::Setting(format!(
+            return Err(Error::invalid(format!(
                 "a capacity of {capacity_bytes} bytes holds no page of {page_bytes} bytes"
             )));
         }
@@ -54,7 +55,7 @@ impl Requests {
         Ok(Self {
             records: Some(survey.records(capacity_pages * page_bytes)?),
             records_read: 0,
-            timeline: Timeline::default(),
+            arrivals: Arrivals::default(),
             placement: Placement::new(&survey, capacity_pages, page_bytes),
             ready: VecDeque::new(),
             lookahead: None,
@@ -82,7 +83,7 @@ impl Requests {
         for (what, scale) in scales.into_iter().filter(|(_, scale)| *scale != 1.0) {
             notes.push(format!("{what} scaled by {scale}."));
         }
-        let tallies = self.timeline.tallies().map(|(count, what)| (count, what.to_owned()));
+        let tallies = self.arrivals.tallies().map(|(count, what)| (count, what.to_owned()));
         let tallies = tallies.into_iter().chain(self.placement.tallies());
         notes.extend(
             tallies.filter(|(count, _)| *count > 0).map(|(n, what)| format!("{what}: {n}.")),
@@ -91,7 +92,7 @@ impl Requests {
     }
 
     /// The next request, at the trace's own pace.
-    fn read(&mut self) -> Result<Option<Request>, TraceError> {
+    fn read(&mut self) -> Result<Option<Request>, Error> {
         while let Some(records) = &mut self.records {
             let Some(record) = records.next()? else {
                 self.records = None;
@@ -103,7 +104,7 @@ impl Requests {
                 break;
             };
             self.records_read += 1;
-            let at_ns = self.timeline.arrival_ns(record.time_ns);
+            let at_ns = self.arrivals.arrival_ns(record.time_ns);
             if let Some((first_page, pages)) = self.placement.place(&record) {
                 return Ok(Some(Request { at_ns, operation: record.operation, first_page, pages }));
             }
@@ -111,7 +112,7 @@ impl Requests {
         Ok(None)
     }
 
-    fn read_spread(&mut self) -> Result<Option<Request>, TraceError> {
+    fn read_spread(&mut self) -> Result<Option<Request>, Error> {
         if self.ready.is_empty() {
             self.ready.extend(self.lookahead.take());
             while let Some(request) = self.read()? {
@@ -130,7 +131,7 @@ impl Requests {
         Ok(self.ready.pop_front())
     }
 
-    fn read_scaled(&mut self) -> Result<Option<Request>, TraceError> {
+    fn read_scaled(&mut self) -> Result<Option<Request>, Error> {
         let request =
             if self.survey.has_whole_seconds() { self.read_spread() } else { self.read() };
         let Some(request) = request? else { return Ok(None) };
@@ -145,7 +146,7 @@ impl Requests {
 }
 
 impl Iterator for Requests {
-    type Item = Result<Request, TraceError>;
+    type Item = Result<Request, Error>;
 
     fn next(&mut self) -> Option<Self::Item> {
         let request = self.read_scaled();

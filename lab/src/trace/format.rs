@@ -3,7 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::{SECOND_NS, TraceError};
+use super::SECOND_NS;
+use crate::Error;
 
 /// The layout of a trace file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -135,12 +136,12 @@ impl fmt::Display for Format {
 }
 
 impl FromStr for Format {
-    type Err = TraceError;
+    type Err = Error;
 
-    fn from_str(name: &str) -> Result<Self, TraceError> {
+    fn from_str(name: &str) -> Result<Self, Error> {
         let known = Self::ALL.iter().find(|format| format.name().eq_ignore_ascii_case(name.trim()));
         known.copied().ok_or_else(|| {
-            TraceError::Setting(format!("{name:?} is no trace format; choose from {}", names()))
+            Error::invalid(format!("{name:?} is no trace format; choose from {}", names()))
         })
     }
 }
@@ -186,17 +187,17 @@ impl fmt::Display for TimeUnit {
 }
 
 impl FromStr for TimeUnit {
-    type Err = TraceError;
+    type Err = Error;
 
-    fn from_str(name: &str) -> Result<Self, TraceError> {
+    fn from_str(name: &str) -> Result<Self, Error> {
         match name.trim().to_ascii_lowercase().as_str() {
             "ns" => Ok(Self::Nanoseconds),
             "us" | "\u{b5}s" | "\u{3bc}s" => Ok(Self::Microseconds),
             "ms" => Ok(Self::Milliseconds),
             "s" => Ok(Self::Seconds),
-            _ => Err(TraceError::Setting(format!(
-                "{name:?} is no time unit; choose from ns, us, ms, s"
-            ))),
+            _ => {
+                Err(Error::invalid(format!("{name:?} is no time unit; choose from ns, us, ms, s")))
+            }
         }
     }
 }

@@ -1,12 +1,13 @@
 //! Turns a file into numbered lines, whatever its compression, encoding and line ends.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
+use flashblox_ycsb::text;
 use flate2::bufread::MultiGzDecoder;
 
-use super::TraceError;
+use crate::Error;
 
 /// Far above any real line; it keeps a binary file from being read into memory whole.
 const MAX_LINE_BYTES: usize = 16 * 1024;
@@ -26,18 +27,14 @@ type Input = Box<dyn BufRead + Send>;
 
 pub(super) struct Lines {
     path: PathBuf,
-    input: Input,
-    bytes: Vec<u8>,
+    input: text::Lines<Input>,
     text: String,
-    number: u64,
-    after_carriage_return: bool,
 }
 
 impl Lines {
-    pub(super) fn open(path: &Path) -> Result<Self, TraceError> {
-        let io_error = |error| TraceError::Io { path: path.into(), error };
-        let unusable =
-            |problem: &str| TraceError::File { path: path.into(), problem: problem.into() };
+    pub(super) fn open(path: &Path) -> Result<Self, Error> {
+        let io_error = |error| Error::io(path, error);
+        let unusable = |reason: &str| Error::in_file(path, reason);
         let metadata = fs::metadata(path).map_err(io_error)?;
         if metadata.is_dir() {
             return Err(unusable("this is a directory; name a trace file in it"));
@@ -57,21 +54,16 @@ impl Lines {
         }
         Ok(Self {
             path: path.into(),
-            input: Box::new(flashblox_ycsb::text_reader(input).map_err(io_error)?),
-            bytes: Vec::new(),
+            input: text::Lines::new(input, MAX_LINE_BYTES).map_err(io_error)?,
             text: String::new(),
-            number: 0,
-            after_carriage_return: false,
         })
     }
 
     /// Moves to the next line that is neither blank nor a comment; false at the end.
-    pub(super) fn advance(&mut self) -> Result<bool, TraceError> {
+    pub(super) fn advance(&mut self) -> Result<bool, Error> {
         while self.read_line()? {
-            let text = String::from_utf8_lossy(&self.bytes);
-            // Files joined with `cat` keep their byte-order marks; DOS ends a file with 0x1a.
-            let text =
-                text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\x1a'));
+            let text = String::from_utf8_lossy(self.input.bytes());
+            let text = text::trim(&text);
             let is_blank = text.bytes().all(|byte| b",;\t\" ".contains(&byte));
             if !is_blank && !is_comment(text) {
                 self.text.clear();
@@ -87,37 +79,15 @@ impl Lines {
     }
 
     /// An error that names the current line.
-    pub(super) fn error(&self, problem: String) -> TraceError {
-        TraceError::Line { path: self.path.clone(), line: self.number, problem }
+    pub(super) fn error(&self, problem: String) -> Error {
+        Error::at_line(self.path.display(), self.input.number(), problem)
     }
 
-    fn read_line(&mut self) -> Result<bool, TraceError> {
-        self.bytes.clear();
-        self.number += 1;
-        loop {
-            let chunk = match self.input.fill_buf() {
-                Ok(chunk) => chunk,
-                Err(error) => return Err(TraceError::Io { path: self.path.clone(), error }),
-            };
-            let Some(&first) = chunk.first() else { return Ok(!self.bytes.is_empty()) };
-            if std::mem::take(&mut self.after_carriage_return) && first == b'\n' {
-                self.input.consume(1);
-                continue;
-            }
-            let end = chunk.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
-            let taken = end.unwrap_or(chunk.len());
-            self.bytes.extend_from_slice(&chunk[..taken]);
-            self.after_carriage_return = chunk.get(taken) == Some(&b'\r');
-            self.input.consume(taken + usize::from(end.is_some()));
-            if self.bytes.len() > MAX_LINE_BYTES {
-                return Err(self.error(format!(
-                    "the line is longer than {MAX_LINE_BYTES} bytes, so this is no text trace"
-                )));
-            }
-            if end.is_some() {
-                return Ok(true);
-            }
-        }
+    fn read_line(&mut self) -> Result<bool, Error> {
+        self.input.advance().map_err(|error| match error.kind() {
+            ErrorKind::InvalidData => self.error(error.to_string()),
+            _ => Error::io(&self.path, error),
+        })
     }
 }
 

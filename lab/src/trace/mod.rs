@@ -14,34 +14,35 @@
 //!     served += 1;
 //! }
 //! assert_eq!(served, trace.counts().requests);
-//! # Ok::<(), flashblox_lab::trace::TraceError>(())
+//! # Ok::<(), flashblox_lab::Error>(())
 //! ```
 
+mod arrivals;
 mod detect;
-mod error;
 mod fields;
+pub(crate) mod firmware_disk;
 mod fit;
 mod format;
 mod lines;
 mod log_disk;
 mod reader;
 mod source;
+mod survey;
 mod synthetic;
 mod tenant;
-mod timeline;
 
-pub use error::TraceError;
 pub use fit::{Request, Requests};
 pub use format::{Format, TimeUnit};
-pub use source::{Counts, Trace, TraceSource};
-pub use synthetic::synthetic_traces;
-pub(crate) use tenant::{Completion, Disk, Pace, TraceTenant, default_footprint_bytes};
+pub use source::{Trace, TraceSource};
+pub use survey::Counts;
+pub(crate) use tenant::{Completion, DEFAULT_FOOTPRINT_BYTES, Pace, TraceTenant};
 
 const SECTOR_BYTES: u64 = 512;
 const SECOND_NS: u64 = 1_000_000_000;
 
 /// What a request asks of the drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Operation {
     /// Read pages.
     Read,

@@ -6,7 +6,8 @@ use std::path::Path;
 use super::fields::{Fields, is_heading, quoted, time_ns, whole_number};
 use super::format::{Column, Format};
 use super::lines::Lines;
-use super::{Operation, Record, SECTOR_BYTES, TraceError};
+use super::{Operation, Record, SECTOR_BYTES};
+use crate::Error;
 
 pub(super) const FIO_HEADER: &str = "fio version";
 
@@ -46,7 +47,7 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn open(path: &Path, dialect: Dialect) -> Result<Self, TraceError> {
+    pub(super) fn open(path: &Path, dialect: Dialect) -> Result<Self, Error> {
         Ok(Self {
             lines: Lines::open(path)?,
             dialect,
@@ -57,7 +58,7 @@ impl Reader {
         })
     }
 
-    pub(super) fn next(&mut self) -> Result<Option<Record>, TraceError> {
+    pub(super) fn next(&mut self) -> Result<Option<Record>, Error> {
         while self.lines.advance()? {
             let text = self.lines.text();
             let line = match self.dialect.format {

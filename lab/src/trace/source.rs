@@ -4,31 +4,31 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::Serialize;
-
 use super::detect::detect;
 use super::fields::quoted;
 use super::reader::{Dialect, Reader};
-use super::synthetic::{self, Generator, Mix};
-use super::{Format, Operation, Record, Requests, SECOND_NS, TimeUnit, TraceError};
+use super::survey::{Counts, Origin, Survey};
+use super::synthetic::{self, Mix};
+use super::{Format, Record, Requests, TimeUnit};
+use crate::Error;
 
 /// Where a trace comes from and how to scale it.
 #[derive(Clone, Debug)]
+#[must_use]
 pub struct TraceSource {
-    path: PathBuf,
+    pub(super) path: PathBuf,
     format: Option<Format>,
     time_unit: Option<TimeUnit>,
-    device: Option<String>,
+    pub(super) device: Option<String>,
     pub(super) rate_scale: f64,
     pub(super) size_scale: f64,
-    seed: u64,
-    duration: Duration,
+    pub(super) seed: u64,
+    pub(super) duration: Duration,
 }
 
 impl TraceSource {
-    /// A file, plain or gzipped, or `synthetic:NAME` for one of [`synthetic_traces`].
-    ///
-    /// [`synthetic_traces`]: super::synthetic_traces
+    /// A file, plain or gzipped, or `synthetic:NAME` for a generated trace such as
+    /// `synthetic:web-search`. `docs/traces.md` lists them.
     pub fn new(path_or_name: impl AsRef<Path>) -> Self {
         Self {
             path: path_or_name.as_ref().into(),
@@ -67,7 +67,7 @@ impl TraceSource {
         Self { size_scale, ..self }
     }
 
-    /// The seed of a synthetic trace.
+    /// The seed of a synthetic trace; 0 unless set.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
     }
@@ -78,10 +78,13 @@ impl TraceSource {
     }
 
     /// Reads the trace through once, so that any error in it shows before a run starts.
-    pub fn open(&self) -> Result<Trace, TraceError> {
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] if a setting is missing or out of range. Any other kind is the file's.
+    pub fn open(&self) -> Result<Trace, Error> {
         for (name, scale) in [("rate", self.rate_scale), ("size", self.size_scale)] {
             if !(1e-6..=1e6).contains(&scale) {
-                return Err(TraceError::Setting(format!(
+                return Err(Error::invalid(format!(
                     "the {name} scale must be from 0.000001 to 1000000, not {scale}"
                 )));
             }
@@ -94,9 +97,9 @@ impl TraceSource {
         Ok(Trace { survey: Arc::new(survey) })
     }
 
-    fn survey_synthetic(&self, mix: &'static Mix) -> Result<Survey, TraceError> {
+    fn survey_synthetic(&self, mix: &'static Mix) -> Result<Survey, Error> {
         if self.format.is_some() || self.time_unit.is_some() || self.device.is_some() {
-            return Err(TraceError::Setting(format!(
+            return Err(Error::invalid(format!(
                 "{} is generated, so it takes no format, time unit or device",
                 self.path.display()
             )));
@@ -111,7 +114,7 @@ impl TraceSource {
         Ok(survey)
     }
 
-    fn survey_file(&self) -> Result<Survey, TraceError> {
+    fn survey_file(&self) -> Result<Survey, Error> {
         let format = self.format.map_or_else(|| detect(&self.path, self.time_unit), Ok)?;
         let tick_ns = self.time_unit.map_or(format.tick_ns(), TimeUnit::tick_ns);
         // D is what reached the drive; devices without a queue of their own log only Q or C.
@@ -137,7 +140,7 @@ impl TraceSource {
         Err(match &self.device {
             Some(device) if !other_devices.is_empty() => {
                 let first: Vec<_> = other_devices.iter().take(8).map(|name| quoted(name)).collect();
-                TraceError::Setting(format!(
+                Error::invalid(format!(
                     "{} has no reads or writes for device {device:?}; its devices include {}",
                     self.path.display(),
                     first.join(", ")
@@ -147,35 +150,13 @@ impl TraceSource {
         })
     }
 
-    fn keeps(&self, reader: &Reader, record: &Record) -> bool {
+    pub(super) fn keeps(&self, reader: &Reader, record: &Record) -> bool {
         self.device.is_none() || self.device.as_ref() == reader.device_names.get(record.device)
     }
 
-    pub(super) fn file_error(&self, problem: String) -> TraceError {
-        TraceError::File { path: self.path.clone(), problem }
+    pub(super) fn file_error(&self, problem: String) -> Error {
+        Error::in_file(&self.path, problem)
     }
-}
-
-/// What a trace holds, before any scaling of sizes or fitting to a drive.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
-#[non_exhaustive]
-pub struct Counts {
-    /// Reads and writes of at least one byte.
-    pub requests: u64,
-    /// The reads among them.
-    pub reads: u64,
-    /// The writes among them.
-    pub writes: u64,
-    /// Bytes read.
-    pub read_bytes: u64,
-    /// Bytes written.
-    pub write_bytes: u64,
-    /// Trims, which no other field includes.
-    pub trims: u64,
-    /// The latest request's time minus the earliest's.
-    pub duration_s: f64,
-    /// The largest offset plus length; 0 for a synthetic trace.
-    pub max_end_byte: u64,
 }
 
 /// A trace that has been checked and can be played any number of times.
@@ -215,126 +196,16 @@ impl Trace {
     }
 
     /// The bytes its devices cover, laid end to end. A synthetic trace fits any size.
-    pub fn span_bytes(&self) -> Option<u64> {
+    pub(super) fn span_bytes(&self) -> Option<u64> {
         let ends = self.survey.device_end_bytes.iter();
         (!self.is_synthetic()).then(|| ends.fold(0, |sum: u64, end| sum.saturating_add(*end)))
     }
 
     /// Streams the trace from its start, fitted to a drive of this capacity and page size.
-    pub fn requests(&self, capacity_bytes: u64, page_bytes: u64) -> Result<Requests, TraceError> {
+    ///
+    /// # Errors
+    /// The capacity holds no page, or the file can no longer be read.
+    pub fn requests(&self, capacity_bytes: u64, page_bytes: u64) -> Result<Requests, Error> {
         Requests::new(Arc::clone(&self.survey), capacity_bytes, page_bytes)
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-enum Origin {
-    File(Dialect),
-    Synthetic(&'static Mix),
-}
-
-/// What the first pass over a trace found.
-#[derive(Debug)]
-pub(super) struct Survey {
-    pub source: TraceSource,
-    origin: Origin,
-    pub counts: Counts,
-    earliest_ns: u128,
-    latest_ns: u128,
-    /// By device number; 0 for a device that is left out.
-    pub device_end_bytes: Vec<u64>,
-    pub notes: Vec<String>,
-}
-
-impl Survey {
-    fn new(source: &TraceSource, origin: Origin) -> Self {
-        Self {
-            source: source.clone(),
-            origin,
-            counts: Counts::default(),
-            earliest_ns: u128::MAX,
-            latest_ns: 0,
-            device_end_bytes: Vec::new(),
-            notes: Vec::new(),
-        }
-    }
-
-    fn add(&mut self, record: &Record) {
-        let end_byte = record.offset_bytes + record.length_bytes;
-        if self.device_end_bytes.len() <= record.device {
-            self.device_end_bytes.resize(record.device + 1, 0);
-        }
-        self.device_end_bytes[record.device] = self.device_end_bytes[record.device].max(end_byte);
-        let counts = &mut self.counts;
-        let (count, bytes) = match record.operation {
-            Operation::Read => (&mut counts.reads, &mut counts.read_bytes),
-            Operation::Write => (&mut counts.writes, &mut counts.write_bytes),
-            Operation::Trim => return counts.trims += 1,
-        };
-        *count += 1;
-        *bytes = bytes.saturating_add(record.length_bytes);
-        counts.requests += 1;
-        counts.max_end_byte = counts.max_end_byte.max(end_byte);
-        self.earliest_ns = self.earliest_ns.min(record.time_ns);
-        self.latest_ns = self.latest_ns.max(record.time_ns);
-        counts.duration_s = (self.latest_ns - self.earliest_ns) as f64 / SECOND_NS as f64;
-    }
-
-    fn note_skipped(&mut self, reader: &Reader) {
-        let skipped = reader.skipped;
-        if skipped.text_lines > 0 {
-            self.notes
-                .push(format!("Lines of headings or summary, skipped: {}.", skipped.text_lines));
-        }
-        if skipped.empty_requests > 0 {
-            let count = skipped.empty_requests;
-            self.notes.push(format!("Flushes and requests for no bytes, skipped: {count}."));
-        }
-        if let Some(device) = &self.source.device {
-            let count = reader.device_names.len();
-            self.notes.push(format!("Devices: {count}, of which only {device:?} is played."));
-        }
-    }
-
-    /// Whether the trace's clock is too coarse to tell requests apart.
-    pub(super) fn has_whole_seconds(&self) -> bool {
-        matches!(self.origin, Origin::File(dialect)
-            if dialect.format == Format::Tencent && dialect.tick_ns == SECOND_NS)
-    }
-
-    /// `span_bytes` is the address space that a synthetic trace is to cover.
-    pub(super) fn records(&self, span_bytes: u64) -> Result<Records, TraceError> {
-        let source = &self.source;
-        Ok(match self.origin {
-            Origin::File(dialect) => {
-                Records::File(Box::new((Reader::open(&source.path, dialect)?, source.clone())))
-            }
-            Origin::Synthetic(mix) => {
-                let duration_ns = source.duration.as_nanos() as f64 * source.rate_scale;
-                Records::Synthetic(Generator::new(mix, source.seed, duration_ns, span_bytes)?)
-            }
-        })
-    }
-}
-
-/// One pass over a trace.
-pub(super) enum Records {
-    File(Box<(Reader, TraceSource)>),
-    Synthetic(Generator),
-}
-
-impl Records {
-    pub(super) fn next(&mut self) -> Result<Option<Record>, TraceError> {
-        match self {
-            Self::Synthetic(generator) => Ok(generator.next()),
-            Self::File(file) => {
-                let (reader, source) = &mut **file;
-                loop {
-                    match reader.next()? {
-                        Some(record) if !source.keeps(reader, &record) => {}
-                        record => return Ok(record),
-                    }
-                }
-            }
-        }
     }
 }

@@ -6,13 +6,14 @@
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::{Operation, Record, SECOND_NS, TraceError};
+use super::{Operation, Record, SECOND_NS};
+use crate::Error;
 
 pub(super) const PREFIX: &str = "synthetic:";
 /// The address space for counting a trace's requests, which do not depend on it.
 pub(super) const NOMINAL_SPAN_BYTES: u64 = 1 << 40;
-/// Hours of simulation; more is a slip in the duration or the rate.
-const MAX_REQUESTS: f64 = 1e10;
+/// More is a slip in the duration or the rate, and would take minutes just to count.
+const MAX_REQUESTS: f64 = 1e9;
 
 /// Writes come only in the first tenth of each second, ten times as fast.
 const BURST_SHARE: f64 = 0.1;
@@ -66,18 +67,10 @@ const MIXES: &[Mix] = &[
     mix("lm-tbe", 1_500.0, 0.8, [64, 64], 0.9, Arrivals::Poisson),
 ];
 
-/// The name and a one-line description of every synthetic trace.
-pub fn synthetic_traces() -> Vec<(String, String)> {
-    MIXES.iter().map(|mix| (format!("{PREFIX}{}", mix.name), mix.description())).collect()
-}
-
-pub(super) fn find(name: &str) -> Result<&'static Mix, TraceError> {
+pub(super) fn find(name: &str) -> Result<&'static Mix, Error> {
     MIXES.iter().find(|mix| mix.name == name).ok_or_else(|| {
         let names: Vec<_> = MIXES.iter().map(|mix| mix.name).collect();
-        TraceError::Setting(format!(
-            "{name:?} is no synthetic trace; choose from {}",
-            names.join(", ")
-        ))
+        Error::invalid(format!("{name:?} is no synthetic trace; choose from {}", names.join(", ")))
     })
 }
 
@@ -111,10 +104,10 @@ impl Generator {
         seed: u64,
         duration_ns: f64,
         span_bytes: u64,
-    ) -> Result<Self, TraceError> {
+    ) -> Result<Self, Error> {
         let requests = duration_ns / SECOND_NS as f64 * mix.requests_per_s;
         if !(f64::MIN_POSITIVE..=MAX_REQUESTS).contains(&requests) {
-            return Err(TraceError::Setting(format!(
+            return Err(Error::invalid(format!(
                 "at this duration and rate {PREFIX}{} would hold {requests:.0} requests; it must \
                  hold from 1 to {MAX_REQUESTS}",
                 mix.name
@@ -159,5 +152,31 @@ impl Generator {
             return Some(Record { time_ns, device: 0, operation, offset_bytes, length_bytes });
         }
         None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::trace::TraceSource;
+
+    #[test]
+    fn every_mix_follows_its_seed_and_fills_its_duration() {
+        for name in MIXES.iter().map(|mix| format!("{PREFIX}{}", mix.name)) {
+            let source = TraceSource::new(&name).duration(Duration::from_millis(500));
+            let [first, again, other] = [1, 1, 2].map(|seed| {
+                let trace = source.clone().rate_scale(2.0).seed(seed).open().unwrap();
+                assert!(trace.is_synthetic() && trace.description().starts_with("synthetic "));
+                let mut requests = trace.requests(10_000 * 4096, 4096).unwrap();
+                let played: Vec<_> = requests.by_ref().map(Result::unwrap).collect();
+                assert_eq!(requests.notes(), ["Request rate scaled by 2."]);
+                assert_eq!(played.len() as u64, trace.counts().requests);
+                played
+            });
+            assert!((400_000_000..=500_000_000).contains(&first.last().unwrap().at_ns), "{name}");
+            assert!(first == again && first != other, "{name}");
+        }
     }
 }

@@ -12,12 +12,12 @@ use super::{Operation, Request, Requests, Trace};
 use crate::Error;
 
 /// Keeps the filling of a tenant's addresses short, in simulated time and in memory.
-const DEFAULT_FOOTPRINT_BYTES: u64 = 256 << 20;
+pub(crate) const DEFAULT_FOOTPRINT_BYTES: u64 = 256 << 20;
 /// The host's time for one request, as for one operation of a store.
 const CPU_COST: Duration = flashblox_ycsb::DEFAULT_CPU_COST;
 
 /// Logical pages that can be overwritten, which is what a trace expects.
-pub(crate) trait Disk: Send + Sync {
+pub(super) trait Disk: Send + Sync {
     fn page_bytes(&self) -> u64;
 
     fn pages(&self) -> u64;
@@ -66,7 +66,7 @@ pub(crate) struct TraceTenant {
 }
 
 impl TraceTenant {
-    pub(crate) fn on_disk(runtime: Runtime, disk: Arc<dyn Disk>, trace: &Trace) -> Self {
+    pub(super) fn on_disk(runtime: Runtime, disk: Arc<dyn Disk>, trace: &Trace) -> Self {
         Self { runtime, disk, trace: trace.clone() }
     }
 
@@ -118,6 +118,7 @@ impl TraceTenant {
                 first_pass_notes: None,
                 repeats: 0,
                 is_over: false,
+                skipped_requests: 0,
             }),
         });
         let clients: Vec<_> = (0..pace.queue_depth.max(1))
@@ -135,12 +136,12 @@ impl TraceTenant {
     }
 }
 
-pub(crate) fn default_footprint_bytes(trace: &Trace) -> u64 {
+pub(super) fn default_footprint_bytes(trace: &Trace) -> u64 {
     trace.span_bytes().unwrap_or(u64::MAX).min(DEFAULT_FOOTPRINT_BYTES)
 }
 
 fn requests(trace: &Trace, disk: &dyn Disk) -> Result<Requests, Error> {
-    Ok(trace.requests(disk.pages() * disk.page_bytes(), disk.page_bytes())?)
+    trace.requests(disk.pages() * disk.page_bytes(), disk.page_bytes())
 }
 
 struct Player {
@@ -160,6 +161,8 @@ struct Queue {
     first_pass_notes: Option<Vec<String>>,
     repeats: u64,
     is_over: bool,
+    /// Those of whole passes that fell due after the clients had run out of time.
+    skipped_requests: u64,
 }
 
 impl Player {
@@ -221,6 +224,14 @@ impl Player {
             queue.is_over = true;
             return Ok(());
         }
+        if !self.flat_out && self.runtime.now_ns() >= self.end_ns {
+            // They are only being counted, and a short trace may fit millions of times.
+            let passes = (self.end_ns - 1 - queue.pass_start_ns) / pass_ns;
+            queue.pass_start_ns += passes * pass_ns;
+            queue.skipped_requests = passes
+                .saturating_mul(self.trace.counts().requests)
+                .saturating_add(queue.skipped_requests);
+        }
         let finished = std::mem::replace(&mut queue.requests, requests(&self.trace, &*self.disk)?);
         queue.first_pass_notes.get_or_insert_with(|| finished.notes());
         queue.repeats += 1;
@@ -240,10 +251,11 @@ impl Player {
             }
         }
         notes.extend(self.disk.notes());
-        let mut overdue = 0;
+        let mut overdue = 0_u64;
         while let Some((_, request)) = self.take_request()? {
             overdue += u64::from(request.operation != Operation::Trim);
         }
+        let overdue = overdue.saturating_add(self.queue.lock().skipped_requests);
         if overdue > 0 {
             notes.push(format!(
                 "Requests that fell due but never started, as the drive was behind: {overdue}."

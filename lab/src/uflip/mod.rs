@@ -32,6 +32,7 @@ const PAPER_PRESET: &str = "dfc";
 
 /// The settings of a uFLIP-OC run.
 #[derive(Clone, Debug)]
+#[must_use]
 pub struct Uflip {
     preset: String,
     config: DriveConfig,
@@ -86,13 +87,13 @@ struct LunThroughput {
 }
 
 impl Uflip {
-    /// All four micro-benchmarks on a preset, with seed 1.
+    /// All four micro-benchmarks on a drive of this preset. The paper's is `dfc`.
     ///
     /// # Errors
     /// If there is no such preset.
     pub fn new(preset: &str) -> Result<Self, Error> {
         let config = DriveConfig::preset(preset).map_err(Error::invalid)?;
-        Ok(Self { preset: preset.to_owned(), config, seed: 1 })
+        Ok(Self { preset: preset.to_owned(), config, seed: 0 })
     }
 
     /// Overrides one field of the drive, as [`DriveConfig::set`] does.
@@ -105,7 +106,6 @@ impl Uflip {
     }
 
     /// The seed, which decides which worn reads fail.
-    #[must_use]
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
     }

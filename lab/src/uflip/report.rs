@@ -5,6 +5,18 @@ use super::{Basis, LunThroughput, PAPER_PRESET, UflipResults, UflipRun};
 use crate::report::{Bars, Cell, HeatMap, Plot, Table, grouped};
 use crate::{Latency, Report};
 
+const HEADINGS: [&str; 7] =
+    ["pattern", "MB/s", "mean read µs", "mean write µs", "paper MB/s", "gap %", "basis"];
+const CSV_COLUMNS: [&str; 7] = [
+    "label",
+    "mb_per_s",
+    "read_mean_us",
+    "write_mean_us",
+    "paper_mb_per_s",
+    "gap_percent",
+    "basis",
+];
+
 impl UflipResults {
     /// The results as tables and plots.
     pub fn report(&self) -> Report {
@@ -18,7 +30,8 @@ impl UflipResults {
         for (field, value) in self.config.fields() {
             report.setting(field, value);
         }
-        report.summary(self.throughput_table());
+        report.summary(self.throughput_table(HEADINGS, self.has_paper_figures()));
+        report.export(self.throughput_table(CSV_COLUMNS, true));
         self.add_notes(&mut report);
         self.add_single_lun(&mut report);
         self.add_wear(&mut report);
@@ -40,15 +53,14 @@ impl UflipResults {
         self.preset == PAPER_PRESET
     }
 
-    fn throughput_table(&self) -> Table {
-        let own = ["pattern", "MB/s", "mean read µs", "mean write µs"];
-        let compared = ["paper MB/s", "gap %", "basis"];
-        let columns = own.len() + if self.has_paper_figures() { compared.len() } else { 0 };
+    /// The columns are the label, the run's own three figures, and three on the paper's.
+    fn throughput_table(&self, columns: [&str; 7], has_paper_columns: bool) -> Table {
         let title = format!("Throughput of the {} preset", self.preset);
-        let mut table = Table::new(title, own.into_iter().chain(compared).take(columns));
+        let mut table =
+            Table::new(title, columns.into_iter().take(if has_paper_columns { 7 } else { 4 }));
         for run in &self.runs {
             let mean = |latency: &Option<Latency>| latency.as_ref().and_then(|l| l.mean_us);
-            let cells = [
+            table.row([
                 Cell::text(&run.label),
                 Cell::number(run.mb_per_s, 2),
                 Cell::number(mean(&run.read), 0),
@@ -60,8 +72,7 @@ impl UflipResults {
                     Some(Basis::Prediction) => "prediction",
                     None => "",
                 }),
-            ];
-            table.row(cells.into_iter().take(columns));
+            ]);
         }
         table
     }
@@ -107,9 +118,8 @@ impl UflipResults {
     }
 
     fn lun_map(&self, title: &str, mb_per_s: fn(&LunThroughput) -> f64) -> HeatMap {
-        let channels = self.luns.chunk_by(|a, b| a.channel == b.channel);
-        let row = |luns: &[_]| luns.iter().map(|lun| mb_per_s(lun).round() as u64).collect();
-        HeatMap::wear(channels.map(row).collect()).titled(title, "MB/s")
+        let rates: Vec<_> = self.luns.iter().map(|lun| mb_per_s(lun).round() as u64).collect();
+        HeatMap::new(title, "MB/s", &rates, self.config.geometry.dies_per_channel as usize)
     }
 
     fn add_wear(&self, report: &mut Report) {

@@ -69,7 +69,7 @@ fn a_long_trace_that_outruns_the_drive_and_overwrites_it_is_served_whole() {
     assert!(counts.requests > 70_000);
     let tiny = replay(trace, "none,base,ttflash").set("pages_per_block", "4").unwrap();
     let tiny = tiny.set("dies_per_channel", "1").unwrap();
-    assert!(counts.write_bytes > 20 * tiny.capacity_bytes().unwrap());
+    assert!(counts.write_bytes > 20 * (8 * 64 * 4 * 4096), "twenty times the flash");
     let results = run(&tiny);
     for mode in ["none", "base", "ttflash"] {
         let served = ["read", "write"].map(|operation| latency(&results, mode, operation).count);

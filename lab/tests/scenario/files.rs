@@ -57,6 +57,8 @@ const MISTAKES: &[(&str, u64, &str)] = &[
     ("[[tenant]];[[tenant]];isolation = 'conventional'", 3, "all tenants of a drive"),
     ("[[tenant]];tiny_tail = 'yes'", 2, "true or false"),
     ("[[tenant]];trace = 'x';workload = 'a'", 3, "replays a trace"),
+    ("[[tenant]];trace = 'x';footprint_mib = 40_000", 3, "lower `footprint_mib`"),
+    ("[[tenant]];properties.status.interval = -1", 2, "status.interval=-1"),
     ("[[tenant]];rate_scale = 2", 2, "add trace"),
     ("drive.channels = 1;[[tenant]];[[tenant]];dies = 4", 4, "set channels = 2"),
     ("[compare];[[tenant]]", 1, "needs a key"),
@@ -79,8 +81,8 @@ fn a_mistake_names_its_line_and_what_would_be_right() {
         MISTAKES.iter().chain(&[(many_tenants.as_str(), 257, "the limit is 256")])
     {
         match Scenario::parse("mine.toml", &text.replace(';', "\n")).map(|_| ()) {
-            Err(Error::Line { line, message, .. })
-                if line == right_line && message.contains(advice) => {}
+            Err(Error::Line { line, reason, .. })
+                if line == right_line && reason.contains(advice) => {}
             other => wrong.push(format!("{text}: {other:?}")),
         }
     }
@@ -91,6 +93,34 @@ fn a_mistake_names_its_line_and_what_would_be_right() {
 fn part_of_a_channel_is_rounded_up_with_a_warning() {
     let scenario = Scenario::parse("test", "[[tenant]]\ndies = 5").unwrap();
     assert!(scenario.warnings()[0].ends_with("it gets 8 dies, not 5"));
+}
+
+#[test]
+fn a_setting_that_no_run_uses_is_warned_of() {
+    for (text, expected) in [
+        ("[[tenant]]\nupi_exponent = 2", "upi_exponent"),
+        ("drive.wear_policy = 'paper'\n[[tenant]]\nisolation = 'conventional'", "swaps"),
+    ] {
+        assert!(Scenario::parse("test", text).unwrap().warnings()[0].contains(expected));
+    }
+}
+
+#[test]
+fn a_workloads_files_start_from_the_scenarios_folder_and_need_no_record_count() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("mix"), "fieldlengthdistribution=histogram").unwrap();
+    fs::write(folder.path().join("hist.txt"), "BlockSize 1\n0 1").unwrap();
+    fs::write(folder.path().join("large"), "BlockSize 1000000\n0 1").unwrap();
+    let open = |tenant: &str| {
+        fs::write(folder.path().join("mine.toml"), format!("[[tenant]]\n{tenant}")).unwrap();
+        Scenario::open(folder.path().join("mine.toml"))
+    };
+    assert!(open("workload = 'mix'").unwrap().warnings().is_empty());
+    // Twice 100,000 records of ten fields of a million bytes.
+    let large =
+        "properties = { fieldlengthdistribution = 'histogram', fieldlengthhistogram = 'large' }";
+    let message = open(large).unwrap_err().to_string();
+    assert!(message.contains("would take 1,907,"), "{message}");
 }
 
 #[test]

@@ -14,7 +14,7 @@ fn one_seed_gives_the_same_bytes_and_another_does_not() {
         Scenario::parse("test", &[EVERY_LEVEL, SMALL_DRIVE, READER, WRITER].concat()).unwrap();
     let outputs = |seed| {
         let results = scenario.clone().seed(seed).run(&Progress::silent()).unwrap();
-        let report = scenario.report(&results);
+        let report = results.report();
         (json(&results.runs), report.to_html(), report.to_hdr_log())
     };
     let first = outputs(7);
@@ -27,7 +27,7 @@ fn a_channel_tenant_has_identical_results_with_and_without_neighbours() {
     // The run outlasts a store's two-second tick, and the slow neighbour delays the common start.
     let top = "duration_s = 2.5";
     let writer = format!("{WRITER}target = 4_000");
-    let slow = "[[tenant]]\nisolation = 'soft-plane'\nrecords = 1_700\ntarget = 100\nrate_limit_mib_per_s = 0.5";
+    let slow = "[[tenant]]\nisolation = 'soft-plane'\nrecords = 1_700\ntarget = 100\nrate_limit_mb_per_s = 0.5";
     let subject = READER.replace("\"b\"", "\"a\"");
     let alone = run(&[top, SMALL_DRIVE, &subject]);
     let crowded = run(&[top, SMALL_DRIVE, &writer, &subject, slow]);
@@ -58,7 +58,7 @@ fn the_parts_of_a_reads_wait_add_up_to_its_latency() {
 
 #[test]
 fn a_lone_read_takes_what_the_chip_and_the_host_do() {
-    let tenant = "[[tenant]]\nworkload = 'c'\nrecords = 3_000\ntarget = 1_000\ncpu_us = 5\ncache_mib = 1\n\
+    let tenant = "[[tenant]]\nworkload = 'c'\nrecords = 3_000\ntarget = 1_000\ncpu_cost_us = 5\ncache_mib = 1\n\
                   properties = { requestdistribution = 'uniform', fieldcount = 1, fieldlength = 2_000 }";
     let results = run(&["duration_s = 1\nwarmup_s = 0.5", SMALL_DRIVE, tenant]);
     let tenant = results.run("default").unwrap().tenant("tenant-1").unwrap();
@@ -110,7 +110,7 @@ fn a_target_out_of_reach_is_said() {
     let tenant = READER.replace("6_000", "5_000_000");
     let scenario =
         Scenario::parse("test", &["duration_s = 0.05\n", SMALL_DRIVE, &tenant].concat()).unwrap();
-    let text = scenario.report(&scenario.run(&Progress::silent()).unwrap()).to_text();
+    let text = scenario.run(&Progress::silent()).unwrap().report().to_text();
     assert!(text.contains("reader could not keep its rate"), "{text}");
 }
 

@@ -19,3 +19,12 @@ fn tenants_on_other_channels_have_identical_results_during_a_swap() {
         assert_eq!(json(&tenant) == json(quiet.tenant(name).unwrap()), untouched, "{name}");
     }
 }
+
+#[test]
+fn a_lower_migration_rate_makes_a_longer_swap() {
+    let top = "duration_s = 0.1\ncompare.migration_mb_per_s = [2, 8]\nswap.tenants = ['reader', 'writer']";
+    let results = run(&[top, SMALL_DRIVE, READER, &format!("{WRITER}target = 100")]);
+    let [slow_s, fast_s] =
+        ["2", "8"].map(|label| results.run(label).unwrap().figures.number("swap.end_s").unwrap());
+    assert!((3.0..4.5).contains(&(slow_s / fast_s)), "{slow_s} {fast_s}");
+}

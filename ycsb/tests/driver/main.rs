@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod files;
+mod memory_store;
 mod output;
 mod pacing;
 mod phases;
@@ -10,9 +11,8 @@ mod phases;
 use std::sync::Arc;
 use std::time::Duration;
 
-use flashblox_ycsb::{
-    MemoryStore, Properties, Runtime, Sample, Store, StoreError, Tenant, Workload,
-};
+use flashblox_ycsb::{Properties, Runtime, Sample, Store, StoreError, Tenant, Workload};
+use memory_store::MemoryStore;
 use parking_lot::Mutex;
 
 /// A built-in workload, changed by the `name=value` words of `changes`.

@@ -80,6 +80,6 @@ fn status_lines_cover_their_interval_and_take_nothing_from_the_summary() {
         let expected = " 2 sec: 800 operations; 400 current ops/sec; est completion in 1 second \
                         [READ: Count=400, Max=2, Min=2, Avg=2, 50=2, 90=2, 99=2, 99.9=2, 99.99=2] ";
         assert!(second.starts_with("first ") && second.ends_with(expected), "{second}");
-        assert_eq!(running.join().latency_ns(flashblox_ycsb::Operation::Read).unwrap().len(), 1000);
+        assert_eq!(running.join().latency(flashblox_ycsb::Operation::Read).unwrap().count(), 1000);
     });
 }

@@ -1,5 +1,4 @@
-use flashblox::WaitCause;
-use flashblox_ycsb::{Operation, Phase};
+use flashblox_ycsb::{Operation, Phase, WaitCause};
 
 use super::*;
 
@@ -30,7 +29,7 @@ fn latency_counts_from_the_due_time_when_the_store_falls_behind() {
         for (sample, expected_ms) in samples.lock().iter().zip(2..) {
             assert!((sample.end_ns - sample.due_ns).abs_diff(expected_ms * 1_000_000) <= 1);
         }
-        assert_eq!(ran.latency_ns(Operation::Read).unwrap().max() / 1_000_000, 501);
+        assert_eq!(ran.latency(Operation::Read).unwrap().max_us() as u64 / 1_000, 501);
     });
 }
 

@@ -13,7 +13,7 @@ fn all_six_workloads_pass_the_integrity_check_on_real_threads() {
         let ran = tenant.run(&Runtime::native()).unwrap();
         assert_eq!((loaded.operations(), ran.operations()), (1000, 4000));
         assert_eq!((loaded.first_failure(), ran.first_failure()), (None, None), "{name}");
-        for operation in Operation::ALL {
+        for &operation in Operation::ALL {
             let count = samples.lock().iter().filter(|s| s.operation == operation).count();
             assert!((count as f64 / 4000.0 - workload.share(operation)).abs() < 0.03, "{name}");
         }

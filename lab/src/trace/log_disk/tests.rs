@@ -109,6 +109,15 @@ fn a_short_trace_repeats_at_its_own_rate_or_flat_out() {
 }
 
 #[test]
+fn a_trace_that_fits_millions_of_times_is_counted_without_reading_it_each_time() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(file.path(), "0,R,0,4096,0\n0,W,1048576,4096,1\n").unwrap();
+    let source = TraceSource::new(file.path()).rate_scale(100.0);
+    let (played, completions) = play(&source, Isolation::Channel, false);
+    assert_eq!(completions.len() as u64 + played.overdue, 100_000_000, "one every 10 ns");
+}
+
+#[test]
 fn a_footprint_that_does_not_fit_is_refused() {
     let refusal = Runtime::simulate(|runtime| {
         LogDisk::filled(small_ssd(&runtime, Isolation::Die), 1 << 30).err().unwrap().to_string()

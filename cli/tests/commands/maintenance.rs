@@ -71,8 +71,7 @@ fn verify_names_the_place_of_damage() {
 #[test]
 fn info_counts_keys_and_shows_what_compact_gives_back() {
     let folder = Folder::new();
-    let info =
-        || serde_json::from_str::<serde_json::Value>(&folder.succeeds("info db --json")).unwrap();
+    let info = || folder.json("info db --json");
     folder.write("file", vec![1; 10 << 10]);
     folder.succeeds("put db big --value-file file");
     folder.succeeds("put db k v --keyspace logs");

@@ -1,6 +1,6 @@
 //! Files named on the command line, where `-` is standard input.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::Path;
 
@@ -31,4 +31,20 @@ impl Input {
 
 pub(crate) fn cannot_read(name: &str, error: io::Error) -> Failure {
     Failure::new(format_args!("cannot read {name}: {error}"))
+}
+
+/// Fails if no file could be made at `path`, without making one.
+pub(crate) fn check_output_path(path: &Path) -> Outcome {
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    let problem = match folder {
+        _ if path.is_dir() => "it is a folder".to_owned(),
+        Some(folder) if !folder.is_dir() => format!("there is no folder {}", folder.display()),
+        _ => return Ok(()),
+    };
+    Err(Failure::new(format_args!("cannot write {}: {problem}", path.display())))
+}
+
+pub(crate) fn write_file(path: &Path, contents: &[u8]) -> Outcome {
+    fs::write(path, contents)
+        .map_err(|error| Failure::new(format_args!("cannot write {}: {error}", path.display())))
 }

@@ -28,9 +28,7 @@ fn the_command_line_beats_files_and_the_last_setting_wins() {
     let settings = "-p recordcount=2 -P first -P second -threads 5 -p threadcount=2";
     assert_eq!(folder.succeeds(&format!("ycsb load {settings} --db db")), "");
     assert_eq!(folder.succeeds("scan db --keyspace bench --keys-only"), "user00\nuser01\n");
-    assert!(
-        fs::read_to_string(folder.path("summary")).unwrap().contains("[CLEANUP], Operations, 2")
-    );
+    assert!(folder.read("summary").contains("[CLEANUP], Operations, 2"));
 }
 
 #[test]
@@ -59,6 +57,8 @@ fn failed_operations_are_counted_and_fail_the_command() {
     let (stdout, stderr) = folder.run(1, "ycsb run -P c --db db");
     assert!(stdout.contains("[READ], Return=NOT_FOUND, 1000"), "{stdout}");
     assert!(stderr.starts_with("error: 1000 operations failed; the first was on user"), "{stderr}");
+    let json = folder.run(1, "ycsb run -P c --db db --json").0;
+    assert!(json.contains(r#""failures": 1000"#), "{json}");
 }
 
 #[test]

@@ -1,6 +1,14 @@
+//! Whole-life simulation.
+
+#![allow(clippy::unwrap_used)]
+
 use flashblox_lab::Progress;
 use flashblox_lab::lifetime::Workload::{ChannelKiller, DieKiller, Mixed};
-use flashblox_lab::lifetime::{Lifetime, LifetimeRun, WearPolicy};
+use flashblox_lab::lifetime::{Lifetime, LifetimeRun, WearPolicy, Workload};
+
+fn lifetime(workload: Workload) -> Lifetime {
+    Lifetime::new(workload, "flashblox").unwrap()
+}
 
 /// The runs of `none`, `paper` and `default`.
 fn runs(lifetime: Lifetime) -> [LifetimeRun; 3] {
@@ -13,7 +21,7 @@ fn default_reaches_99_percent_under_both_killers_after_paying_for_its_swaps() {
     for (workload, places) in [(ChannelKiller, 16), (DieKiller, 64)] {
         // 28 die killers load the channels unevenly as well as the dies.
         for killers in [1, 2, 15, 28].into_iter().filter(|&killers| killers < places) {
-            let [none, paper, default] = runs(Lifetime::new(workload).killers(killers));
+            let [none, paper, default] = runs(lifetime(workload).killers(killers));
             let unlevelled_share = f64::from(killers) / f64::from(places);
             assert!((none.share_of_ideal - unlevelled_share).abs() < 1e-5 && none.swaps == 0.0);
             assert!(default.share_of_ideal >= 0.99, "{workload} {killers}: {default:?}");
@@ -31,7 +39,7 @@ fn default_reaches_99_percent_under_both_killers_after_paying_for_its_swaps() {
 fn years_follow_from_capacity_cycles_and_rate() {
     // A channel of 64 GiB, 10,000 times over at 64 MB/s.
     let channel_years = (64u64 << 30) as f64 * 10_000.0 / 64e6 / (365.25 * 86_400.0);
-    let [none, ..] = runs(Lifetime::new(ChannelKiller));
+    let [none, ..] = runs(lifetime(ChannelKiller));
     assert!((none.years / channel_years - 1.0).abs() < 1e-4);
     assert!((none.ideal_years / channel_years - 16.0).abs() < 1e-3);
 }
@@ -39,13 +47,13 @@ fn years_follow_from_capacity_cycles_and_rate() {
 #[test]
 fn the_papers_rule_cycles_a_killer_as_it_says_when_swaps_are_free() {
     // 16 channels of 640 TB, with a swap for every 24 TB.
-    let [_, paper, _] = runs(Lifetime::new(ChannelKiller).live_share(0.0));
+    let [_, paper, _] = runs(lifetime(ChannelKiller).live_share(0.0));
     assert!(paper.share_of_ideal > 0.95 && (400.0..=427.0).contains(&paper.swaps), "{paper:?}");
 }
 
 #[test]
 fn mixed_tenants_follow_the_seed_and_default_copes_with_their_changes() {
-    let mixed = Lifetime::new(Mixed).drives(4).erase_mb_per_s([0.0, 1.0, 4.0, 20.0]);
+    let mixed = lifetime(Mixed).drives(4).erase_mb_per_s([0.0, 1.0, 4.0, 20.0]);
     let json = |seed| {
         let results = mixed.clone().seed(seed).run(&Progress::silent()).unwrap();
         serde_json::to_string(&results.runs).unwrap()
@@ -61,7 +69,7 @@ fn mixed_tenants_follow_the_seed_and_default_copes_with_their_changes() {
 
 #[test]
 fn measured_erase_rates_cover_what_each_workload_writes() {
-    let lifetime = Lifetime::new(Mixed).drives(1).policies([WearPolicy::None]);
+    let lifetime = lifetime(Mixed).drives(1).policies([WearPolicy::None]);
     let rates = lifetime.run(&Progress::silent()).unwrap().erase_rates;
     let rate = |name| rates.iter().find(|rate| rate.workload == name).unwrap().erase_mb_per_s;
     assert_eq!(rates.len(), 14);
@@ -76,29 +84,34 @@ fn a_drive_of_one_channel_or_one_cycle_still_runs() {
     for (field, value) in
         [("channels", "1"), ("rated_erase_cycles", "1"), ("dies_per_channel", "1")]
     {
-        for run in runs(Lifetime::new(DieKiller).set(field, value).unwrap()) {
+        for run in runs(lifetime(DieKiller).set(field, value).unwrap()) {
             assert!(run.share_of_ideal > 0.0 && run.share_of_ideal <= 1.0, "{field}: {run:?}");
         }
     }
 }
 
 #[test]
+fn a_fast_tenant_late_in_a_very_long_life_still_wears_the_drive_out() {
+    let rates = [1e-6, 1e-6, 1e-6, 1e6];
+    let mixed = lifetime(Mixed).tenants(1).drives(10).tenancy_days(1e6).erase_mb_per_s(rates);
+    let [none, ..] = runs(mixed.set("rated_erase_cycles", "1").unwrap());
+    assert!(none.years > 100.0 && none.share_of_ideal > 0.06, "{none:?}");
+}
+
+#[test]
 fn impossible_settings_are_named() {
     for (lifetime, expected) in [
-        (Lifetime::new(ChannelKiller).killers(17), "killers on this drive must be from 1 to 16"),
-        (Lifetime::new(DieKiller).killers(0), "from 1 to 64, not 0"),
-        (Lifetime::new(DieKiller).tenants(2), "that is for mixed"),
-        (Lifetime::new(DieKiller).erase_mb_per_s([0.0, 1.0]), "erase rate"),
-        (Lifetime::new(DieKiller).live_share(1.5), "live share"),
-        (Lifetime::new(DieKiller).policies([]), "policies"),
-        (Lifetime::new(Mixed).erase_mb_per_s([0.0]), "erase rate"),
-        (Lifetime::new(Mixed).erase_mb_per_s([f64::NAN]), "erase rate"),
-        (
-            Lifetime::new(Mixed).erase_mb_per_s([1e-6]).policies([WearPolicy::None]),
-            "longer tenancy",
-        ),
-        (Lifetime::new(Mixed).tenancy_days(-1.0), "tenancy"),
-        (Lifetime::new(Mixed).drives(0), "drives"),
+        (lifetime(ChannelKiller).killers(17), "killers on this drive must be from 1 to 16"),
+        (lifetime(DieKiller).killers(0), "from 1 to 64, not 0"),
+        (lifetime(DieKiller).tenants(2), "that is for mixed"),
+        (lifetime(DieKiller).erase_mb_per_s([0.0, 1.0]), "erase rate"),
+        (lifetime(DieKiller).live_share(1.5), "live share"),
+        (lifetime(DieKiller).policies([]), "policies"),
+        (lifetime(Mixed).erase_mb_per_s([0.0]), "erase rate"),
+        (lifetime(Mixed).erase_mb_per_s([f64::NAN]), "erase rate"),
+        (lifetime(Mixed).erase_mb_per_s([1e-6]).policies([WearPolicy::None]), "longer tenancy"),
+        (lifetime(Mixed).tenancy_days(-1.0), "tenancy"),
+        (lifetime(Mixed).drives(0), "drives"),
     ] {
         let message = lifetime.run(&Progress::silent()).unwrap_err().to_string();
         assert!(message.contains(expected), "{message}");

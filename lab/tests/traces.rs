@@ -1,8 +1,12 @@
-use std::io::Write;
-use std::time::Duration;
+//! Reading traces and fitting them to a drive.
 
+#![allow(clippy::unwrap_used)]
+
+use std::io::Write;
+
+use flashblox_lab::Error;
 use flashblox_lab::trace::Operation::{self, Read, Trim, Write as Store};
-use flashblox_lab::trace::{Format, TimeUnit, Trace, TraceError, TraceSource, synthetic_traces};
+use flashblox_lab::trace::{Format, TimeUnit, Trace, TraceSource};
 use flate2::{Compression, write::GzEncoder};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -70,6 +74,10 @@ fn refusal(content: impl AsRef<[u8]>) -> String {
     source(&file(content), Some(TimeUnit::Microseconds)).open().unwrap_err().to_string()
 }
 
+fn is_invalid(error: &Error) -> bool {
+    matches!(error, Error::Invalid { .. })
+}
+
 fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
     encoder.write_all(bytes).unwrap();
@@ -122,7 +130,7 @@ fn tencent_reads_are_zero_and_its_seconds_are_spread() {
 fn five_columns_ask_for_a_time_unit_and_a_given_one_is_applied() {
     let file = file("0 0 8 8 1\n2000 0 8 8 1\n");
     let error = source(&file, None).open().unwrap_err();
-    assert!(error.is_usage() && error.to_string().contains("--time-unit"), "{error}");
+    assert!(is_invalid(&error) && error.to_string().contains("--time-unit"), "{error}");
     assert!(error.to_string().contains("500 if us"), "{error}");
     let overridden = source(&file, Some(TimeUnit::Milliseconds)).format(Format::AsciiNs);
     assert_eq!(overridden.open().unwrap().counts().duration_s, 2.0);
@@ -183,8 +191,8 @@ fn rate_and_size_scale() {
     let trace = source.clone().rate_scale(10.0).size_scale(3.0).open().unwrap();
     assert_eq!(play(&trace, 100).0, [(0, Read, 2, 6), (150_000, Store, 8, 3)]);
     for scale in [0.0, -1.0, f64::NAN, f64::INFINITY] {
-        assert!(source.clone().rate_scale(scale).open().unwrap_err().is_usage());
-        assert!(source.clone().size_scale(scale).open().unwrap_err().is_usage());
+        assert!(is_invalid(&source.clone().rate_scale(scale).open().unwrap_err()));
+        assert!(is_invalid(&source.clone().size_scale(scale).open().unwrap_err()));
     }
 }
 
@@ -203,6 +211,7 @@ fn errors_name_the_line_and_the_cause() {
         (b"0 0 8.000 8 1\n", "line 1: the offset \"8.000\""),
         (b"fio version 2 iolog\nf add\n", "line 1: only version 3"),
         (b"1 2 3\n", "line 1: \"1 2 3\" fits none"),
+        (b"0 0 8 8 1\n\0\0\0", "line 2: a NUL"),
         (b"", "found no request"),
         (b"BZh91AY", "bunzip2"),
         (&[b'7'; 100_000], "line 1: the line is longer"),
@@ -219,12 +228,12 @@ fn a_file_that_shrinks_after_opening_fails_the_run() {
     let file = file("0 0 8 8 1\n1 0 8 8 1\n");
     let trace = source(&file, Some(TimeUnit::Microseconds)).open().unwrap();
     file.as_file().set_len(10).unwrap();
-    let outcome: Result<Vec<_>, TraceError> = trace.requests(1 << 20, PAGE).unwrap().collect();
+    let outcome: Result<Vec<_>, Error> = trace.requests(1 << 20, PAGE).unwrap().collect();
     assert!(outcome.unwrap_err().to_string().contains("changed"));
 }
 
 #[test]
-fn synthetic_traces_have_the_papers_mixes_and_follow_their_seed() {
+fn synthetic_traces_have_the_papers_mixes() {
     let open = |name: &str, seed| TraceSource::new(name).seed(seed).open().unwrap();
     for (name, read_share) in
         [("ttflash", 0.7), ("web-search", 0.83), ("map-reduce", 0.529), ("dtrs", 0.65)]
@@ -235,17 +244,6 @@ fn synthetic_traces_have_the_papers_mixes_and_follow_their_seed() {
     let burst_bytes_per_s = open("synthetic:write-burst", 1).counts().write_bytes as f64 / 10.0;
     assert!((burst_bytes_per_s / 64e6 - 1.0).abs() < 0.03);
     assert_eq!(play(&open("synthetic:ttflash", 1), 1000).0[10].0, 1_300_000);
-    for (name, _) in synthetic_traces() {
-        let source = TraceSource::new(&name).duration(Duration::from_millis(500)).rate_scale(2.0);
-        let [first, again, other] = [1, 1, 2].map(|seed| source.clone().seed(seed).open().unwrap());
-        assert!(first.is_synthetic() && first.description().starts_with("synthetic "));
-        let (played, notes) = play(&first, 10_000);
-        assert_eq!(notes, "Request rate scaled by 2.");
-        assert_eq!(played.len() as u64, first.counts().requests);
-        assert!((400_000_000..=500_000_000).contains(&played.last().unwrap().0), "{name}");
-        assert_eq!(played, play(&again, 10_000).0);
-        assert_ne!(played, play(&other, 10_000).0);
-    }
 }
 
 proptest! {

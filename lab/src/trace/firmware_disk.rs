@@ -1,74 +1,19 @@
-//! The conventional firmware as experiments see it: its counters, and a disk for traces.
+//! A trace's requests on the conventional firmware, which has pages to overwrite.
 
 use std::sync::Arc;
 
-use nand_model::firmware::{
-    FirmwareDrive, FirmwareStats, Request, RequestKind, TenantId, TenantStats,
-};
+use nand_model::firmware::{FirmwareDrive, Request, RequestKind, TenantId};
 
+use super::tenant::{Disk, default_footprint_bytes};
+use super::{Operation, Trace, TraceTenant};
 use crate::Error;
-use crate::report::HeatMap;
-use crate::results::{Run, rounded};
-use crate::trace::{self, Disk, Operation, Trace, TraceTenant};
 
 /// The pages of one write, when a footprint is filled.
 const FILL_PAGES: u64 = 64;
 /// How far into a trace the warming of the buffer looks for writes.
 const MAX_WARMING_REQUESTS: usize = 1_000_000;
 
-/// The firmware's counters at one moment.
-#[derive(PartialEq)]
-pub(crate) struct Reading {
-    stats: FirmwareStats,
-    /// Each tenant's counters, and the dies that are its own.
-    tenants: Vec<(TenantStats, usize)>,
-    die_erases: Vec<u64>,
-    dies_per_channel: usize,
-}
-
-impl Reading {
-    pub(crate) fn of(drive: &FirmwareDrive, tenants: impl IntoIterator<Item = TenantId>) -> Self {
-        let owners = drive.die_owners();
-        let tenants = tenants.into_iter().map(|id| {
-            let dies = owners.iter().filter(|&&owner| owner == Some(id)).count();
-            (drive.tenant_stats(id).unwrap_or_default(), dies)
-        });
-        let tenants = tenants.collect();
-        let dies_per_channel = drive.geometry().dies_per_channel as usize;
-        Self { stats: drive.stats(), tenants, die_erases: drive.die_erases(), dies_per_channel }
-    }
-
-    /// Fills in what the drive did since an earlier reading.
-    pub(crate) fn describe_since(&self, earlier: &Self, run: &mut Run) {
-        let stats = self.stats.since(&earlier.stats);
-        run.drive.write_amplification = rounded(stats.write_amplification());
-        run.drive.erases = stats.erases;
-        run.drive.figures.set("page_programs", stats.page_programs());
-        for (name, count) in stats.fields().into_iter().filter(|(name, _)| *name != "erases") {
-            run.drive.figures.set(name, count);
-        }
-        for ((tenant, (now, dies)), (then, _)) in
-            run.tenants.iter_mut().zip(&self.tenants).zip(&earlier.tenants)
-        {
-            let TenantStats { page_reads, host_programs, gc_copies, .. } = now.since(then);
-            let flash = serde_json::json!({
-                "page_reads": page_reads,
-                "page_programs": host_programs + gc_copies,
-                "gc_copies": gc_copies,
-            });
-            tenant.figures.set("flash", flash);
-            if *dies > 0 {
-                tenant.figures.set("dies_at_end", dies);
-            }
-        }
-        let erases: Vec<u64> =
-            self.die_erases.iter().zip(&earlier.die_erases).map(|(now, then)| now - then).collect();
-        let by_channel = erases.chunks(self.dies_per_channel).map(<[u64]>::to_vec);
-        run.wear = (stats.erases > 0).then(|| HeatMap::wear(by_channel.collect()));
-    }
-}
-
-pub(crate) fn request_of(request: &trace::Request, page_bytes: u64) -> Request {
+pub(crate) fn request_of(request: &super::Request, page_bytes: u64) -> Request {
     let kind = match request.operation {
         Operation::Read => RequestKind::Read,
         Operation::Write => RequestKind::Write,
@@ -90,7 +35,7 @@ pub(crate) fn trace_tenant(
 ) -> Result<TraceTenant, Error> {
     let page_bytes = u64::from(drive.geometry().page_bytes);
     let capacity_bytes = drive.capacity_bytes(tenant).map_err(Error::failed)?;
-    let usual_bytes = if is_aged { u64::MAX } else { trace::default_footprint_bytes(trace) };
+    let usual_bytes = if is_aged { u64::MAX } else { default_footprint_bytes(trace) };
     let bytes = footprint_bytes.unwrap_or(usual_bytes.min(capacity_bytes));
     if bytes > capacity_bytes {
         let (mib, most_mib) = (bytes >> 20, capacity_bytes >> 20);
@@ -153,7 +98,7 @@ impl Disk for FirmwareDisk {
         self.pages
     }
 
-    fn serve(&self, request: &trace::Request) -> Result<(), Error> {
+    fn serve(&self, request: &super::Request) -> Result<(), Error> {
         self.drive.serve(self.tenant, request_of(request, self.page_bytes)).map_err(Error::failed)
     }
 }

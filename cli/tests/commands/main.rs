@@ -1,9 +1,12 @@
-//! The store's commands and `blox ycsb`, run as a user runs them.
+//! Every command, run as a user runs them.
 
 #![cfg(test)]
 
+mod experiments;
 mod keys;
 mod maintenance;
+mod replay;
+mod run;
 mod transfer;
 mod ycsb;
 
@@ -27,10 +30,14 @@ impl Folder {
         fs::write(self.path(name), contents).unwrap();
     }
 
+    fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
     /// `blox` with the space-separated `arguments`.
     fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_blox"));
-        command.current_dir(&self.0).args(arguments.split(' '));
+        command.current_dir(&self.0).args(arguments.split_whitespace());
         command
     }
 
@@ -49,6 +56,11 @@ impl Folder {
         let (stdout, stderr) = self.run(0, arguments);
         assert_eq!(stderr, "", "{arguments}");
         stdout
+    }
+
+    #[track_caller]
+    fn json(&self, arguments: &str) -> serde_json::Value {
+        serde_json::from_str(&self.run(0, arguments).0).unwrap()
     }
 
     #[track_caller]

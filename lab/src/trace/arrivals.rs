@@ -8,7 +8,7 @@ const MAX_DISORDER_NS: u128 = 2 * SECOND_NS as u128;
 const MAX_GAP_NS: u128 = 3_600 * SECOND_NS as u128;
 
 #[derive(Default)]
-pub(super) struct Timeline {
+pub(super) struct Arrivals {
     /// The timestamp that `elapsed_ns` stands for.
     anchor_ns: Option<u128>,
     previous_ns: u128,
@@ -18,7 +18,7 @@ pub(super) struct Timeline {
     leaps: u64,
 }
 
-impl Timeline {
+impl Arrivals {
     pub(super) fn arrival_ns(&mut self, time_ns: u128) -> u64 {
         let anchor_ns = *self.anchor_ns.get_or_insert(time_ns);
         let previous_ns = std::mem::replace(&mut self.previous_ns, time_ns);

@@ -1,0 +1,58 @@
+//! The [swap] table: two tenants exchange a channel during the run.
+
+use std::time::Duration;
+
+use flashblox::Isolation;
+
+use super::document::{Entry, find};
+use super::file::{Context, unknown_key};
+use super::tenant_plan::{self, TenantPlan};
+use crate::Error;
+
+#[derive(Clone, Debug)]
+pub(super) struct SwapPlan {
+    /// From the end of the warm-up.
+    pub(super) at: Duration,
+    pub(super) tenants: [usize; 2],
+}
+
+impl SwapPlan {
+    const KEYS: [&str; 2] = ["tenants", "at_s"];
+
+    pub(super) fn read(
+        table: &Entry,
+        tenants: &[TenantPlan],
+        duration: Duration,
+        context: &Context,
+    ) -> Result<Self, Error> {
+        let entries = table.table()?;
+        if let Some(entry) = entries.iter().find(|entry| !Self::KEYS.contains(&entry.key.as_str()))
+        {
+            return Err(unknown_key(entry, "under [swap]", &Self::KEYS));
+        }
+        let Some(named) = find(entries, "tenants") else {
+            return Err(table.place.error(
+                "[swap] needs the two tenants' names, as tenants = [\"first\", \"second\"]",
+            ));
+        };
+        let Some([first, second]) = named.list() else {
+            return Err(named.must_be("a list of two names"));
+        };
+        let names: Vec<String> = tenants.iter().map(|tenant| tenant.name.clone()).collect();
+        let pair = [tenant_plan::position(first, &names)?, tenant_plan::position(second, &names)?];
+        if pair[0] == pair[1] {
+            return Err(second.must_be("two different names"));
+        }
+        if tenants[pair[0]].isolation == Isolation::Conventional {
+            return Err(table.place.error(
+                "a conventional drive has no swaps; remove [swap] or use another isolation",
+            ));
+        }
+        let at_s = |entry: &Entry| entry.number(0.0..=(duration / context.scale).as_secs_f64());
+        let at_s = find(entries, "at_s").map(at_s).transpose()?;
+        Ok(Self {
+            at: at_s.map_or(duration / 3, |at_s| Duration::from_secs_f64(at_s) * context.scale),
+            tenants: pair,
+        })
+    }
+}

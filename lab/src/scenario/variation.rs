@@ -1,0 +1,107 @@
+//! The [compare] and [sweep] tables, which make one copy of the others for each of their values.
+
+use super::document::{Entry, Place, find};
+use super::file::unknown_key;
+use super::{drive_plan, tenant_plan};
+use crate::Error;
+
+const MAX_VALUES: usize = 16;
+
+/// The tables that a variation can change.
+#[derive(Clone)]
+pub(super) struct Tables {
+    pub(super) drive: Vec<Entry>,
+    pub(super) tenants: Vec<(Place, Vec<Entry>)>,
+}
+
+impl Tables {
+    /// A copy for each value, which is added last so that it overrides, with the value as text.
+    pub(super) fn varied(
+        &self,
+        variation: Option<&Variation>,
+    ) -> Result<Vec<(Option<String>, Self)>, Error> {
+        let Some(variation) = variation else { return Ok(vec![(None, self.clone())]) };
+        let vary = |value: &Entry| {
+            let mut tables = self.clone();
+            if variation.tenants.is_empty() {
+                tables.drive.push(value.clone());
+            }
+            variation
+                .tenants
+                .iter()
+                .for_each(|&tenant| tables.tenants[tenant].1.push(value.clone()));
+            Ok((Some(value.scalar()?), tables))
+        };
+        variation.values.iter().map(vary).collect()
+    }
+}
+
+/// A [compare] or [sweep] table.
+pub(super) struct Variation {
+    /// At least one, all with the same key.
+    pub(super) values: Vec<Entry>,
+    /// The tenants that take the values; none for a key of the drive.
+    tenants: Vec<usize>,
+}
+
+impl Variation {
+    pub(super) fn overlaps(&self, other: &Self) -> bool {
+        let same_tables = self.tenants.is_empty()
+            || self.tenants.iter().any(|tenant| other.tenants.contains(tenant));
+        self.values[0].key == other.values[0].key && same_tables
+    }
+
+    pub(super) fn read(table: &Entry, tables: &Tables) -> Result<Self, Error> {
+        let (entries, heading) = (table.table()?, format!("[{}]", table.key));
+        let (drive_keys, tenant_keys) = (drive_plan::keys(), tenant_plan::keys());
+        let known = [&drive_keys[..], &tenant_keys, &["tenant"]].concat();
+        if let Some(entry) = entries.iter().find(|entry| !known.contains(&entry.key.as_str())) {
+            return Err(unknown_key(entry, &format!("under {heading}"), &known));
+        }
+        let mut varied = entries.iter().filter(|entry| entry.key != "tenant");
+        let Some(entry) = varied.next() else {
+            return Err(table.place.error(format!(
+                "{heading} needs a key, such as isolation = [\"channel\", \"die\"]"
+            )));
+        };
+        if let Some(second) = varied.next() {
+            let advice = "[compare] and [sweep] can vary one each";
+            return Err(second.place.error(format!(
+                "{heading} takes one key, and has `{}` already; {advice}",
+                entry.key
+            )));
+        }
+        let values = entry.list().filter(|values| (1..=MAX_VALUES).contains(&values.len()));
+        let values = values.ok_or_else(|| {
+            entry.must_be(format!("a list of 1 to {MAX_VALUES} values in [brackets]"))
+        })?;
+        let mut labels = Vec::new();
+        for value in values {
+            let label = value.scalar()?;
+            if labels.contains(&label) {
+                return Err(value
+                    .place
+                    .error(format!("{label} is listed twice; each value may stand once")));
+            }
+            labels.push(label);
+        }
+        let tenants = match (drive_keys.contains(&entry.key.as_str()), find(entries, "tenant")) {
+            (true, None) => Vec::new(),
+            (true, Some(only)) => {
+                return Err(only
+                    .place
+                    .error(format!("`{}` is a key of the drive; remove `tenant`", entry.key)));
+            }
+            (false, None) => (0..tables.tenants.len()).collect(),
+            (false, Some(only)) => {
+                let names = tables
+                    .tenants
+                    .iter()
+                    .enumerate()
+                    .map(|(index, (_, entries))| tenant_plan::name(index, entries));
+                vec![tenant_plan::position(only, &names.collect::<Result<Vec<_>, _>>()?)?]
+            }
+        };
+        Ok(Self { values: values.to_vec(), tenants })
+    }
+}

@@ -1,0 +1,163 @@
+//! The keys of a [[tenant]] table that say what it runs: a store or a trace.
+
+use std::time::Duration;
+
+use flashblox_ycsb::{Properties, Workload};
+
+use super::document::{Entry, Place, find};
+use super::file::Context;
+use crate::trace::TraceSource;
+use crate::{Error, MIB};
+
+pub(super) const STORE_KEYS: [&str; 7] =
+    ["workload", "records", "target", "cache_mib", "write_buffer_mib", "cpu_cost_us", "properties"];
+pub(super) const TRACE_KEYS: [&str; 8] = [
+    "trace",
+    "format",
+    "time_unit",
+    "device",
+    "rate_scale",
+    "size_scale",
+    "footprint_mib",
+    "flat_out",
+];
+
+const MAX_CLIENTS: u64 = 1_024;
+const DEFAULT_RECORDS: u64 = 100_000;
+const DEFAULT_CACHE_MIB: f64 = 8.0;
+const DEFAULT_WRITE_BUFFER_MIB: f64 = 4.0;
+const DEFAULT_TRACE_THREADS: usize = 32;
+
+#[derive(Clone, Debug)]
+pub(super) enum Work {
+    Store(Box<StorePlan>),
+    Trace(TracePlan),
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct StorePlan {
+    pub(super) workload: Workload,
+    pub(super) cache_bytes: u64,
+    pub(super) write_buffer_bytes: u64,
+    pub(super) cpu_cost: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct TracePlan {
+    pub(super) trace_name: String,
+    pub(super) source: TraceSource,
+    pub(super) footprint_bytes: Option<u64>,
+    pub(super) threads: usize,
+    pub(super) flat_out: bool,
+}
+
+impl StorePlan {
+    pub(super) fn read(
+        heading: &Place,
+        entries: &[Entry],
+        context: &Context,
+    ) -> Result<Self, Error> {
+        let mut properties = builtin_workload("a").unwrap_or_default();
+        let (mut cache_mib, mut write_buffer_mib) = (DEFAULT_CACHE_MIB, DEFAULT_WRITE_BUFFER_MIB);
+        let mut cpu_cost = flashblox_ycsb::DEFAULT_CPU_COST;
+        let mut overrides = Properties::new();
+        for entry in entries {
+            match entry.key.as_str() {
+                "workload" => properties = read_workload(entry, context)?,
+                "records" => _ = overrides.set("recordcount", entry.whole(1..=1_000_000_000)?),
+                "threads" => _ = overrides.set("threadcount", entry.whole(1..=MAX_CLIENTS)?),
+                "target" => _ = overrides.set("target", entry.number(0.001..=1e9)?),
+                "cache_mib" => cache_mib = entry.number(0.0..=4_096.0)?,
+                "write_buffer_mib" => write_buffer_mib = entry.number(0.0625..=1_024.0)?,
+                // With no cost at all, a client that always hits its cache would stop the clock.
+                "cpu_cost_us" => {
+                    cpu_cost = Duration::from_secs_f64(entry.number(0.01..=1e6)? / 1e6)
+                }
+                _ => {}
+            }
+        }
+        let listed = find(entries, "properties").map_or(Ok(Vec::new()), Entry::leaves)?;
+        for entry in &listed {
+            match entry.key.eq_ignore_ascii_case("fieldlengthhistogram") {
+                true => properties.set(&entry.key, context.folder.join(entry.text()?).display()),
+                false => properties.set(&entry.key, entry.scalar()?),
+            };
+        }
+        if properties.get("recordcount").is_none() {
+            properties.set("recordcount", DEFAULT_RECORDS);
+        }
+        properties.merge(overrides);
+        let checked = |properties: &Properties| {
+            Workload::new(properties).map_err(|error| {
+                let named = match &error {
+                    flashblox_ycsb::Error::Property { name, .. } => find(&listed, name),
+                    _ => None,
+                };
+                named
+                    .or(find(entries, "workload"))
+                    .map_or(heading, |entry| &entry.place)
+                    .error(error)
+            })
+        };
+        let records = checked(&properties)?.records().saturating_mul(context.scale.into());
+        properties.set("recordcount", records);
+        Ok(Self {
+            workload: checked(&properties)?,
+            cache_bytes: context.scaled_bytes(cache_mib),
+            write_buffer_bytes: (write_buffer_mib * MIB) as u64,
+            cpu_cost,
+        })
+    }
+
+    pub(super) fn record_bytes(&self) -> u64 {
+        self.workload.records().saturating_mul(self.workload.record_bytes())
+    }
+}
+
+fn builtin_workload(name: &str) -> Option<Properties> {
+    let mut properties = Properties::builtin(name)?;
+    properties.set("recordcount", DEFAULT_RECORDS);
+    Some(properties)
+}
+
+fn read_workload(entry: &Entry, context: &Context) -> Result<Properties, Error> {
+    let name = entry.text()?.trim();
+    let path = context.folder.join(name);
+    match builtin_workload(name).filter(|_| name.len() == 1 || !path.is_file()) {
+        Some(properties) => Ok(properties),
+        None => Properties::read(path).map_err(|error| {
+            entry.place.error(format!("workload must be a to f, or a workload file: {error}"))
+        }),
+    }
+}
+
+impl TracePlan {
+    pub(super) fn read(trace: &Entry, entries: &[Entry], context: &Context) -> Result<Self, Error> {
+        let name = trace.text()?.trim();
+        let path =
+            if name.starts_with("synthetic:") { name.into() } else { context.folder.join(name) };
+        let mut plan = Self {
+            trace_name: name.to_owned(),
+            source: TraceSource::new(path),
+            footprint_bytes: None,
+            threads: DEFAULT_TRACE_THREADS,
+            flat_out: false,
+        };
+        for entry in entries {
+            match entry.key.as_str() {
+                "format" => plan.source = plan.source.format(entry.choice()?),
+                "time_unit" => plan.source = plan.source.time_unit(entry.choice()?),
+                "device" => plan.source = plan.source.device(&entry.scalar()?),
+                "rate_scale" => plan.source = plan.source.rate_scale(entry.number(0.001..=1e6)?),
+                "size_scale" => plan.source = plan.source.size_scale(entry.number(0.001..=1e3)?),
+                "footprint_mib" => {
+                    plan.footprint_bytes = Some(context.scaled_bytes(entry.number(1.0..=1e6)?))
+                }
+                "threads" => plan.threads = entry.whole(1..=MAX_CLIENTS)? as usize,
+                "flat_out" => plan.flat_out = entry.flag()?,
+                _ => {}
+            }
+        }
+        Ok(plan)
+    }
+}

@@ -1,0 +1,68 @@
+//! A YCSB phase on the host's own clock, in the shape of the other results.
+
+use flashblox_ycsb::{Measurements, Operation, Phase};
+use serde::Serialize;
+
+use crate::Report;
+use crate::report::{Cell, Table};
+use crate::results::{Latency, Run, TenantResult};
+
+/// What the YCSB driver measured. Serialised, these are the JSON results of `blox ycsb`: a
+/// scenario's, with one tenant and no drive.
+///
+/// ```
+/// use flashblox_lab::YcsbResults;
+/// use flashblox_ycsb::{Phase, Properties, Runtime, Tenant, Workload};
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let db = flashblox_kv::Db::open(folder.path().join("bench.blox"))?;
+/// let workload = Workload::new(&Properties::builtin("a").unwrap())?;
+/// let measured = Tenant::new("ycsb", workload, db).seed(7).load(&Runtime::native())?;
+/// let csv = YcsbResults::new(Phase::Load, 7, &measured).report().to_csv();
+/// assert!(csv.contains("load,ycsb,insert,1000,"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug, Serialize)]
+pub struct YcsbResults {
+    seed: u64,
+    runs: [HostRun; 1],
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct HostRun {
+    label: &'static str,
+    tenants: [TenantResult; 1],
+}
+
+impl YcsbResults {
+    /// The results of a phase that ran with this seed.
+    pub fn new(phase: Phase, seed: u64, measured: &Measurements) -> Self {
+        let span_ns = measured.elapsed().as_nanos() as u64;
+        let mut tenant = TenantResult::new("ycsb", measured.ops_per_s());
+        for &operation in Operation::ALL {
+            let latency = measured.latency(operation).map(|it| Latency::of_ycsb(it, span_ns));
+            tenant.operations.extend(latency.map(|latency| (operation.name().into(), latency)));
+        }
+        tenant.figures.set("failures", measured.failures());
+        tenant.figures.set("overdue", measured.overdue());
+        let label = if phase == Phase::Load { "load" } else { "run" };
+        Self { seed, runs: [HostRun { label, tenants: [tenant] }] }
+    }
+
+    /// The results as tables and plots.
+    pub fn report(&self) -> Report {
+        let [HostRun { label, tenants: [tenant] }] = &self.runs;
+        let mut totals = Table::new("", ["ops/s", "failures", "overdue"]);
+        let counts = ["failures", "overdue"].map(|name| tenant.figures.number(name));
+        totals.row([Some(tenant.ops_per_s)].into_iter().chain(counts).map(|n| Cell::number(n, 0)));
+        let mut report = Report::new(format!("YCSB {label}"), self.seed);
+        report
+            .describe(
+                "Times are the host's, so they differ from run to run. With a target, latency \
+                 counts from when an operation was due.",
+            )
+            .summary(totals)
+            .host_runs(&[Run { tenants: vec![tenant.clone()], ..Run::new(*label) }]);
+        report
+    }
+}

@@ -1,0 +1,74 @@
+//! The share of each operation in a workload.
+
+use crate::settings::Settings;
+use crate::{Error, Operation};
+
+fn property_and_default(operation: Operation) -> (&'static str, f64) {
+    match operation {
+        Operation::Read => ("readproportion", 0.95),
+        Operation::Update => ("updateproportion", 0.05),
+        Operation::Insert => ("insertproportion", 0.0),
+        Operation::Scan => ("scanproportion", 0.0),
+        Operation::ReadModifyWrite => ("readmodifywriteproportion", 0.0),
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Mix {
+    weights: [f64; Operation::ALL.len()],
+    total: f64,
+}
+
+impl Mix {
+    pub(crate) fn new(settings: &mut Settings) -> Result<Self, Error> {
+        let mut weights = [0.0; Operation::ALL.len()];
+        let mut defaulted = None;
+        for &operation in Operation::ALL {
+            let (name, default) = property_and_default(operation);
+            weights[operation as usize] = settings.number(name, default, 0.0..=1e9)?;
+            if default > 0.0 && settings.text(name).is_none() {
+                defaulted = defaulted.or(Some((name, default)));
+            }
+        }
+        let mix = Self { weights, total: weights.iter().sum() };
+        if mix.total == 0.0 {
+            let problem = "and updateproportion, insertproportion, scanproportion and \
+                           readmodifywriteproportion are all 0; one must be above 0";
+            return Err(Error::property("readproportion", problem));
+        }
+        if let Some((name, default)) = defaulted.filter(|_| (mix.total - 1.0).abs() > 1e-6) {
+            let used =
+                Operation::ALL.iter().copied().filter(|&operation| mix.share(operation) > 0.0);
+            let shares: Vec<_> = used
+                .map(|used| format!("{} {:.1}%", used.name(), 100.0 * mix.share(used)))
+                .collect();
+            let (total, shares) = ((mix.total * 1e6).round() / 1e6, shares.join(", "));
+            let problem =
+                format!("with its default of {default} the proportions add up to {total}");
+            settings.warn(name, format_args!("{problem}, so the mix is {shares}"));
+        }
+        Ok(mix)
+    }
+
+    pub(crate) fn weight(&self, operation: Operation) -> f64 {
+        self.weights[operation as usize]
+    }
+
+    pub(crate) fn share(&self, operation: Operation) -> f64 {
+        self.weight(operation) / self.total
+    }
+
+    /// The operation that a uniform draw from `0.0..1.0` stands for.
+    pub(crate) fn choose(&self, uniform: f64) -> Operation {
+        let mut point = uniform * self.total;
+        let mut chosen = Operation::Read;
+        for operation in Operation::ALL.iter().copied().filter(|&used| self.weight(used) > 0.0) {
+            chosen = operation;
+            point -= self.weight(operation);
+            if point < 0.0 {
+                break;
+            }
+        }
+        chosen
+    }
+}

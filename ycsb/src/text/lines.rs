@@ -1,0 +1,90 @@
+//! Numbered lines from a stream of any length.
+
+use std::io::{self, BufRead, ErrorKind, Read};
+
+use super::NOT_TEXT;
+use super::wide::{Utf8Reader, utf8_reader};
+
+/// Reads lines that end with LF, CRLF or CR, in any encoding that [`decode`](super::decode) knows.
+pub struct Lines<R> {
+    source: Utf8Reader<R>,
+    max_line_bytes: usize,
+    line: Vec<u8>,
+    number: u64,
+    ending: Option<u8>,
+}
+
+impl<R: Read> Lines<R> {
+    /// The limit keeps the wrong kind of file from being read into memory whole.
+    pub fn new(source: R, max_line_bytes: usize) -> io::Result<Self> {
+        let source = utf8_reader(source)?;
+        Ok(Self { source, max_line_bytes, line: Vec::new(), number: 0, ending: None })
+    }
+
+    /// Moves to the next line; false at the end. A line that is no text, or is too long, gives
+    /// [`ErrorKind::InvalidData`].
+    pub fn advance(&mut self) -> io::Result<bool> {
+        self.line.clear();
+        self.number += 1;
+        if self.ending.take() == Some(b'\r') && self.source.fill_buf()?.starts_with(b"\n") {
+            self.source.consume(1);
+        }
+        while self.ending.is_none() {
+            let buffer = self.source.fill_buf()?;
+            if buffer.is_empty() {
+                return Ok(!self.line.is_empty());
+            }
+            let end = memchr::memchr3(b'\n', b'\r', 0, buffer).unwrap_or(buffer.len());
+            self.ending = buffer.get(end).copied();
+            if self.ending == Some(0) {
+                return Err(io::Error::new(ErrorKind::InvalidData, NOT_TEXT));
+            }
+            if self.line.len() + end > self.max_line_bytes {
+                let reason = format!("the line is longer than {} bytes", self.max_line_bytes);
+                return Err(io::Error::new(ErrorKind::InvalidData, reason));
+            }
+            self.line.extend_from_slice(&buffer[..end]);
+            self.source.consume(end + usize::from(self.ending.is_some()));
+        }
+        Ok(true)
+    }
+
+    /// The line without its ending. It is UTF-8 unless the source is in a legacy code page.
+    pub fn bytes(&self) -> &[u8] {
+        &self.line
+    }
+
+    /// Counted from 1.
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    /// False for a last line that may have been cut short.
+    pub fn has_ending(&self) -> bool {
+        self.ending.is_some()
+    }
+}
+
+/// Drops space, the byte-order marks that joined files keep, and the Ctrl-Z that ends a DOS file.
+pub fn trim(line: &str) -> &str {
+    line.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{1a}'))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_and_its_ending_may_straddle_reads() {
+        let text = b"one\r\n\r\rtwo\n\nlast";
+        for cut in 0..text.len() {
+            let mut lines = Lines::new(text[..cut].chain(&text[cut..]), 4).unwrap();
+            let mut found = String::new();
+            while lines.advance().unwrap() {
+                let end = if lines.has_ending() { "|" } else { "" };
+                found += &format!("{}{}{end}", lines.number(), lines.bytes().escape_ascii());
+            }
+            assert_eq!(found, "1one|2|3|4two|5|6last", "cut at {cut}");
+        }
+    }
+}
