@@ -5,14 +5,12 @@ use std::path::PathBuf;
 
 use clap::builder::NonEmptyStringValueParser;
 use flashblox_kv::flashblox::Device;
-use flashblox_kv::{Db, Keyspace};
+use flashblox_kv::{DEFAULT_KEYSPACE, Db, Keyspace};
 
 use crate::bytes::{Notation, escaped};
 use crate::failure::{Failure, Outcome};
 use crate::terminal;
 
-/// The name of the keyspace that every store has.
-pub(crate) const DEFAULT_KEYSPACE: &str = "default";
 /// The virtual SSD that `Db::open` uses.
 const DEFAULT_VIRTUAL_SSD: &str = "default";
 

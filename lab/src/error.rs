@@ -16,7 +16,7 @@ pub enum Error {
         reason: String,
     },
     /// A line of a scenario or trace cannot be used.
-    #[error("{file}, line {line}: {reason}")]
+    #[error("{file}: line {line}: {reason}")]
     #[non_exhaustive]
     Line {
         /// The file's path, or the name of a built-in scenario.
@@ -27,11 +27,11 @@ pub enum Error {
         reason: String,
     },
     /// A scenario or trace as a whole cannot be used.
-    #[error("{file}: {reason}")]
+    #[error("{}: {reason}", path.display())]
     #[non_exhaustive]
     File {
-        /// The file's path.
-        file: String,
+        /// The file.
+        path: PathBuf,
         /// What is wrong, and what would be right.
         reason: String,
     },
@@ -63,7 +63,7 @@ impl Error {
     }
 
     pub(crate) fn in_file(path: &Path, reason: impl Display) -> Self {
-        Self::File { file: path.display().to_string(), reason: reason.to_string() }
+        Self::File { path: path.to_owned(), reason: reason.to_string() }
     }
 
     pub(crate) fn io(path: impl Into<PathBuf>, cause: io::Error) -> Self {

@@ -83,7 +83,7 @@ impl Schema {
         self.field_names.len()
     }
 
-    pub(crate) fn most_record_bytes(&self) -> u64 {
+    pub(crate) fn max_record_bytes(&self) -> u64 {
         let overhead: usize =
             self.field_names.iter().map(|name| 2 * LENGTH_BYTES + name.len()).sum();
         let key_bytes = KEY_PREFIX.len() + self.least_digits.max(19);

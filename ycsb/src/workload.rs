@@ -93,8 +93,8 @@ impl Workload {
     }
 
     /// The most bytes that one record's key and value take together.
-    pub fn record_bytes(&self) -> u64 {
-        self.schema.most_record_bytes()
+    pub fn max_record_bytes(&self) -> u64 {
+        self.schema.max_record_bytes()
     }
 
     /// The share of the run phase's operations, from 0 to 1, that are of this kind.
@@ -240,7 +240,7 @@ mod tests {
         for name in ["a", "B", "c", "d", "workloade", "f"] {
             let workload = Workload::new(&Properties::builtin(name).unwrap()).unwrap();
             assert_eq!(workload.warnings(), [""; 0]);
-            assert_eq!(workload.record_bytes(), 23 + 10 * (4 + 6 + 4 + 100));
+            assert_eq!(workload.max_record_bytes(), 23 + 10 * (4 + 6 + 4 + 100));
         }
     }
 

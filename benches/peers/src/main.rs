@@ -76,7 +76,7 @@ fn ycsb(store: &Shared, figures: &mut Figures) -> Result<()> {
     let loaded = sound(Tenant::new("load", workload("a")?, store.clone()).load(&runtime)?)?;
     figures.rate("YCSB load", loaded.ops_per_s());
     figures.tail("YCSB load", &loaded, Operation::Insert);
-    let loaded_bytes = YCSB_RECORDS * workload("a")?.record_bytes();
+    let loaded_bytes = YCSB_RECORDS * workload("a")?.max_record_bytes();
     figures.cost(
         "bytes written per byte loaded".into(),
         (settled_write_bytes()? - bytes_before) as f64 / loaded_bytes as f64,

@@ -2,10 +2,10 @@
 
 use std::io::{self, IsTerminal, Write};
 
-use flashblox_kv::Compression;
+use flashblox_kv::{Compression, DEFAULT_KEYSPACE};
 
 use crate::failure::Outcome;
-use crate::store::{DEFAULT_KEYSPACE, StoreArgs};
+use crate::store::StoreArgs;
 use crate::terminal;
 use crate::transfer::json_lines;
 

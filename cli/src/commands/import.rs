@@ -6,11 +6,11 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use clap::builder::NonEmptyStringValueParser;
-use flashblox_kv::{Db, Keyspace, KeyspaceOptions};
+use flashblox_kv::{DEFAULT_KEYSPACE, Db, Keyspace, KeyspaceOptions};
 
 use crate::failure::{Failure, Outcome};
 use crate::files::{Input, cannot_read};
-use crate::store::{Access, DEFAULT_KEYSPACE, StoreArgs, sync_and_close};
+use crate::store::{Access, StoreArgs, sync_and_close};
 use crate::terminal::{self, counted};
 use crate::transfer::{Entry, Reader};
 

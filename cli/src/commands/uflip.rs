@@ -1,4 +1,4 @@
-//! `blox uflip`.
+//! `blox uflip`
 
 use flashblox_lab::uflip::Uflip;
 

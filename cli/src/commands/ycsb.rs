@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
-use flashblox_kv::Db;
+use flashblox_kv::{DEFAULT_KEYSPACE, Db};
 use flashblox_lab::YcsbResults;
 use flashblox_ycsb::{
     Error, Measurements, Operation, Output, Phase, Properties, Running, Runtime, Tenant, Workload,
@@ -14,7 +14,6 @@ use crate::arguments::parse_setting;
 use crate::experiment::ExperimentArgs;
 use crate::failure::{Failure, Outcome};
 use crate::files::{check_output_path, write_file};
-use crate::store::DEFAULT_KEYSPACE;
 use crate::terminal::{self, counted};
 
 #[derive(clap::Args)]

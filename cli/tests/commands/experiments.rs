@@ -31,6 +31,12 @@ fn each_takes_the_same_options_and_names_its_csv_columns_as_its_json_does() {
 }
 
 #[test]
+fn the_papers_figures_come_with_its_preset_however_that_is_typed() {
+    let json = Folder::new().json(&format!("{UFLIP} --preset DFC --json"));
+    assert_eq!(json["runs"][0]["paper_mb_per_s"], 16.0);
+}
+
+#[test]
 fn an_impossible_setting_is_wrong_usage() {
     let folder = Folder::new();
     folder.fails(2, "uflip --set sector_bytes=256", "sector_bytes");

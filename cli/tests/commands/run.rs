@@ -38,7 +38,7 @@ fn json_goes_to_stdout_and_exports_to_their_files() {
 fn mistakes_fail_before_the_run_with_the_right_status() {
     let folder = Folder::new();
     folder.write("bad.toml", SCENARIO.replace("target", "targte"));
-    folder.fails(1, "run bad.toml", "bad.toml, line 9: unknown key `targte`");
+    folder.fails(1, "run bad.toml", "bad.toml: line 9: unknown key `targte`");
     folder.fails(1, "run missing.toml", "cannot read missing.toml: ");
     folder.fails(1, "run noisy-neighbor --report nowhere/r.html", "there is no folder nowhere");
     folder.fails(2, "run noisy-neighbour", "did you mean");

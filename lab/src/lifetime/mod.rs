@@ -14,6 +14,7 @@ mod erase_rates;
 mod loads;
 mod results;
 mod simulation;
+mod summary;
 #[cfg(test)]
 mod tests;
 
@@ -114,6 +115,9 @@ impl Lifetime {
     }
 
     /// Overrides a field of the drive, such as `channels` or `rated_erase_cycles`.
+    ///
+    /// # Errors
+    /// There is no such field, or it cannot take the value.
     pub fn set(mut self, field: &str, value: &str) -> Result<Self, Error> {
         self.drive.set(field, value).map_err(Error::invalid)?;
         Ok(self)
@@ -159,7 +163,6 @@ impl Lifetime {
     /// Runs every policy.
     ///
     /// # Errors
-    ///
     /// [`Error::Invalid`] for a setting that is out of range or does not suit the workload.
     pub fn run(&self, progress: &Progress) -> Result<LifetimeResults, Error> {
         let (tenants, progress) = loads::Tenants::new(self, progress)?;

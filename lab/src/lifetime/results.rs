@@ -1,11 +1,10 @@
-//! Sums up the drives' lives, as JSON and as a report.
+//! Sums up the drives' lives.
 
 use serde::Serialize;
 
 use super::loads::Tenants;
 use super::simulation::{IMBALANCE_LIMIT, Life};
-use super::{DAY_S, EraseRate, Lifetime, Workload, YEAR_S};
-use crate::report::{Bars, Cell, HeatMap, Plot, Report, Table};
+use super::{DAY_S, EraseRate, Lifetime, YEAR_S};
 
 const PLOTTED_POINTS: f64 = 400.0;
 
@@ -13,7 +12,7 @@ const PLOTTED_POINTS: f64 = 400.0;
 #[derive(Clone, Debug)]
 pub(super) struct History {
     /// Years and imbalance.
-    points: Vec<(f64, f64)>,
+    pub(super) points: Vec<(f64, f64)>,
     gap_s: f64,
     next_s: f64,
 }
@@ -38,9 +37,9 @@ impl History {
 /// One drive under one policy.
 #[derive(Clone, Debug)]
 pub(super) struct Outcome {
-    life: Life,
+    pub(super) life: Life,
     ideal_s: f64,
-    history: History,
+    pub(super) history: History,
 }
 
 impl Outcome {
@@ -71,7 +70,7 @@ pub struct LifetimeResults {
     /// One for each policy.
     pub runs: Vec<LifetimeRun>,
     #[serde(skip)]
-    tenants: Tenants,
+    pub(super) tenants: Tenants,
 }
 
 /// The life of the drives under one policy. Years are medians, and the rest are means.
@@ -103,7 +102,7 @@ pub struct LifetimeRun {
     /// The block erases that swapping cost.
     pub swap_erases: f64,
     #[serde(skip)]
-    first_drive: Outcome,
+    pub(super) first_drive: Outcome,
 }
 
 impl LifetimeRun {
@@ -161,127 +160,5 @@ impl LifetimeResults {
     /// The run with this label.
     pub fn run(&self, label: &str) -> Option<&LifetimeRun> {
         self.runs.iter().find(|run| run.label == label)
-    }
-
-    /// The results as tables and plots.
-    pub fn report(&self) -> Report {
-        let Tenants { settings, count, tenancy_days, .. } = &self.tenants;
-        let geometry = settings.drive.geometry;
-        let is_mixed = settings.workload == Workload::Mixed;
-        let mut report = Report::new(format!("Lifetime: {}", self.workload), self.seed);
-        report
-            .describe(
-                "A drive is run until its first die is worn out, once under each wear policy.",
-            )
-            .setting("workload", &self.workload)
-            .setting(if is_mixed { "tenants" } else { "killers" }, count)
-            .setting("channels", geometry.channels)
-            .setting("dies_per_channel", geometry.dies_per_channel)
-            .setting("capacity_mib", geometry.capacity_bytes() >> 20)
-            .setting("rated_erase_cycles", settings.drive.endurance.rated_erase_cycles)
-            .setting("live_share", settings.live_share)
-            .summary(self.summary())
-            .export(self.exported());
-        if let Some(run) = self.runs.first() {
-            let p99 = run.p99_ideal_years.map(|years| format!(" (99% reach {years:.2})"));
-            report.note(format!(
-                "An ideal drive, which wears evenly at no cost, lasts {:.2} years{}. Swap erases \
-                 count against the share.",
-                run.ideal_years,
-                p99.unwrap_or_default()
-            ));
-        }
-        report.note("Imbalance is the most worn die's erases over the mean, at death.");
-        if is_mixed {
-            report.setting("drives", self.drives).setting("tenancy_days", tenancy_days);
-            let stay = match *tenancy_days {
-                0.0 => "for life".to_owned(),
-                days => format!("{days} days on average"),
-            };
-            report.note(format!(
-                "Years are the median of {} drives, the rest are means. Tenants stay {stay}.",
-                self.drives
-            ));
-        }
-        self.add_figures(&mut report, is_mixed);
-        report
-    }
-
-    fn summary(&self) -> Table {
-        let Tenants { settings, count, .. } = &self.tenants;
-        let has_p99 = self.runs.iter().any(|run| run.p99_years.is_some());
-        let mut columns = vec!["policy", "years"];
-        columns.extend(has_p99.then_some("99% reach"));
-        columns.extend(["% of ideal", "imbalance", "swaps", "days apart", "swap erases"]);
-        let channels = settings.drive.geometry.channels;
-        let who = if settings.workload == Workload::Mixed { "tenant" } else { "killer" };
-        let plural = if *count == 1 { "" } else { "s" };
-        let title =
-            format!("{}: {count} {who}{plural} on a {channels}-channel drive", self.workload);
-        let mut table = Table::new(title, columns);
-        for run in &self.runs {
-            let mut cells = vec![Cell::text(&run.label), Cell::number(run.years, 2)];
-            cells.extend(has_p99.then(|| Cell::number(run.p99_years, 2)));
-            cells.extend([
-                Cell::number(run.share_of_ideal * 100.0, 2),
-                Cell::number(run.imbalance, 3),
-                Cell::number(run.swaps, 0),
-                Cell::number(run.days_between_swaps, 1),
-                Cell::number(run.swap_erases, 0),
-            ]);
-            table.row(cells);
-        }
-        table
-    }
-
-    fn exported(&self) -> Table {
-        type Figure = fn(&LifetimeRun) -> Option<f64>;
-        let figures: [(&str, Figure); 11] = [
-            ("share_of_ideal", |run| Some(run.share_of_ideal)),
-            ("worst_share_of_ideal", |run| Some(run.worst_share_of_ideal)),
-            ("years", |run| Some(run.years)),
-            ("ideal_years", |run| Some(run.ideal_years)),
-            ("p99_years", |run| run.p99_years),
-            ("p99_ideal_years", |run| run.p99_ideal_years),
-            ("imbalance", |run| Some(run.imbalance)),
-            ("even_after_years", |run| run.even_after_years),
-            ("swaps", |run| Some(run.swaps)),
-            ("days_between_swaps", |run| run.days_between_swaps),
-            ("swap_erases", |run| Some(run.swap_erases)),
-        ];
-        let mut table = Table::new("", ["label"].into_iter().chain(figures.map(|(name, _)| name)));
-        for run in &self.runs {
-            let cells = figures.map(|(_, figure)| Cell::number(figure(run), 6));
-            table.row([Cell::text(&run.label)].into_iter().chain(cells));
-        }
-        table
-    }
-
-    fn add_figures(&self, report: &mut Report, is_mixed: bool) {
-        let which = if is_mixed { " of the first drive" } else { "" };
-        let mut bars = Bars::new("Share of the ideal life", "%", ["share"]);
-        let mut plot =
-            Plot::lines(format!("Imbalance{which}"), "years", "most worn / mean").log_y();
-        for run in &self.runs {
-            bars = bars.group(&run.label, [Some(run.share_of_ideal * 100.0)]);
-            plot = plot.series(&run.label, run.first_drive.history.points.clone());
-        }
-        report
-            .section("Life and imbalance", "Each line ends at the drive's death.")
-            .bars(bars)
-            .plot(plot);
-
-        report.section("Wear at death", format!("Block erases on each die{which}."));
-        let width = self.tenants.settings.drive.geometry.dies_per_channel as usize;
-        for run in &self.runs {
-            let erases = &run.first_drive.life.die_erases;
-            report.heat_map(HeatMap::new(&run.label, "erases", erases, width));
-        }
-
-        let mut rates = Table::new("Erase rates", ["workload", "MB/s"]);
-        for rate in &self.erase_rates {
-            rates.row([Cell::text(&rate.workload), Cell::number(rate.erase_mb_per_s, 2)]);
-        }
-        report.section("Tenants", "The rates at which the tenants erase.").table(rates);
     }
 }

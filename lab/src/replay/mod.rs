@@ -39,6 +39,9 @@ pub struct Replay {
 
 impl Replay {
     /// Compares `none`, `base` and `ttflash` on an aged drive of this preset.
+    ///
+    /// # Errors
+    /// There is no such preset.
     pub fn new(trace: Trace, preset: &str) -> Result<Self, Error> {
         let config = DriveConfig::preset(preset).map_err(Error::invalid)?;
         let mut options = FirmwareOptions::preset(preset).map_err(Error::invalid)?;
@@ -48,6 +51,9 @@ impl Replay {
     }
 
     /// Compares these modes instead, in this order. `all` stands for every one.
+    ///
+    /// # Errors
+    /// A name is unknown, or there is none.
     pub fn gc_modes(mut self, names: impl IntoIterator<Item: AsRef<str>>) -> Result<Self, Error> {
         self.modes.clear();
         for name in names {
@@ -68,6 +74,9 @@ impl Replay {
     }
 
     /// Overrides a field of the drive or its firmware, as a scenario's `[drive]` table does.
+    ///
+    /// # Errors
+    /// There is no such field, or it cannot take the value.
     pub fn set(mut self, field: &str, value: &str) -> Result<Self, Error> {
         let names = |fields: Vec<(&'static str, String)>| fields.into_iter().map(|(name, _)| name);
         let outcome = if field == "gc" {
@@ -96,7 +105,6 @@ impl Replay {
     /// Plays the whole trace in each mode.
     ///
     /// # Errors
-    ///
     /// [`Error::Invalid`] if a setting is impossible, before any run starts. Otherwise the trace
     /// could not be read again, or a request could not be served.
     pub fn run(&self, progress: &Progress) -> Result<Results, Error> {

@@ -103,7 +103,7 @@ impl Run {
 pub struct TenantResult {
     /// The tenant's name.
     pub name: String,
-    /// Operations finished in each simulated second.
+    /// Operations a second of measured time.
     pub ops_per_s: f64,
     #[serde(flatten, serialize_with = "serialize_pairs")]
     pub(crate) operations: Vec<(String, Latency)>,

@@ -110,7 +110,7 @@ impl StorePlan {
     }
 
     pub(super) fn record_bytes(&self) -> u64 {
-        self.workload.records().saturating_mul(self.workload.record_bytes())
+        self.workload.records().saturating_mul(self.workload.max_record_bytes())
     }
 }
 

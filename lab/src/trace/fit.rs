@@ -15,20 +15,17 @@ const MAX_ARRIVAL_NS: f64 = 3.2e18;
 
 /// A request that fits the drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Request {
+pub(crate) struct Request {
     /// When it arrives, counted from the first request. Never less than the one before.
     pub at_ns: u64,
-    /// What it asks for.
     pub operation: Operation,
-    /// The first logical page.
     pub first_page: u64,
     /// At least one, and all within the drive.
     pub pages: u64,
 }
 
 /// The requests of a trace, in order. It ends after an error.
-pub struct Requests {
+pub(crate) struct Requests {
     survey: Arc<Survey>,
     records: Option<Records>,
     records_read: u64,
@@ -65,7 +62,7 @@ impl Requests {
     }
 
     /// One sentence for each kind of change made to the requests so far.
-    pub fn notes(&self) -> Vec<String> {
+    pub(crate) fn notes(&self) -> Vec<String> {
         let survey = &self.survey;
         let mut notes = survey.notes.clone();
         let devices = survey.device_end_bytes.iter().filter(|end| **end > 0).count();

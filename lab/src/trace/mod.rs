@@ -7,13 +7,8 @@
 //! use flashblox_lab::trace::TraceSource;
 //!
 //! let trace = TraceSource::new("synthetic:web-search").seed(7).open()?;
-//! let mut served = 0;
-//! for request in trace.requests(1 << 30, 4096)? {
-//!     let request = request?;
-//!     assert!((request.first_page + request.pages) * 4096 <= 1 << 30);
-//!     served += 1;
-//! }
-//! assert_eq!(served, trace.counts().requests);
+//! let counts = trace.counts();
+//! assert!(counts.reads > 4 * counts.writes);
 //! # Ok::<(), flashblox_lab::Error>(())
 //! ```
 
@@ -30,8 +25,10 @@ mod source;
 mod survey;
 mod synthetic;
 mod tenant;
+#[cfg(test)]
+mod tests;
 
-pub use fit::{Request, Requests};
+pub(crate) use fit::{Request, Requests};
 pub use format::{Format, TimeUnit};
 pub use source::{Trace, TraceSource};
 pub use survey::Counts;
@@ -42,13 +39,9 @@ const SECOND_NS: u64 = 1_000_000_000;
 
 /// What a request asks of the drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Operation {
-    /// Read pages.
+pub(crate) enum Operation {
     Read,
-    /// Write pages.
     Write,
-    /// Declare that pages hold nothing of value.
     Trim,
 }
 

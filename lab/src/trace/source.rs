@@ -202,10 +202,7 @@ impl Trace {
     }
 
     /// Streams the trace from its start, fitted to a drive of this capacity and page size.
-    ///
-    /// # Errors
-    /// The capacity holds no page, or the file can no longer be read.
-    pub fn requests(&self, capacity_bytes: u64, page_bytes: u64) -> Result<Requests, Error> {
+    pub(crate) fn requests(&self, capacity_bytes: u64, page_bytes: u64) -> Result<Requests, Error> {
         Requests::new(Arc::clone(&self.survey), capacity_bytes, page_bytes)
     }
 }

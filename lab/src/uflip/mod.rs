@@ -13,7 +13,7 @@
 mod client;
 mod paper;
 mod patterns;
-mod report;
+mod summary;
 mod wear;
 
 #[cfg(test)]
@@ -90,16 +90,16 @@ impl Uflip {
     /// All four micro-benchmarks on a drive of this preset. The paper's is `dfc`.
     ///
     /// # Errors
-    /// If there is no such preset.
+    /// There is no such preset.
     pub fn new(preset: &str) -> Result<Self, Error> {
         let config = DriveConfig::preset(preset).map_err(Error::invalid)?;
-        Ok(Self { preset: preset.to_owned(), config, seed: 0 })
+        Ok(Self { preset: preset.trim().to_ascii_lowercase(), config, seed: 0 })
     }
 
     /// Overrides one field of the drive, as [`DriveConfig::set`] does.
     ///
     /// # Errors
-    /// If there is no such field, or it cannot take the value.
+    /// There is no such field, or it cannot take the value.
     pub fn set(mut self, field: &str, value: &str) -> Result<Self, Error> {
         self.config.set(field, value).map_err(Error::invalid)?;
         Ok(self)
@@ -113,7 +113,7 @@ impl Uflip {
     /// Runs every pattern, on all cores.
     ///
     /// # Errors
-    /// If the drive is impossible, or one vector cannot hold a page from each of its planes.
+    /// The drive is impossible, or one vector cannot hold a page from each of its planes.
     pub fn run(&self, progress: &Progress) -> Result<UflipResults, Error> {
         self.config.validate().map_err(Error::invalid)?;
         let geometry = self.config.geometry;

@@ -1,16 +1,15 @@
 //! Reading traces and fitting them to a drive.
 
-#![allow(clippy::unwrap_used)]
-
 use std::io::Write;
 
-use flashblox_lab::Error;
-use flashblox_lab::trace::Operation::{self, Read, Trim, Write as Store};
-use flashblox_lab::trace::{Format, TimeUnit, Trace, TraceSource};
 use flate2::{Compression, write::GzEncoder};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use tempfile::NamedTempFile;
+
+use super::Operation::{self, Read, Trim, Write as Store};
+use super::{Format, TimeUnit, Trace, TraceSource};
+use crate::Error;
 
 const PAGE: u64 = 4096;
 
