@@ -5,14 +5,11 @@ use std::path::PathBuf;
 
 use clap::builder::NonEmptyStringValueParser;
 use flashblox_kv::flashblox::Device;
-use flashblox_kv::{DEFAULT_KEYSPACE, Db, Keyspace};
+use flashblox_kv::{DEFAULT_KEYSPACE, DEFAULT_VIRTUAL_SSD, Db, Keyspace};
 
 use crate::bytes::{Notation, escaped};
 use crate::failure::{Failure, Outcome};
 use crate::terminal;
-
-/// The virtual SSD that `Db::open` uses.
-const DEFAULT_VIRTUAL_SSD: &str = "default";
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Access {
