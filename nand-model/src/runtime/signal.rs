@@ -3,7 +3,7 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
@@ -100,12 +100,17 @@ impl Signal {
     }
 }
 
+const COLLISIONS_BEFORE_TURNS: usize = 2;
+const TURN: Duration = Duration::from_micros(50);
+
 /// A mutex that may be held across a sleep or a flash operation, on any clock.
 #[derive(Debug, Default)]
 pub struct Lock<T> {
     value: Mutex<T>,
     /// Touched only by the coroutines of one simulation, which share a thread.
     coroutine_waits: AtomicBool,
+    /// How many threads in a row have found it locked.
+    collisions: AtomicUsize,
     released: Signal,
 }
 
@@ -113,25 +118,45 @@ impl<T> Lock<T> {
     /// An unlocked lock around `value`.
     pub fn new(value: T) -> Self {
         let coroutine_waits = AtomicBool::new(false);
-        Lock { value: Mutex::new(value), coroutine_waits, released: Signal::new() }
+        Lock {
+            value: Mutex::new(value),
+            coroutine_waits,
+            collisions: AtomicUsize::new(0),
+            released: Signal::new(),
+        }
     }
 
     /// Waits for the lock.
     #[inline]
     pub fn lock(&self) -> LockGuard<'_, T> {
-        let guard = self.value.try_lock().unwrap_or_else(|| self.lock_contended());
+        let uncontended = self.value.try_lock().inspect(|_| self.collisions.store(0, Relaxed));
+        let guard = uncontended.unwrap_or_else(|| self.lock_contended());
         LockGuard { guard, lock: self }
     }
 
     #[cold]
     fn lock_contended(&self) -> MutexGuard<'_, T> {
         if executor::current_waker().is_none() {
-            return self.value.lock();
+            return self.lock_as_thread();
         }
         self.released.wait_until(|| {
             self.coroutine_waits.store(true, Relaxed);
             self.value.try_lock()
         })
+    }
+
+    /// Threads that all want the lock all the time would pass it, and the cache lines under it,
+    /// from core to core at every use. They get more done by taking turns of many uses.
+    fn lock_as_thread(&self) -> MutexGuard<'_, T> {
+        if self.collisions.load(Relaxed) >= COLLISIONS_BEFORE_TURNS {
+            let start = Instant::now();
+            while start.elapsed() < TURN {
+                std::thread::yield_now();
+            }
+        }
+        let guard = self.value.lock();
+        self.collisions.store(self.collisions.load(Relaxed).saturating_add(1), Relaxed);
+        guard
     }
 }
 
