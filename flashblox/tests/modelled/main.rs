@@ -3,6 +3,7 @@
 
 mod allocation;
 mod blocks;
+mod catch_up;
 mod faults;
 mod history;
 mod isolation;

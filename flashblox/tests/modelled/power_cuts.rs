@@ -5,6 +5,8 @@
 use flashblox::WearPolicy;
 use flashblox::{Device, Drive, DriveConfig, Error, Isolation, VirtualSsdSpec};
 use nand_model::Faults;
+use rand::{Rng, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
 
 use crate::history::{History, shown};
 use crate::support::*;
@@ -43,9 +45,30 @@ impl Sweep {
         Self { swaps: true, ..self }
     }
 
+    /// A drive of any small shape, with two tenants of any level. `None` if they do not fit it.
+    fn of_any_shape(random: &mut impl Rng) -> Option<Self> {
+        let mut sweep = Self::new(random.random(), random.random_range(0..4));
+        let mut upto = |most| random.random_range(1..=most);
+        let geometry = &mut sweep.config.geometry;
+        (geometry.channels, geometry.dies_per_channel) = (1 + upto(3), upto(3));
+        (geometry.planes_per_die, geometry.pages_per_block) = (upto(3), 3 + upto(8));
+        (geometry.blocks_per_plane, geometry.page_bytes) = (14 + upto(8), 512 * upto(2));
+        let levels = [Isolation::Channel, Isolation::Die, Isolation::SoftPlane];
+        for spec in &mut sweep.tenants {
+            let level = upto(3);
+            *spec = units(levels[level as usize - 1], upto(2 * level)).tiny_tail(upto(3) == 1);
+        }
+        sweep.swaps = random.random();
+        let fits = with_drive(sweep.config.clone(), |drive| {
+            let device = open(&drive);
+            let mut tenants = ["0", "1"].into_iter().zip(&sweep.tenants);
+            tenants.all(|(name, spec)| device.alloc_virtual_ssd(name, *spec).is_ok())
+        });
+        fits.then_some(sweep)
+    }
+
     fn run(&self) {
-        let seeds = std::env::var("FLASHBLOX_SEEDS").map_or(1, |seeds| seeds.parse().unwrap());
-        for seed in 0..seeds {
+        for seed in 0..seeds() {
             let cuts = (0..).take_while(|cut| self.survives_cut(seed, *cut)).count();
             assert!(cuts > 50, "only {cuts} operations were swept");
             println!("seed {seed}: cut at each of {cuts} operations");
@@ -155,6 +178,10 @@ impl Sweep {
     }
 }
 
+fn seeds() -> u64 {
+    std::env::var("FLASHBLOX_SEEDS").map_or(1, |seeds| seeds.parse().unwrap())
+}
+
 struct NoteOnPanic(String);
 
 impl Drop for NoteOnPanic {
@@ -211,4 +238,18 @@ fn with_parity() {
 fn with_parity_and_bad_blocks_during_a_swap() {
     Sweep::new(true, 1).with_parity().with_bad_blocks().with_swaps().run();
     Sweep::new(false, 1).with_parity().with_bad_blocks().with_swaps().run();
+}
+
+#[test]
+fn on_drives_of_any_shape() {
+    let mut tried = 0;
+    for seed in 0..200 * seeds() {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        if let Some(sweep) = Sweep::of_any_shape(&mut random) {
+            let _note = NoteOnPanic(format!("{:?} on {:?}", sweep.tenants, sweep.config));
+            sweep.survives_cut(seed, random.random_range(0..400));
+            tried += 1;
+        }
+    }
+    assert!(tried > 50, "only {tried} drives were tried");
 }
