@@ -218,7 +218,9 @@ mod tests {
                     (0..).zip(bytes).all(|(at, byte)| byte == block.tag() as u8 ^ piece_of(at))
                 );
             }
-            assert!(device.runtime().waits().since(&before).get(WaitCause::Flash) > 28 * 100_000);
+            assert!(
+                device.runtime().waits().since(&before).get_ns(WaitCause::Flash) > 28 * 100_000
+            );
             assert!(drive.tenant_stats(slow.firmware_tenant().unwrap()).unwrap().gc_copies > 0);
         });
     }

@@ -83,7 +83,8 @@ pub enum Error {
         /// The refusal.
         source: Arc<io::Error>,
     },
-    /// The modelled drive or host lost power. Reboot it and open it again.
+    /// The modelled drive or host lost power, or the host killed the process. Open it again,
+    /// after a reboot if the power is off.
     #[error("the power was cut")]
     PowerCut,
 }

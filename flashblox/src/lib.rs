@@ -45,7 +45,9 @@ pub use error::Error;
 pub use image::ImageOptions;
 pub use modelled::{DriveOptions, FlashStats, Wear};
 pub use nand_model;
-pub use nand_model::image::{FileOperation, SimulatedFile};
+#[doc(hidden)]
+pub use nand_model::image::FileOperation;
+pub use nand_model::image::SimulatedFile;
 pub use nand_model::{
     Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, WaitCause, Waits,
 };

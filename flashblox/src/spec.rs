@@ -111,9 +111,9 @@ impl VirtualSsdSpec {
         self
     }
 
-    /// Sets the quota, in whole erase blocks.
+    /// Sets the quota, which is rounded to whole erase blocks.
     ///
-    /// An image rounds it down, so that the file stays within it. A drive rounds it up, and adds
+    /// An image rounds it down, and refuses less than one block. A drive rounds it up, and adds
     /// units until they hold this much. Without a quota, a virtual SSD holds what its units do,
     /// and on an image it grows until the disk is full.
     pub fn capacity_bytes(mut self, bytes: u64) -> Self {

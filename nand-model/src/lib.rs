@@ -16,7 +16,7 @@
 //!     drive.submit_read(Origin::new(2, Class::Foreground), &mut [page])?.wait()
 //! })??;
 //! assert_eq!(read.finished_ns - read.started_ns, 140_000);
-//! assert_eq!(read.waits.get(WaitCause::Gc), 2_000_000);
+//! assert_eq!(read.waits.get_ns(WaitCause::Gc), 2_000_000);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!

@@ -87,7 +87,7 @@ fn programs_are_buffered_within_a_bound_and_dies_work_in_parallel() {
         assert_eq!(read_ns, 75_000 + 4 * ROW_TRANSFER_NS);
         let waits = ssd.runtime().waits().since(&before);
         assert_eq!(
-            (waits.total_ns(), waits.get(WaitCause::Channel)),
+            (waits.total_ns(), waits.get_ns(WaitCause::Channel)),
             (read_ns, 3 * ROW_TRANSFER_NS)
         );
     });

@@ -71,6 +71,6 @@ fn a_rate_limit_holds_and_is_kept_across_a_reopen() {
         let write_mib = || (0..256).for_each(|_| ssd.write_data(&block, &[0; 4096]).unwrap());
         // A second for the mebibyte, less the 10 ms that the bucket had saved up.
         assert_eq!(time_ns(&ssd, write_mib), 990_000_000);
-        assert_eq!(ssd.runtime().waits().get(WaitCause::RateLimiter), 990_000_000);
+        assert_eq!(ssd.runtime().waits().get_ns(WaitCause::RateLimiter), 990_000_000);
     });
 }

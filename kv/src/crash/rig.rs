@@ -134,7 +134,10 @@ impl Rig {
         match &self.hardware {
             Hardware::Drive(drive, _) => drive.cut_power_at(operation),
             Hardware::File(file) if self.fault == Fault::HostError => file.fail_at(operation),
-            Hardware::File(file) => file.stop_at(operation),
+            Hardware::File(file) if self.fault == Fault::ProcessKill => {
+                file.kill_process_at(operation)
+            }
+            Hardware::File(file) => file.cut_power_at(operation),
         }
     }
 
@@ -153,8 +156,8 @@ impl Rig {
             Hardware::File(file) => {
                 let file = file.fork(seed);
                 match self.fault {
-                    Fault::ProcessKill => file.restart(),
-                    Fault::HostError if seed.is_multiple_of(2) => file.restart(),
+                    Fault::ProcessKill => file.kill_process(),
+                    Fault::HostError if seed.is_multiple_of(2) => file.kill_process(),
                     _ => file.reboot(),
                 }
                 Hardware::File(file)

@@ -81,7 +81,7 @@ impl WaitsByLatency {
         bucket.count += 1;
         bucket.latency_ns += latency_ns as f64;
         for (sum_ns, part) in bucket.parts_ns.iter_mut().zip(&WAIT_PARTS) {
-            *sum_ns += part.cause.map_or(0, |cause| waits.get(cause)) as f64;
+            *sum_ns += part.cause.map_or(0, |cause| waits.get_ns(cause)) as f64;
         }
         bucket.parts_ns[BACKLOG] += backlog_ns as f64;
         let unexplained_ns = latency_ns.saturating_sub(backlog_ns).saturating_sub(waits.total_ns());

@@ -160,7 +160,7 @@ impl Drive {
         }
         let mut waits = Waits::default();
         for cause in [Flash, Channel, OwnReads, OwnWrites, Erase, Neighbor, Gc, Migration] {
-            let ns = completion.waits.get(cause).min(left_ns);
+            let ns = completion.waits.get_ns(cause).min(left_ns);
             waits.add(cause, ns);
             left_ns -= ns;
         }

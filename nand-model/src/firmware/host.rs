@@ -238,13 +238,13 @@ impl Controller {
             self.stats.reads += 1;
             if request.met_gc {
                 self.stats.gc_blocked_reads += 1;
-            } else if request.queue_waits.get(WaitCause::Gc) > 0 {
+            } else if request.queue_waits.get_ns(WaitCause::Gc) > 0 {
                 self.stats.queue_blocked_reads += 1;
             }
         }
         if request.started_ns > request.due_ns {
             for cause in [WaitCause::Gc, WaitCause::OwnReads, WaitCause::OwnWrites] {
-                request.waits.add(cause, request.queue_waits.get(cause));
+                request.waits.add(cause, request.queue_waits.get_ns(cause));
             }
         }
         let tenant = &mut self.tenants[request.tenant as usize];

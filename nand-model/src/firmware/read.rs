@@ -187,7 +187,7 @@ impl Controller {
         is_for_rebuild: bool,
     ) -> Result<(), DriveError> {
         let request = &mut self.requests[id];
-        request.met_gc |= read.waits.get(WaitCause::Gc) > 0;
+        request.met_gc |= read.waits.get_ns(WaitCause::Gc) > 0;
         let parity_ns = if is_for_rebuild { PARITY_NS } else { 0 };
         if read.finished_ns + parity_ns > request.finished_ns {
             let before_ns = read.submitted_ns - request.started_ns;

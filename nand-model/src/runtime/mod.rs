@@ -176,6 +176,7 @@ impl Runtime {
     }
 
     /// Adds to the calling task's account of what it has waited for.
+    #[doc(hidden)]
     pub fn record_waits(&self, waits: &Waits) {
         waits::record(waits);
     }

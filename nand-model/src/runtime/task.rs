@@ -74,6 +74,7 @@ impl<T> Task<T> {
     /// # Errors
     ///
     /// The task panicked, or was unwound because its simulation ended.
+    #[doc(hidden)]
     pub fn try_join(self) -> std::thread::Result<T> {
         match self.0 {
             Kind::Thread(handle) => handle.join(),

@@ -108,7 +108,7 @@ fn each_task_has_its_own_account_of_waits() {
         };
         let task = runtime.spawn("other", body).unwrap();
         runtime.charge_cpu(us(3));
-        (task.join(), runtime.waits().get(WaitCause::Cpu))
+        (task.join(), runtime.waits().get_ns(WaitCause::Cpu))
     });
     assert_eq!(totals.unwrap(), (7_000, 3_000));
 }

@@ -50,6 +50,7 @@ pub struct Waits([u64; WaitCause::ALL.len()]);
 
 impl Waits {
     /// Adds `ns` nanoseconds to `cause`.
+    #[doc(hidden)]
     #[inline]
     pub fn add(&mut self, cause: WaitCause, ns: u64) {
         self.0[cause as usize] = self.0[cause as usize].saturating_add(ns);
@@ -57,19 +58,13 @@ impl Waits {
 
     /// The nanoseconds put down to `cause`.
     #[inline]
-    pub fn get(&self, cause: WaitCause) -> u64 {
+    pub fn get_ns(&self, cause: WaitCause) -> u64 {
         self.0[cause as usize]
     }
 
     /// The nanoseconds of all causes together.
     pub fn total_ns(&self) -> u64 {
         self.0.iter().fold(0, |sum, ns| sum.saturating_add(*ns))
-    }
-
-    /// Adds every cause of `other`.
-    #[inline]
-    pub fn merge(&mut self, other: &Waits) {
-        self.0 = std::array::from_fn(|i| self.0[i].saturating_add(other.0[i]));
     }
 
     /// What has been added since the account stood at `earlier`.
@@ -94,7 +89,6 @@ pub(super) fn replace(waits: Waits) -> Waits {
 }
 
 pub(super) fn record(waits: &Waits) {
-    let mut account = current();
-    account.merge(waits);
-    ACCOUNT.set(account);
+    let account = current();
+    ACCOUNT.set(Waits(std::array::from_fn(|i| account.0[i].saturating_add(waits.0[i]))));
 }

@@ -71,7 +71,7 @@ fn a_read_overtakes_queued_background_work_but_not_running_work() {
     let background = || (0, Command::program(0, 0, 1, Origin::new(0, Class::Background)));
     let done = run_on(idle(), vec![background(), background(), (300, page_read(0))]);
     assert_eq!(ends_us(&done), [900, 1940, 1040]);
-    assert_eq!(done[2].waits.get(WaitCause::OwnWrites), 600 * US);
+    assert_eq!(done[2].waits.get_ns(WaitCause::OwnWrites), 600 * US);
 }
 
 #[test]
@@ -99,7 +99,7 @@ fn each_part_of_a_wait_goes_to_its_cause() {
         (WaitCause::Channel, 90),
         (WaitCause::Flash, 140),
     ] {
-        assert_eq!(done[5].waits.get(cause), us * US, "{cause:?}");
+        assert_eq!(done[5].waits.get_ns(cause), us * US, "{cause:?}");
     }
 }
 

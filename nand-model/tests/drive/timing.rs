@@ -61,7 +61,7 @@ fn a_late_waiter_records_only_the_time_it_was_blocked() {
         let before = drive.runtime().waits();
         ticket.wait().unwrap();
         let waits = drive.runtime().waits().since(&before);
-        assert_eq!((waits.get(WaitCause::Erase), waits.total_ns()), (500 * US, 1400 * US));
+        assert_eq!((waits.get_ns(WaitCause::Erase), waits.total_ns()), (500 * US, 1400 * US));
     });
 }
 
@@ -106,7 +106,10 @@ fn busy_task(drive: &Drive, owner: u32, steps: &[(u8, u64)]) {
         let last_ns = tickets.iter().map(|ticket| ticket.wait().unwrap().finished_ns).max();
         assert_eq!(Some(runtime.now_ns()), last_ns);
         let waits = runtime.waits().since(&before);
-        assert_eq!((waits.total_ns(), waits.get(WaitCause::Cpu)), (runtime.now_ns() - from_ns, 0));
+        assert_eq!(
+            (waits.total_ns(), waits.get_ns(WaitCause::Cpu)),
+            (runtime.now_ns() - from_ns, 0)
+        );
     }
 }
 

@@ -65,7 +65,7 @@ fn each_mode_blocks_what_it_should() {
 fn a_blocked_read_blames_gc() {
     for (gc, gc_ns) in [(GcMode::Base, 3_580_000), (GcMode::Preemptive, 740_000)] {
         let (_, waits) = read_during_gc(gc, &[(1000, 24)]);
-        assert_eq!([waits.get(WaitCause::Gc), waits.get(WaitCause::Flash)], [gc_ns, 140_000]);
+        assert_eq!([waits.get_ns(WaitCause::Gc), waits.get_ns(WaitCause::Flash)], [gc_ns, 140_000]);
         assert_eq!(waits.total_ns(), gc_ns + 140_000);
     }
 }
@@ -111,7 +111,7 @@ fn a_full_queue_delays_requests_and_a_full_buffer_delays_writes() {
     });
     let ends_us: Vec<_> = finished.iter().map(|request| request.finished_ns / 1000).collect();
     assert_eq!(ends_us, [140, 280, 281, 281, 280 + 900 + 1]);
-    assert_eq!(finished[1].waits.get(WaitCause::OwnReads), 140_000);
+    assert_eq!(finished[1].waits.get_ns(WaitCause::OwnReads), 140_000);
 }
 
 #[test]
@@ -123,7 +123,7 @@ fn the_parts_of_every_wait_add_up_even_in_overload() {
         for request in &finished {
             assert_eq!(request.waits.total_ns(), request.finished_ns - request.due_ns, "{gc}");
         }
-        let met_gc = finished.iter().any(|request| request.waits.get(WaitCause::Gc) > 0);
+        let met_gc = finished.iter().any(|request| request.waits.get_ns(WaitCause::Gc) > 0);
         assert_eq!(met_gc, gc != GcMode::None, "{gc}");
     }
 }
@@ -140,7 +140,7 @@ fn a_blocking_read_takes_its_time_on_the_paced_clock() {
             let (mut bytes, before) = ([0; 100], drive.runtime().waits());
             drive.read(tenant, 0, &mut bytes).unwrap();
             assert_eq!(bytes, [byte; 100]);
-            assert!(drive.runtime().waits().since(&before).get(WaitCause::Flash) > 40_000);
+            assert!(drive.runtime().waits().since(&before).get_ns(WaitCause::Flash) > 40_000);
         })
     });
     threads.into_iter().for_each(|thread| thread.join().unwrap());

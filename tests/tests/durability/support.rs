@@ -44,7 +44,7 @@ impl Host {
     }
 
     pub(crate) fn cut_power(&self, db: Db) -> Db {
-        self.file.stop_at(0);
+        self.file.cut_power();
         drop(db);
         self.file.reboot();
         self.open()

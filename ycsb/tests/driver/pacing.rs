@@ -47,7 +47,10 @@ fn each_call_to_the_store_is_charged_and_shows_in_the_waits() {
             _ => 5_000,
         };
         assert_eq!(sample.end_ns - sample.due_ns, cost_ns);
-        assert_eq!((sample.waits.get(WaitCause::Cpu), sample.waits.total_ns()), (cost_ns, cost_ns));
+        assert_eq!(
+            (sample.waits.get_ns(WaitCause::Cpu), sample.waits.total_ns()),
+            (cost_ns, cost_ns)
+        );
     }
 }
 

@@ -39,76 +39,100 @@ pub enum FileOperation {
     Release,
 }
 
-/// A file on a simulated host, for [`ImageOptions::open_simulated`](crate::image::ImageOptions).
+/// A file on a simulated host, for `flashblox::Device::simulated_image`.
 ///
 /// A power cut leaves each unsynced sector with any content it has had since it was last synced,
 /// and likewise the file's length and name. The seed decides. Clones share the file.
 #[derive(Clone)]
 pub struct SimulatedFile(Arc<Mutex<Host>>);
 
-#[derive(Clone)]
 struct Host {
     cache: PageCache,
     random: Xoshiro256PlusPlus,
     name_is_durable: bool,
+    is_powered: bool,
+    cut_at: u64,
+    operations: u64,
+    process: Process,
+}
+
+/// What ends when the process is killed.
+#[derive(Default)]
+struct Process {
     /// Handles of an earlier life are dead.
     life: u64,
-    running: bool,
-    stop_at: Option<u64>,
+    kill_at: Option<u64>,
     fail_at: Option<u64>,
-    operations: u64,
     /// How many operations of each kind succeed before one fails.
     failures: BTreeMap<FileOperation, u64>,
     readers: u32,
     has_writer: bool,
 }
 
+impl Host {
+    fn new(seed: u64, cache: PageCache) -> Self {
+        Self {
+            cache,
+            random: Xoshiro256PlusPlus::seed_from_u64(seed),
+            name_is_durable: false,
+            is_powered: true,
+            cut_at: u64::MAX,
+            operations: 0,
+            process: Process::default(),
+        }
+    }
+
+    fn kill_process(&mut self) {
+        self.process = Process { life: self.process.life + 1, ..Process::default() };
+    }
+
+    fn is_alive(&self, life: u64) -> bool {
+        self.is_powered && self.process.life == life
+    }
+}
+
 impl SimulatedFile {
     /// A file that does not exist yet.
     pub fn new(seed: u64) -> Self {
-        Self(Arc::new(Mutex::new(Host {
-            cache: PageCache::default(),
-            random: Xoshiro256PlusPlus::seed_from_u64(seed),
-            name_is_durable: false,
-            life: 0,
-            running: true,
-            stop_at: None,
-            fail_at: None,
-            operations: 0,
-            failures: BTreeMap::new(),
-            readers: 0,
-            has_writer: false,
-        })))
+        Self(Arc::new(Mutex::new(Host::new(seed, PageCache::default()))))
     }
 
-    /// A separate file in the same state, whose luck follows a new seed.
+    /// A copy of the disk and the page cache on another host, whose luck follows a new seed.
+    /// Nothing has the copy open, no fault is planned for it, and it counts operations from 0.
     pub fn fork(&self, seed: u64) -> Self {
-        let random = Xoshiro256PlusPlus::seed_from_u64(seed);
-        Self(Arc::new(Mutex::new(Host { random, ..self.0.lock().clone() })))
+        let Host { ref cache, name_is_durable, is_powered, .. } = *self.0.lock();
+        let host = Host { name_is_durable, is_powered, ..Host::new(seed, cache.clone()) };
+        Self(Arc::new(Mutex::new(host)))
     }
 
-    /// How many changes were tried since the last restart.
+    /// How many operations the file has been given since its host was powered on. Each write,
+    /// sync, allocation and release of space is one.
     pub fn operations(&self) -> u64 {
         self.0.lock().operations
     }
 
-    /// Stops the host in the middle of that operation, counted from 0, or now if it has passed.
-    /// Every call fails from then until [`reboot`](Self::reboot) or [`restart`](Self::restart).
-    pub fn stop_at(&self, operation: u64) {
-        let mut host = self.0.lock();
-        host.stop_at = Some(operation);
-        host.running &= operation >= host.operations;
+    /// Cuts the power during the operation with this number, counted from 0, or during the next
+    /// if that one is past. Every call fails from then until [`reboot`](Self::reboot).
+    pub fn cut_power_at(&self, operation: u64) {
+        self.0.lock().cut_at = operation;
     }
 
-    /// Whether the host has not been stopped.
-    pub fn is_running(&self) -> bool {
-        self.0.lock().running
+    /// Cuts the power now.
+    pub fn cut_power(&self) {
+        self.0.lock().is_powered = false;
     }
 
-    /// Cuts the power and brings it back. Open images are dead, and unsynced changes may be lost.
+    /// Whether the host has power.
+    pub fn is_powered(&self) -> bool {
+        self.0.lock().is_powered
+    }
+
+    /// Cuts the power if it is on, and brings it back. Open images are dead, unsynced changes may
+    /// be lost, and planned faults are dropped.
     pub fn reboot(&self) {
-        self.restart();
         let host = &mut *self.0.lock();
+        host.kill_process();
+        (host.is_powered, host.cut_at, host.operations) = (true, u64::MAX, 0);
         if !host.name_is_durable && host.random.random() {
             host.cache.truncate(0);
             host.cache.flush(0..u64::MAX);
@@ -116,23 +140,28 @@ impl SimulatedFile {
         host.cache.lose_power(&mut host.random);
     }
 
-    /// Kills the process. Open images are dead, but the page cache keeps what they wrote.
-    pub fn restart(&self) {
-        let mut host = self.0.lock();
-        host.life += 1;
-        host.failures.clear();
-        (host.running, host.stop_at, host.fail_at, host.operations) = (true, None, None, 0);
-        (host.readers, host.has_writer) = (0, false);
+    /// As [`kill_process`](Self::kill_process), during the operation with this number, or during
+    /// the next if that one is past.
+    pub fn kill_process_at(&self, operation: u64) {
+        self.0.lock().process.kill_at = Some(operation);
     }
 
-    /// Fails that operation, counted from 0, whatever its kind.
+    /// Kills the process now. Open images are dead, but the page cache keeps what they wrote, and
+    /// the file can be opened again. Planned faults are dropped, except a power cut.
+    pub fn kill_process(&self) {
+        self.0.lock().kill_process();
+    }
+
+    /// Fails the operation with this number, and no other. A write may still reach some of its
+    /// sectors, a sync loses some for good, and an allocation finds the disk full.
     pub fn fail_at(&self, operation: u64) {
-        self.0.lock().fail_at = Some(operation);
+        self.0.lock().process.fail_at = Some(operation);
     }
 
     /// Lets `successes` more operations of this kind through, and fails the next.
+    #[doc(hidden)]
     pub fn fail_after(&self, kind: FileOperation, successes: u64) {
-        self.0.lock().failures.insert(kind, successes);
+        self.0.lock().process.failures.insert(kind, successes);
     }
 
     /// Sets how much disk space the file can take in all. `None` lifts the limit.
@@ -152,18 +181,19 @@ impl SimulatedFile {
         writable: bool,
     ) -> Result<Box<dyn HostFile>, ImageError> {
         let mut host = self.0.lock();
-        if !host.running {
+        if !host.is_powered {
             return Err(ImageError::PowerCut);
         }
-        if host.has_writer || (writable && host.readers > 0) {
+        let process = &mut host.process;
+        if process.has_writer || (writable && process.readers > 0) {
             return Err(ImageError::Locked { file: name.into() });
         }
-        host.has_writer = writable;
-        host.readers += 1;
+        process.has_writer = writable;
+        process.readers += 1;
         Ok(Box::new(Handle {
             file: self.clone(),
             runtime: runtime.clone(),
-            life: host.life,
+            life: process.life,
             writable,
             state: Mutex::new(HandleState { locked: true, flush_failed: false }),
         }))
@@ -192,8 +222,7 @@ struct HandleState {
 impl Handle {
     fn host(&self) -> io::Result<MutexGuard<'_, Host>> {
         let host = self.file.0.lock();
-        let alive = host.running && host.life == self.life;
-        if alive { Ok(host) } else { Err(io::Error::other(PowerIsOff)) }
+        if host.is_alive(self.life) { Ok(host) } else { Err(io::Error::other(PowerIsOff)) }
     }
 
     /// Counts a change, and gives the error that is to interrupt it, if any.
@@ -202,17 +231,21 @@ impl Handle {
             return Err(io::ErrorKind::ReadOnlyFilesystem.into());
         }
         let mut host = self.host()?;
-        host.running = host.stop_at != Some(host.operations);
-        if host.fail_at == Some(host.operations) {
-            host.failures.insert(kind, 0);
-        }
+        let operation = host.operations;
         host.operations += 1;
-        let fate = match host.failures.remove(&kind) {
-            _ if !host.running => Err(io::Error::other(PowerIsOff)),
+        host.is_powered = operation < host.cut_at;
+        if host.process.kill_at.is_some_and(|kill_at| operation >= kill_at) {
+            host.kill_process();
+        }
+        if host.process.fail_at == Some(operation) {
+            host.process.failures.insert(kind, 0);
+        }
+        let fate = match host.process.failures.remove(&kind) {
+            _ if !host.is_alive(self.life) => Err(io::Error::other(PowerIsOff)),
             Some(0) if kind == FileOperation::Allocate => Err(io::ErrorKind::StorageFull.into()),
             Some(0) => Err(io::Error::other("simulated disk failure")),
             Some(successes) => {
-                host.failures.insert(kind, successes - 1);
+                host.process.failures.insert(kind, successes - 1);
                 Ok(())
             }
             None => Ok(()),
@@ -289,7 +322,7 @@ impl HostFile for Handle {
         {
             let (mut host, fate) = self.begin(FileOperation::Sync)?;
             let (host, mut state) = (&mut *host, self.state.lock());
-            if fate.is_err() && host.running {
+            if fate.is_err() && host.is_alive(self.life) {
                 host.cache.fail_flush(range.clone(), &mut host.random);
                 state.flush_failed = true;
             }
@@ -325,9 +358,9 @@ impl HostFile for Handle {
 
     fn unlock(&self) {
         let mut host = self.file.0.lock();
-        if std::mem::take(&mut self.state.lock().locked) && host.life == self.life {
-            host.readers -= 1;
-            host.has_writer = false;
+        if std::mem::take(&mut self.state.lock().locked) && host.process.life == self.life {
+            host.process.readers -= 1;
+            host.process.has_writer = false;
         }
     }
 }

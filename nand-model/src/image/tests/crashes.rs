@@ -54,8 +54,9 @@ fn run(
 ) -> Result<(), ImageError> {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
     let (image, mut extents) = options().open_simulated(rt, file)?;
-    if !file.is_running() {
-        return Err(ImageError::PowerCut);
+    // An open can succeed although its host or process crashed at the very end.
+    for extent in &extents {
+        extent.read(0, &mut vec![0; extent.written_bytes() as usize])?;
     }
     promises.check(&image, &extents);
     for owner in image.owners().len() as u8..2 {
@@ -109,16 +110,17 @@ fn run(
     Ok(())
 }
 
-/// Interrupts three runs in a row, for each of many seeds.
-fn campaign(seeds: u64, interrupt: fn(&SimulatedFile, &mut Xoshiro256PlusPlus)) {
+/// Interrupts three runs in a row, for each of many seeds. A third end in a kill, the rest in a cut.
+fn campaign(seeds: u64, interrupt: fn(&SimulatedFile, bool, &mut Xoshiro256PlusPlus)) {
     for seed in 0..seeds {
         Runtime::simulate(move |rt| {
             let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
             let (file, mut promises) = (SimulatedFile::new(seed), Promises::default());
             for _ in 0..3 {
-                interrupt(&file, &mut random);
+                let kills = random.random_ratio(1, 3);
+                interrupt(&file, kills, &mut random);
                 let _ = run(&rt, &file, random.random(), &mut promises);
-                if random.random_ratio(1, 3) { file.restart() } else { file.reboot() }
+                if kills { file.kill_process() } else { file.reboot() }
             }
             let (image, found) = options().open_simulated(&rt, &file).unwrap();
             promises.check(&image, &found);
@@ -129,16 +131,17 @@ fn campaign(seeds: u64, interrupt: fn(&SimulatedFile, &mut Xoshiro256PlusPlus)) 
 
 #[test]
 fn crashes_keep_what_was_synced_and_show_no_other_owners_bytes() {
-    campaign(500, |file, random| {
+    campaign(500, |file, kills, random| {
         let last = if random.random_ratio(1, 3) { 45 } else { 300 };
-        file.stop_at(random.random_range(0..last));
+        let at = file.operations() + random.random_range(0..last);
+        if kills { file.kill_process_at(at) } else { file.cut_power_at(at) }
     });
 }
 
 #[test]
 fn failed_operations_keep_the_same_promises() {
     use FileOperation::{Allocate, Release, Sync, Write};
-    campaign(400, |file, random| {
+    campaign(400, |file, _, random| {
         let (kind, last) =
             [(Write, 150), (Sync, 70), (Allocate, 8), (Release, 5)][random.random_range(0..4)];
         file.fail_after(kind, random.random_range(0..last));
@@ -240,5 +243,24 @@ fn a_removed_owner_leaves_nothing_and_the_table_has_a_limit() {
         file.reboot();
         let (image, found) = options().open_simulated(rt, file).unwrap();
         assert_eq!((image.owners().len(), found.len()), (255, 0));
+    });
+}
+
+#[test]
+fn a_kill_frees_the_file_at_once_and_a_cut_only_after_a_reboot() {
+    simulate(|rt, file| {
+        let (killed, _) = options().open_simulated(rt, file).unwrap();
+        assert!(options().open_simulated(rt, &file.fork(0)).is_ok());
+        file.kill_process_at(0);
+        assert!(matches!(killed.add_owner(&[0]), Err(ImageError::PowerCut)));
+
+        let (cut, _) = options().open_simulated(rt, file).unwrap();
+        file.cut_power_at(0);
+        assert!(file.is_powered());
+        assert!(matches!(cut.add_owner(&[0]), Err(ImageError::PowerCut)));
+        file.kill_process();
+        assert!(matches!(options().open_simulated(rt, file), Err(ImageError::PowerCut)));
+        file.reboot();
+        assert!(options().open_simulated(rt, file).is_ok());
     });
 }
