@@ -139,6 +139,12 @@ impl Controller {
             stalled: Stopwatch::default(),
             stats: TenantStats::default(),
         });
+        // Closing a former owner's blocks may have left a plane without room to write.
+        for plane in self.tenants[id as usize].first_planes.clone() {
+            if !self.ftl.has_spare_block(plane) {
+                self.collect_if_due(plane)?;
+            }
+        }
         self.divide_buffer()?;
         Ok(TenantId(id))
     }
@@ -221,15 +227,28 @@ impl Controller {
     }
 
     /// Takes unowned dies a channel at a time, which isolates a partition as far as it can be.
+    /// If those are too few, it takes back dies that UPI gave to others beyond their share.
     fn take_dies(&mut self, tenant: u32, count: u32) -> Result<Vec<u32>, DriveError> {
         let unowned = (0..).zip(&self.dies).filter(|(_, die)| die.owner.is_none());
-        let dies: Vec<u32> = unowned.map(|(die, _)| die).take(count as usize).collect();
+        let planes_per_die = self.layout.geometry.planes_per_die as usize;
+        let won = self.tenants.iter().flat_map(|other| {
+            other.set.dies.iter().copied().skip(other.first_planes.len() / planes_per_die)
+        });
+        let dies: Vec<u32> = unowned.map(|(die, _)| die).chain(won).take(count as usize).collect();
         if dies.len() < count as usize {
             let reason = format!("a tenant needs {count} dies, and {} are left", dies.len());
             return Err(DriveError::no_space(reason));
         }
-        dies.iter().for_each(|&die| self.dies[die as usize].owner = Some(tenant));
+        dies.iter().for_each(|&die| self.change_owner(die, tenant));
         Ok(dies)
+    }
+
+    /// The caller adds the die to the set of `tenant`.
+    pub(super) fn change_owner(&mut self, die: u32, tenant: u32) {
+        if let Some(loser) = self.dies[die as usize].owner.replace(tenant) {
+            self.close_foreign_blocks(die);
+            self.tenants[loser as usize].set.dies.retain(|&kept| kept != die);
+        }
     }
 
     fn divide_buffer(&mut self) -> Result<(), DriveError> {

@@ -164,10 +164,7 @@ impl Controller {
         let owners: Vec<_> = self.dies.iter().map(|die| die.owner).collect();
         let Some((die, gainer)) = forecast.transfer(&owners) else { return Ok(()) };
         self.stats.die_transfers += 1;
-        if let Some(loser) = self.dies[die].owner.replace(gainer) {
-            self.close_foreign_blocks(die as u32);
-            self.tenants[loser as usize].set.dies.retain(|&kept| kept != die as u32);
-        }
+        self.change_owner(die as u32, gainer);
         let set = &mut self.tenants[gainer as usize].set;
         *set = WriteSet::new(&self.layout, [&set.dies[..], &[die as u32]].concat());
         self.layout.planes_of_die(die as u32).try_for_each(|plane| self.collect_if_due(plane))

@@ -99,6 +99,47 @@ fn tenants_at_once_keep_their_own_bytes_under_every_allocation() {
     }
 }
 
+#[test]
+fn tenants_that_come_and_go_keep_their_bytes_on_drives_of_any_shape() {
+    let rounds = std::env::var("FLASHBLOX_SEEDS").map_or(1, |seeds| seeds.parse().unwrap());
+    for seed in 0..60 * rounds {
+        let mut random = random(seed);
+        let mut upto = |most: u32| random.random_range(1..=most);
+        let mut config = config(1 + upto(3), 1 + upto(2), 7 + upto(12), 1 + upto(5));
+        config.geometry.planes_per_die = upto(2);
+        config.timing.controller_us = f64::from(upto(2) - 1) * 30.0;
+        config.shared_ready_line = upto(4) == 1;
+        let mut options = options(GcMode::ALL[upto(8) as usize - 1], upto(30));
+        if !has_parity(options.gc) {
+            options.allocation = Allocation::ALL[upto(3) as usize - 1];
+        }
+        (options.aged, options.scrub, options.wear_shifting) =
+            (upto(2) == 1, upto(2) == 1, upto(2) == 1);
+        options.victim_live_share = f64::from(upto(5) - 1) / 4.0;
+        options.gc_start_free_share = f64::from(upto(5) - 1) / 8.0;
+        options.gc_forced_free_share = options.gc_start_free_share / f64::from(upto(3));
+        (options.queue_depth, options.upi_window_s) = (upto(4), 0.01);
+        println!("seed {seed}: {options:?} on {:?}", config.geometry);
+        Runtime::simulate(move |runtime| {
+            let dies = config.geometry.dies() / 3;
+            let medium = Medium::memory(config).unwrap();
+            let drive = FirmwareDrive::new(&runtime, medium, &options).unwrap();
+            let tasks = [(6, 60), (2, 200), (1, 400)].map(|(stays, steps)| {
+                let drive = drive.clone();
+                let visit = move |stay| {
+                    let tenant = drive.add_tenant(TenantSpec::new().dies(dies)).unwrap();
+                    drive.age(|_, _| {}).unwrap();
+                    churn(&drive, tenant, steps, seed + stay);
+                    drive.remove_tenant(tenant).unwrap();
+                };
+                runtime.spawn("tenant", move || (0..stays).for_each(visit)).unwrap()
+            });
+            tasks.into_iter().for_each(|task| task.join());
+        })
+        .unwrap();
+    }
+}
+
 /// Writes pages that each hold their number plus one, and makes some of them unreadable.
 fn damage(drive: &FirmwareDrive, tenant: TenantId, pages: &[u64]) {
     (0..30).for_each(|n| drive.write(tenant, n * PAGE, &[n as u8 + 1; PAGE as usize]).unwrap());
