@@ -11,9 +11,9 @@ use nand_model::{DriveError, Lock, Ticket};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use super::flash::Segment;
 use super::label::{Content, LABEL_BYTES, Label, TailHeader};
 use super::layout::{Place, xor_into};
+use super::pool::Segment;
 use super::tenant::Tenant;
 use crate::Error;
 use crate::backend::BlockBackend;

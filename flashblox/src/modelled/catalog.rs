@@ -8,9 +8,10 @@ use std::collections::BTreeSet;
 use nand_model::{Class, DriveError, Geometry, Origin};
 
 use super::fields::Fields;
-use super::flash::{Flash, Segment, Turn};
+use super::flash::{Flash, Turn};
 use super::label::{Content, LABEL_BYTES, Label};
 use super::placement::{Footprint, SOFT_PLANES_PER_DIE};
+use super::pool::Segment;
 use crate::{Error, VirtualSsdSpec};
 
 /// The drive's owner number for work that is no tenant's.

@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 use super::label::{LABEL_BYTES, Label};
-use super::pool::{Choice, Offer, Pool};
+use super::pool::{Choice, Offer, Pool, Segment};
 use crate::Error;
 
 /// A worn page may read on a later try.
@@ -17,15 +17,6 @@ const READ_TRIES: u32 = 4;
 
 /// Tenants leave this many segments on a die, so that a bad block or the catalog can move.
 const KEPT_FROM_TENANTS: usize = 1;
-
-/// The blocks of one number in all planes of a die. They are programmed and erased together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Segment {
-    /// Summed over its blocks. It comes first, so that segments sort by wear.
-    pub(super) erase_count: u32,
-    pub(super) die: u32,
-    pub(super) block: u32,
-}
 
 /// When a program or erase may run.
 pub(super) enum Turn {

@@ -14,6 +14,7 @@ mod recovery;
 mod relocate;
 mod stats;
 mod swap;
+mod swapper;
 mod tenant;
 
 use std::sync::Arc;
@@ -27,7 +28,7 @@ use nand_model::Lock;
 use parking_lot::Mutex;
 use placement::FreeLists;
 pub use stats::{FlashStats, Wear};
-use swap::Swapper;
+use swapper::Swapper;
 use tenant::Tenant;
 
 use crate::backend::{DeviceBackend, FoundSsd, SsdBackend};

@@ -4,7 +4,14 @@ use std::collections::{BTreeSet, VecDeque};
 
 use nand_model::Ticket;
 
-use super::flash::Segment;
+/// The blocks of one number in all planes of a die. They are programmed and erased together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Segment {
+    /// Summed over its blocks. It comes first, so that segments sort by wear.
+    pub(super) erase_count: u32,
+    pub(super) die: u32,
+    pub(super) block: u32,
+}
 
 #[derive(Default)]
 pub(super) struct Pool {

@@ -8,9 +8,10 @@ use nand_model::BlockAddress;
 
 use super::block::{FlashBlock, Lane, Saved, Tail};
 use super::catalog::{Catalog, DEVICE, Entry};
-use super::flash::{Flash, Segment, Turn};
+use super::flash::{Flash, Turn};
 use super::label::{Content, LABEL_BYTES, Label, TailHeader};
 use super::layout::{Layout, Place};
+use super::pool::Segment;
 use super::tenant::Tenant;
 use crate::Error;
 

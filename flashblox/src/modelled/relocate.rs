@@ -7,9 +7,10 @@
 use nand_model::{Class, DriveError, PageRead, Ticket};
 
 use super::block::{FlashBlock, Lane};
-use super::flash::{Segment, await_erase};
+use super::flash::await_erase;
 use super::label::{Content, LABEL_BYTES, Label};
 use super::layout::Place;
+use super::pool::Segment;
 use crate::Error;
 
 /// Decides how fast a move goes.

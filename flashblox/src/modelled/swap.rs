@@ -5,116 +5,22 @@
 //! and the tenants stay apart on the other dies of the two channels.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-
-use nand_model::{Class, Signal, Task};
-use parking_lot::Mutex;
+use std::sync::atomic::Ordering;
 
 use super::Core;
 use super::block::FlashBlock;
-use super::flash::Segment;
-use super::pool::Choice;
+use super::pool::{Choice, Segment};
 use super::relocate::Pace;
+use super::swapper::Throttle;
 use super::tenant::Tenant;
 use crate::Error;
-use crate::token_bucket::TokenBucket;
-use crate::wear_policy::{ChannelSwap, DieWear, DriveWear, WearPolicy};
+use crate::wear_policy::{ChannelSwap, DieWear, DriveWear};
 
 /// Data moves within its die once its segment lags the most worn by this part of the rated life.
 const LAGS_PER_LIFE: u32 = 50;
 
 /// A move costs one erase, so this keeps moves within a die under 1% of its wear.
 const LEAST_LAG_CYCLES: u32 = 100;
-
-pub(super) struct Swapper {
-    policy: WearPolicy,
-    rate: TokenBucket,
-    /// Whoever sets it runs the one round that may be under way.
-    is_busy: AtomicBool,
-    is_closing: AtomicBool,
-    changed: Signal,
-    task: Mutex<Option<Task<()>>>,
-    /// Why the last round failed. No round starts by itself while this is set.
-    failure: Mutex<Option<Error>>,
-    /// Copies of the catalog's figures, which can be read without waiting.
-    pub(super) swaps: AtomicU64,
-    pub(super) erases: AtomicU64,
-    pub(super) erases_at_last_swap: Mutex<Vec<u64>>,
-}
-
-impl Swapper {
-    pub(super) fn new(policy: WearPolicy, bytes_per_s: u64, catalog: &super::Catalog) -> Self {
-        Self {
-            policy,
-            rate: TokenBucket::new(bytes_per_s),
-            is_busy: AtomicBool::new(false),
-            is_closing: AtomicBool::new(false),
-            changed: Signal::new(),
-            task: Mutex::new(None),
-            failure: Mutex::new(None),
-            swaps: AtomicU64::new(catalog.swaps),
-            erases: AtomicU64::new(catalog.swap_erases),
-            erases_at_last_swap: Mutex::new(catalog.erases_at_last_swap.clone()),
-        }
-    }
-
-    pub(super) fn is_busy(&self) -> bool {
-        self.is_busy.load(Ordering::SeqCst)
-    }
-
-    pub(super) fn await_idle(&self) -> Result<(), Error> {
-        self.changed.wait_until(|| (!self.is_busy()).then_some(()));
-        self.failure.lock().clone().map_or(Ok(()), Err)
-    }
-
-    /// Abandons the segment being moved. The next boot resumes the round.
-    pub(super) fn stop(&self) {
-        self.is_closing.store(true, Ordering::SeqCst);
-        self.changed.notify_all();
-        let task = self.task.lock().take();
-        if let Some(task) = task {
-            // It fails only if its simulation has ended already.
-            let _ = task.try_join();
-        }
-    }
-
-    fn is_closing(&self) -> bool {
-        self.is_closing.load(Ordering::SeqCst)
-    }
-
-    fn try_begin(&self) -> bool {
-        !self.is_busy.swap(true, Ordering::SeqCst)
-    }
-
-    fn end(&self, outcome: &Result<(), Error>) {
-        *self.failure.lock() = outcome.clone().err();
-        self.is_busy.store(false, Ordering::SeqCst);
-        self.changed.notify_all();
-    }
-}
-
-/// Keeps a round within its rate.
-struct Throttle<'a> {
-    core: &'a Core,
-    due_ns: u64,
-}
-
-impl Pace for Throttle<'_> {
-    fn class(&self) -> Class {
-        Class::Migration
-    }
-
-    fn spend(&mut self, bytes: usize) {
-        let now_ns = self.core.flash.drive.runtime().now_ns();
-        self.due_ns = self.core.swapper.rate.take(bytes as u64, now_ns);
-    }
-
-    fn rest(&mut self) -> bool {
-        let (swapper, runtime) = (&self.core.swapper, self.core.flash.drive.runtime());
-        let closing = || swapper.is_closing().then_some(());
-        swapper.changed.wait_until_deadline(runtime, self.due_ns, closing).is_none()
-    }
-}
 
 /// A lane that is to have another segment.
 struct Move {
@@ -142,8 +48,7 @@ impl Core {
     /// Starts whatever moves are due in the background, now that `tenant` has freed a block.
     pub(super) fn level_wear(self: &Arc<Self>, tenant: &Tenant) {
         let swapper = &self.swapper;
-        let may_swap = swapper.policy != WearPolicy::None && swapper.failure.lock().is_none();
-        if !may_swap || !swapper.try_begin() {
+        if !swapper.may_start_unasked() || !swapper.try_begin() {
             return;
         }
         let swaps = self.with_wear(|wear| Some(swapper.policy.plan(wear))).unwrap_or_default();
@@ -157,7 +62,7 @@ impl Core {
             return swapper.end(&Ok(()));
         }
         self.spawn(move |core| {
-            let mut throttle = Throttle { core, due_ns: 0 };
+            let mut throttle = core.swapper.throttle(core.flash.drive.runtime());
             laggards.iter().try_for_each(|laggard| core.carry_out(laggard, &mut throttle))
         });
     }
@@ -186,7 +91,7 @@ impl Core {
             })
         };
         plan()?;
-        self.swapper.changed.wait_until(|| self.swapper.try_begin().then_some(()));
+        self.swapper.begin();
         let outcome = self.run_round(&[]).and_then(|()| self.run_round(&[plan()?]));
         self.swapper.end(&outcome);
         outcome
@@ -202,11 +107,7 @@ impl Core {
     fn spawn(self: &Arc<Self>, work: impl FnOnce(&Self) -> Result<(), Error> + Send + 'static) {
         let core = Arc::clone(self);
         let round = move || core.swapper.end(&work(&core));
-        let mut task = self.swapper.task.lock();
-        match self.flash.drive.runtime().spawn("flashblox-swap", round) {
-            Ok(spawned) => *task = Some(spawned),
-            Err(error) => self.swapper.end(&Err(Error::io("start a swap", error))),
-        }
+        self.swapper.spawn(self.flash.drive.runtime(), round);
     }
 
     /// Begins `swaps`, and finishes them and whatever was begun before.
@@ -232,7 +133,7 @@ impl Core {
             }
             homes
         };
-        let mut throttle = Throttle { core: self, due_ns: 0 };
+        let mut throttle = self.swapper.throttle(self.flash.drive.runtime());
         loop {
             self.bring_strays_home(&mut throttle)?;
             if self.swapper.is_closing() {

@@ -1,94 +1,14 @@
-//! The host's side: requests, their queues, and writes into the buffer.
+//! The host's side: the queues of requests, and writes into the buffer.
 
 use std::ops::Range;
 
-use super::TenantId;
 use super::controller::Controller;
 use super::ftl::Location;
+use super::{Finished, Request, RequestKind, TenantId};
 use crate::{DriveError, WaitCause, Waits};
 
 /// An assumption: the time to serve a request from the controller's RAM.
 pub(super) const RAM_NS: u64 = 1_000;
-
-/// What a [`Request`] does.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum RequestKind {
-    /// Reads.
-    #[default]
-    Read,
-    /// Writes. It is done once the capacitor-backed buffer holds it.
-    Write,
-    /// Discards the whole pages in its range, which then read as zeros.
-    Trim,
-}
-
-/// A request without data, as in a block trace. It need not be aligned.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-pub struct Request {
-    kind: RequestKind,
-    offset: u64,
-    bytes: u64,
-    due_ns: Option<u64>,
-}
-
-impl Request {
-    /// A request for `bytes` at `offset` in its tenant's addresses.
-    pub fn new(kind: RequestKind, offset: u64, bytes: u64) -> Self {
-        Self { kind, offset, bytes, due_ns: None }
-    }
-
-    /// Counts its latency from this time, if it is submitted later.
-    pub fn due_ns(mut self, due_ns: u64) -> Self {
-        self.due_ns = Some(due_ns);
-        self
-    }
-}
-
-/// A request that has been served.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Finished {
-    /// What it did.
-    pub kind: RequestKind,
-    /// When it was due, or else submitted.
-    pub due_ns: u64,
-    /// When it was done.
-    pub finished_ns: u64,
-    /// The time between the two, by cause. For a read, that of the page that came last.
-    pub waits: Waits,
-    /// Whether it met a page that could be neither read nor rebuilt.
-    pub failed: bool,
-}
-
-/// Adds up the time during which anything that started it has not stopped it.
-#[derive(Default)]
-pub(super) struct Stopwatch {
-    running: u32,
-    since_ns: u64,
-    total_ns: u64,
-}
-
-impl Stopwatch {
-    pub(super) fn start(&mut self, now_ns: u64) {
-        (self.total_ns, self.since_ns) = (self.read(now_ns), now_ns);
-        self.running += 1;
-    }
-
-    pub(super) fn stop(&mut self, now_ns: u64) {
-        (self.total_ns, self.since_ns) = (self.read(now_ns), now_ns);
-        self.running -= 1;
-    }
-
-    pub(super) fn is_running(&self) -> bool {
-        self.running > 0
-    }
-
-    fn read(&self, now_ns: u64) -> u64 {
-        self.total_ns + if self.is_running() { now_ns - self.since_ns } else { 0 }
-    }
-}
 
 /// The part of one page that a request covers.
 #[derive(Clone, Copy)]

@@ -1,7 +1,5 @@
 //! Small containers for the hot path.
 
-use std::collections::HashMap;
-use std::hash::{BuildHasherDefault, Hasher};
 use std::ops::{Index, IndexMut};
 
 /// Numbered values. A released value is handed out again as it is, with its allocations.
@@ -39,24 +37,7 @@ impl<T> IndexMut<u32> for Slab<T> {
 }
 
 /// A map from page or stripe numbers. It is never iterated, so its order decides nothing.
-pub(super) type NumberMap<V> = HashMap<u32, V, BuildHasherDefault<NumberHasher>>;
-
-#[derive(Default)]
-pub(super) struct NumberHasher(u64);
-
-impl Hasher for NumberHasher {
-    fn write(&mut self, bytes: &[u8]) {
-        bytes.iter().for_each(|&byte| self.write_u32(byte.into()));
-    }
-
-    fn write_u32(&mut self, number: u32) {
-        self.0 = (self.0 ^ u64::from(number)).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(26);
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
-    }
-}
+pub(super) type NumberMap<V> = rustc_hash::FxHashMap<u32, V>;
 
 /// The members of a set held as bits.
 pub(super) fn bits(mut set: u32) -> impl Iterator<Item = u32> {

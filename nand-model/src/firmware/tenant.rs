@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use super::buffer::Buffer;
 use super::controller::{Controller, NO_TENANT};
-use super::host::Stopwatch;
 use super::layout::Layout;
+use super::stopwatch::Stopwatch;
 use super::{Allocation, Finished, TenantStats};
 use crate::DriveError;
 

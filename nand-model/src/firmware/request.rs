@@ -1,0 +1,55 @@
+//! What the host asks of the firmware, and what it gets back.
+
+use crate::Waits;
+
+/// What a [`Request`] does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum RequestKind {
+    /// Reads.
+    #[default]
+    Read,
+    /// Writes. It is done once the capacitor-backed buffer holds it.
+    Write,
+    /// Discards the whole pages in its range, which then read as zeros.
+    Trim,
+}
+
+/// A request without data, as in a block trace. It need not be aligned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Request {
+    pub(super) kind: RequestKind,
+    pub(super) offset: u64,
+    pub(super) bytes: u64,
+    pub(super) due_ns: Option<u64>,
+}
+
+impl Request {
+    /// A request for `bytes` at `offset` in its tenant's addresses.
+    pub fn new(kind: RequestKind, offset: u64, bytes: u64) -> Self {
+        Self { kind, offset, bytes, due_ns: None }
+    }
+
+    /// Counts its latency from this time, if it is submitted later.
+    pub fn due_ns(mut self, due_ns: u64) -> Self {
+        self.due_ns = Some(due_ns);
+        self
+    }
+}
+
+/// A request that has been served.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Finished {
+    /// What it did.
+    pub kind: RequestKind,
+    /// When it was due, or else submitted.
+    pub due_ns: u64,
+    /// When it was done.
+    pub finished_ns: u64,
+    /// The time between the two, by cause. For a read, that of the page that came last.
+    pub waits: Waits,
+    /// Whether it met a page that could be neither read nor rebuilt.
+    pub failed: bool,
+}
