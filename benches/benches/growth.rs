@@ -125,8 +125,11 @@ fn grow(records: u64, value_bytes: usize) {
     let clean_ms = timed_open(&path).1;
     drop_from_page_cache(&path);
     let (db, cold_ms) = timed_open(&path);
-    println!("  read with a cold page cache: {:.1} k/s", rate(1, 5000, |number| read(&db, number)));
-    drop(db);
+    let cold_rate = |db: Db| rate(1, 5000, |number| read(&db, number));
+    let mapped = cold_rate(db);
+    drop_from_page_cache(&path);
+    let plain = cold_rate(Db::builder().memory_map(false).open(&path).unwrap());
+    println!("  read with a cold page cache: {mapped:.1} k/s, and {plain:.1} without the map");
     kill_a_writer(&path, value_bytes);
     println!(
         "  open: {clean_ms:.1} ms after a close ({cold_ms:.0} ms cold), {:.0} ms after a kill",

@@ -5,15 +5,18 @@
 mod c_stores;
 mod stores;
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use flashblox_kv::flashblox::Runtime;
 use flashblox_ycsb::{Measurements, Operation, Properties, Store, Tenant, Workload};
-use stores::{Result, Shared};
+use stores::Result;
 
 const YCSB_RECORDS: u64 = 1_000_000;
 const SMALL_RECORDS: u64 = 2_000_000;
 const RUN_TIME: Duration = Duration::from_secs(2);
+/// Short, because reading warms the cache.
+const COLD_RUN_TIME: Duration = Duration::from_millis(500);
 
 struct Figure {
     name: String,
@@ -61,7 +64,15 @@ fn settled_write_bytes() -> Result<u64> {
     }
 }
 
-fn ycsb(store: &Shared, figures: &mut Figures) -> Result<()> {
+fn drop_from_page_cache(path: &Path) -> Result<()> {
+    if path.is_dir() {
+        return path.read_dir()?.try_for_each(|entry| drop_from_page_cache(&entry?.path()));
+    }
+    Ok(rustix::fs::fadvise(std::fs::File::open(path)?, 0, None, rustix::fs::Advice::DontNeed)?)
+}
+
+fn ycsb(name: &str, folder: &Path, figures: &mut Figures) -> Result<()> {
+    let store = stores::open(name, folder)?;
     let runtime = Runtime::native();
     let workload = |letter| -> Result<Workload> {
         let mut properties = Properties::builtin(letter).ok_or("no such workload")?;
@@ -96,6 +107,13 @@ fn ycsb(store: &Shared, figures: &mut Figures) -> Result<()> {
         }
         settled_write_bytes()?;
     }
+
+    drop(store);
+    settled_write_bytes()?;
+    drop_from_page_cache(folder)?;
+    let cold = Tenant::new("cold", workload("c")?, stores::open(name, folder)?);
+    let measured = sound(cold.duration(COLD_RUN_TIME).run(&runtime)?)?;
+    figures.rate("YCSB C, cold page cache", measured.ops_per_s());
     Ok(())
 }
 
@@ -126,7 +144,8 @@ fn rate(
     Ok(done? as f64 / start.elapsed().as_secs_f64())
 }
 
-fn small(store: &Shared, figures: &mut Figures) -> Result<()> {
+fn small(name: &str, folder: &Path, figures: &mut Figures) -> Result<()> {
+    let store = stores::open(name, folder)?;
     figures.rate(
         "small fill",
         rate(1, SMALL_RECORDS, Duration::MAX, |number| store.write(&small_key(number), &[7; 100]))?,
@@ -143,7 +162,8 @@ fn small(store: &Shared, figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
-fn synced(store: &Shared, figures: &mut Figures) -> Result<()> {
+fn synced(name: &str, folder: &Path, figures: &mut Figures) -> Result<()> {
+    let store = stores::open(name, folder)?;
     for (name, threads) in [("synced write", 1), ("synced write, 8 threads", 8)] {
         let write = |number| store.0.write_durably(&small_key(threads << 32 | number), &[7; 1000]);
         figures.rate(name, rate(threads, u64::MAX, RUN_TIME, write)?);
@@ -162,7 +182,7 @@ fn main() -> Result<()> {
         let mut figures = Figures::default();
         for workloads in [ycsb, small, synced] {
             let folder = tempfile::tempdir()?;
-            workloads(&stores::open(name, folder.path())?, &mut figures)?;
+            workloads(name, folder.path(), &mut figures)?;
         }
         columns.push(figures.0);
     }
