@@ -1,14 +1,14 @@
 //! The arguments that every experiment takes.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use flashblox_lab::{Progress, Report};
 use serde::Serialize;
 
 use crate::arguments::parse_setting;
 use crate::failure::{Failure, Outcome};
-use crate::files::{check_output_path, write_file};
+use crate::files::{check_distinct, check_output_path, write_file};
 use crate::terminal;
 
 const PROGRESS_STEPS: u64 = 1_000;
@@ -59,6 +59,11 @@ impl ExperimentArgs {
 
     pub(crate) fn check_files(&self) -> Outcome {
         self.files().try_for_each(|path| check_output_path(path))
+    }
+
+    /// Fails if writing the results would destroy `input`.
+    pub(crate) fn protect(&self, input: &Path) -> Outcome {
+        self.files().try_for_each(|output| check_distinct(output, input))
     }
 
     /// Prints the results as text or JSON, and writes the files that were asked for.

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{self, Path};
 
 use crate::failure::{Failure, Outcome};
 
@@ -42,6 +42,16 @@ pub(crate) fn check_output_path(path: &Path) -> Outcome {
         _ => return Ok(()),
     };
     Err(Failure::new(format_args!("cannot write {}: {problem}", path.display())))
+}
+
+/// Fails if both paths lead to one file, which need not exist yet.
+pub(crate) fn check_distinct(output: &Path, input: &Path) -> Outcome {
+    let resolved = |path: &Path| path.canonicalize().or_else(|_| path::absolute(path)).ok();
+    if resolved(output).is_some_and(|output| Some(output) == resolved(input)) {
+        let input = input.display();
+        return Err(Failure::usage(format_args!("the results would overwrite {input}")));
+    }
+    Ok(())
 }
 
 pub(crate) fn write_file(path: &Path, contents: &[u8]) -> Outcome {

@@ -34,6 +34,9 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> Outcome {
     let Some(name) = &args.scenario else { return list(&args.experiment) };
     let mut scenario = Scenario::open(name)?;
+    if name.exists() {
+        args.experiment.protect(name)?;
+    }
     if args.print {
         return Ok(terminal::stdout().write_all(scenario.text().as_bytes())?);
     }

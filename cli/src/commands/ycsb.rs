@@ -13,7 +13,7 @@ use flashblox_ycsb::{
 use crate::arguments::parse_setting;
 use crate::experiment::ExperimentArgs;
 use crate::failure::{Failure, Outcome};
-use crate::files::{check_output_path, write_file};
+use crate::files::{check_distinct, check_output_path, write_file};
 use crate::terminal::{self, counted};
 
 #[derive(clap::Args)]
@@ -100,6 +100,10 @@ pub(crate) fn run(args: Args) -> Outcome {
     let output = workload.output();
     output.export_file().map_or(Ok(()), check_output_path)?;
     args.experiment.check_files()?;
+    for input in args.files.iter().filter(|file| file.exists()).chain([&args.db]) {
+        args.experiment.protect(input)?;
+        output.export_file().map_or(Ok(()), |export| check_distinct(export, input))?;
+    }
     let (phase, label) = match args.phase {
         PhaseArg::Load => (Phase::Load, "loading"),
         PhaseArg::Run => (Phase::Run, "running"),
@@ -175,6 +179,10 @@ impl Args {
                 Failure::usage(format_args!("{error} (no workload was given with -P)"))
             }
             Error::Property { name, .. } if typed.get(name).is_some() => Failure::usage(error),
+            Error::Property { name, .. } if properties.get(name).is_none() => {
+                let files: Vec<_> = self.files.iter().map(|file| file.to_string_lossy()).collect();
+                Failure::new(format_args!("{}: {error}", files.join(", ")))
+            }
             _ => error.into(),
         })
     }

@@ -45,6 +45,23 @@ fn an_impossible_setting_is_wrong_usage() {
     folder.fails(2, "lifetime --hdr log", "no latencies");
 }
 
+#[test]
+fn results_never_overwrite_the_input() {
+    let folder = Folder::new();
+    folder.write("s.toml", "[[tenant]]");
+    folder.write("t.csv", "3,R,0,4096,1\n");
+    folder.succeeds("put db key value");
+    for command in [
+        "run s.toml --report s.toml",
+        "replay t.csv --csv ./t.csv",
+        "ycsb load -P a --db db --hdr db",
+        "ycsb load -P a --db new -p exportfile=./new",
+    ] {
+        folder.fails(2, command, "would overwrite");
+    }
+    assert_eq!(folder.succeeds("get db key"), "value\n");
+}
+
 #[cfg(target_os = "linux")]
 #[test]
 fn a_closed_pipe_hides_no_other_failure() {

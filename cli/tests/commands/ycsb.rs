@@ -73,3 +73,10 @@ fn a_workload_that_cannot_run_makes_no_store() {
     folder.fails(2, "ycsb load --db db", "recordcount is not set");
     assert!(!folder.path("db").exists());
 }
+
+#[test]
+fn a_missing_property_names_the_file_that_lacks_it() {
+    let folder = Folder::new();
+    folder.write("empty", "");
+    folder.fails(1, "ycsb load -P empty --db db", "empty: recordcount is not set");
+}

@@ -221,6 +221,11 @@ impl Entry {
     pub(super) fn scalar(&self) -> Result<String, Error> {
         match &self.value {
             Value::Integer(number) => Ok(number.to_string()),
+            Value::Float(number)
+                if number.abs() < 1e-12 && *number != 0.0 || number.abs() > 1e18 =>
+            {
+                Ok(format!("{number:e}"))
+            }
             Value::Float(number) => Ok(number.to_string()),
             Value::Flag(flag) => Ok(flag.to_string()),
             Value::Text(text) => Ok(text.clone()),

@@ -35,8 +35,9 @@ pub(super) fn detect(path: &Path, time_unit: Option<TimeUnit>) -> Result<Format,
             5 if names_operation(1) => Ok(Format::Alibaba),
             5.. if names_operation(3) => Ok(Format::Spc),
             5 => five_numbers(path, lines, time_unit),
-            _ => Err(lines.error(format!(
-                "{} fits none of the trace formats ({})",
+            columns => Err(lines.error(format!(
+                "{} fits none of the trace formats, as split into {columns} columns; \
+                 name one with --format to learn why ({})",
                 quoted(text),
                 format::names()
             ))),

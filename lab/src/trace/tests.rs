@@ -209,7 +209,7 @@ fn errors_name_the_line_and_the_cause() {
         (b"1,a&amp;b,0,Read,0,512,1\n2,hm,0,Read,0,512,1", "line 1: "),
         (b"0 0 8.000 8 1\n", "line 1: the offset \"8.000\""),
         (b"fio version 2 iolog\nf add\n", "line 1: only version 3"),
-        (b"1 2 3\n", "line 1: \"1 2 3\" fits none"),
+        (b"1 2 3\n", "line 1: \"1 2 3\" fits none of the trace formats, as split into 3"),
         (b"0 0 8 8 1\n\0\0\0", "line 2: a NUL"),
         (b"", "found no request"),
         (b"BZh91AY", "bunzip2"),

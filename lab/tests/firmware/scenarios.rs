@@ -48,6 +48,7 @@ fn a_trace_on_a_new_drive_reads_from_flash() {
 fn a_firmware_setting_that_cannot_work_names_its_line_or_warns() {
     for (setting, expected) in [
         ("gc = \"quick\"", "line 2: gc: must be one of none, base"),
+        ("read_us = 1e300", "not `1e300`"),
         ("over_provisioning = 10", "line 2: over_provisioning: must be 0 to 0.9"),
         ("allocation = \"upi\"\ngc = \"rgc\"", "line 2: allocation: must be unified"),
     ] {
