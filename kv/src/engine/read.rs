@@ -141,12 +141,22 @@ impl Engine {
 impl Reader<'_> {
     #[inline]
     pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.find(key, |entry| self.engine.value(self.view, entry.value.body))
+        Ok(self.get_with_sequence(key)?.map(|(value, _)| value))
     }
 
+    #[inline]
     pub(crate) fn get_with_sequence(&self, key: &[u8]) -> Result<Option<(Bytes, u64)>> {
-        self.find(key, |entry| {
-            Ok((self.engine.value(self.view, entry.value.body)?, entry.sequence))
+        // A large value may wait for flash, so it is read once the table's blocks are let go.
+        let found = self.find(key, |Entry { sequence, value, .. }| {
+            let small = if let Body::Inline(bytes) = value.body { bytes } else { &[] };
+            Ok((Bytes::from(small), value.pointer(), sequence))
+        })?;
+        Ok(match found {
+            Some((_, Some(large), sequence)) => {
+                Some((self.engine.large_value(self.view, large)?, sequence))
+            }
+            Some((small, None, sequence)) => Some((small, sequence)),
+            None => None,
         })
     }
 
