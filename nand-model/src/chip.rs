@@ -9,6 +9,7 @@ use crate::cells::{BlockCells, BlockTable, Health, PageCells, load, store};
 use crate::config::lower_page_of;
 use crate::geometry::check_index;
 use crate::medium::MediumFile;
+use crate::prefetch::prefetch_line;
 use crate::{
     BlockAddress, DriveConfig, DriveError, Endurance, Fault, Faults, Geometry, PageAddress,
     PageRead, PageWrite,
@@ -91,6 +92,8 @@ impl Chip {
     pub(crate) fn read(&mut self, read: &mut PageRead<'_>) -> Result<(), DriveError> {
         self.check_read(read)?;
         let cells = self.sense(read.page)?;
+        // The two are apart in memory, and each is likely a cache miss.
+        cells.oob.iter().for_each(|oob| prefetch_line(oob.as_ptr()));
         if cells.filed.is_some() && !read.data.is_empty() {
             load(&cells.in_memory(read.page)?.data, read.offset as usize, read.data);
         } else {

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use flashblox::{Runtime, Signal, Task};
+use flashblox::{Clock, Runtime, Signal, Task};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::requests::Counters;
@@ -74,6 +74,9 @@ impl Shared {
             Phase::Load => population.first,
             Phase::Run => population.record_count,
         };
+        // Simulated clients run on one thread, so a shard each would only crowd the processor's cache.
+        let is_simulated = runtime.clock() == Clock::Virtual;
+        let shards = if is_simulated { 1 } else { schedule.threads.min(MOST_SHARDS) };
         Self {
             tenant,
             runtime,
@@ -81,7 +84,7 @@ impl Shared {
             schedule,
             counters: Box::new(Counters::new(first_insert)),
             first_failure: OnceLock::new(),
-            shards: (0..schedule.threads.min(MOST_SHARDS)).map(|_| Shard::default()).collect(),
+            shards: (0..shards).map(|_| Shard::default()).collect(),
             start_ns: OnceLock::new(),
             end_ns: 0.into(),
             working_clients: schedule.threads.into(),
@@ -114,7 +117,7 @@ impl Shared {
     }
 
     pub(crate) fn measurements_of(&self, client: usize) -> MutexGuard<'_, Measurements> {
-        self.shards[client % MOST_SHARDS].0.lock()
+        self.shards[client % self.shards.len()].0.lock()
     }
 
     pub(crate) fn client_ended(&self) {
