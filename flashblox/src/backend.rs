@@ -71,8 +71,9 @@ pub(crate) trait BlockBackend: Any + Send + Sync {
     /// Fills `buffer`, which is not empty and lies within the written bytes.
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error>;
 
-    /// The range lies within the written bytes.
-    fn prefetch(&self, _offset: u64, _len: usize) {}
+    fn mapped_address(&self) -> Option<usize> {
+        None
+    }
 }
 
 /// A virtual SSD that a backend found while opening its medium.

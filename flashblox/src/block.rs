@@ -14,6 +14,9 @@ const WRITING: u8 = 1;
 const SEALED: u8 = 2;
 const FREED: u8 = 3;
 
+/// The state, and the first fields of its backend.
+const HANDLE_READ_BYTES: usize = 96;
+
 /// An erase block of a [`VirtualSsd`](crate::VirtualSsd): appended to, read anywhere, and
 /// freed whole. Clones name the same block.
 #[derive(Clone)]
@@ -47,6 +50,20 @@ impl Block {
     #[inline]
     pub fn written_bytes(&self) -> u64 {
         self.0.written_bytes.load(Ordering::Acquire)
+    }
+
+    /// Where in memory a block of a mapped image starts. It is good only for prefetching.
+    #[doc(hidden)]
+    #[inline]
+    pub fn mapped_address(&self) -> Option<usize> {
+        self.0.backend.mapped_address()
+    }
+
+    /// Starts loading the part of the handle that a read needs.
+    #[doc(hidden)]
+    #[inline]
+    pub fn prefetch_handle(&self) {
+        nand_model::prefetch_bytes(Arc::as_ptr(&self.0).addr(), HANDLE_READ_BYTES);
     }
 
     /// A newly allocated block.
@@ -121,11 +138,6 @@ impl Block {
         // A block freed during the read may hold another tenant's bytes by now.
         fence(Ordering::Acquire);
         self.check_not_freed().inspect_err(|_| buffer.fill(0)).and(outcome)
-    }
-
-    #[inline]
-    pub(crate) fn prefetch(&self, offset: u64, len: usize) {
-        self.0.backend.prefetch(offset, len);
     }
 
     pub(crate) fn is_sealed(&self) -> bool {

@@ -233,8 +233,8 @@ impl BlockBackend for Extent {
         Extent::read(self, offset, buffer).map_err(convert)
     }
 
-    fn prefetch(&self, offset: u64, len: usize) {
-        Extent::prefetch(self, offset, len);
+    fn mapped_address(&self) -> Option<usize> {
+        Extent::mapped_address(self)
     }
 }
 

@@ -238,16 +238,6 @@ impl VirtualSsd {
         block.read(offset, buffer)
     }
 
-    /// Hints that a range will be read soon. Only a mapped image acts on it.
-    #[doc(hidden)]
-    #[inline]
-    pub fn prefetch(&self, block: &Block, offset: u64, len: usize) {
-        let written = offset.saturating_add(len as u64) <= block.written_bytes();
-        if written && block.check_held_by(self.tenant.identity).is_ok() {
-            block.prefetch(offset, len);
-        }
-    }
-
     /// Gives a block back. Its clones fail from then on.
     ///
     /// After a crash a freed block may be listed again, with any content.

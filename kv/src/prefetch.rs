@@ -1,7 +1,15 @@
-//! A hint that lets several cache misses overlap.
+//! Hints that let several cache misses overlap.
 
-/// Starts loading the cache line of `item`.
+pub(crate) use flashblox::nand_model::prefetch_bytes;
+
+/// Starts loading the first cache line of `item`.
 #[inline]
 pub(crate) fn prefetch<T>(item: &T) {
-    flashblox::nand_model::prefetch_line(std::ptr::from_ref(item).cast());
+    prefetch_bytes(std::ptr::from_ref(item).addr(), 1);
+}
+
+/// Starts loading all of `items`.
+#[inline]
+pub(crate) fn prefetch_slice<T>(items: &[T]) {
+    prefetch_bytes(items.as_ptr().addr(), size_of_val(items));
 }

@@ -51,7 +51,7 @@ pub use geometry::{BlockAddress, Geometry, PageAddress};
 pub use medium::Medium;
 pub use page_io::{PageRead, PageWrite};
 #[doc(hidden)]
-pub use prefetch::prefetch_line;
+pub use prefetch::prefetch_bytes;
 pub use runtime::{
     Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, WaitCause, Waits,
 };

@@ -127,9 +127,12 @@ impl View {
     #[inline]
     fn value_block(&self, name: BlockName) -> Option<&Block> {
         let flushed = self.version.value_blocks.get(&name).map(|value| &value.block);
-        flushed.or_else(|| {
-            Some(&self.memtables().find_map(|memtable| memtable.log_block(name))?.block)
-        })
+        flushed.or_else(|| self.log_block(name))
+    }
+
+    #[inline]
+    fn log_block(&self, name: BlockName) -> Option<&Block> {
+        Some(&self.memtables().find_map(|memtable| memtable.log_block(name))?.block)
     }
 }
 

@@ -1,8 +1,8 @@
 //! Point reads, and the moments that snapshots and scans read at.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use flashblox::Block;
 use smallvec::SmallVec;
 
 use super::{Engine, View};
@@ -11,8 +11,8 @@ use crate::codec;
 use crate::error::Result;
 use crate::key;
 use crate::memtable::ReadPoint;
+use crate::prefetch::prefetch_bytes;
 use crate::removed_spans::RemovedSpans;
-use crate::storage::Piece;
 use crate::value::{Body, Entry, MAX_VALUE_BYTES, Pointer};
 
 const PROBES_PER_NOTICE: u64 = 1 << 16;
@@ -90,37 +90,20 @@ impl Engine {
         }
     }
 
-    /// Starts a large value on its way into the processor's cache.
+    /// Readies the block in which a large value starts. If that is mapped, gives the value's
+    /// addresses in it.
     #[inline]
-    pub(super) fn prefetch_value(&self, view: &View, pointer: &Pointer) {
-        if let Some((block, piece)) = self.first_piece(view, pointer) {
-            self.space().ssd.prefetch(block, piece.offset, piece.bytes as usize);
-        }
-    }
-
-    /// Has the processor find the pages of large values, which is the slow part of reading them.
-    ///
-    /// Each step of one search needs the step before, so all the searches take each step together.
-    pub(super) fn prefetch_pages<'a>(
-        &self,
-        view: &View,
-        pointers: impl Iterator<Item = &'a Pointer>,
-    ) {
-        let pieces: SmallVec<[_; 16]> =
-            pointers.filter_map(|pointer| self.first_piece(view, pointer)).collect();
-        for (block, _) in &pieces {
-            std::hint::black_box(block.written_bytes());
-        }
-        for (block, piece) in pieces {
-            self.space().ssd.prefetch(block, piece.offset, 1);
-            self.space().ssd.prefetch(block, piece.offset + piece.bytes - 1, 1);
-        }
-    }
-
-    #[inline]
-    fn first_piece<'a>(&self, view: &'a View, pointer: &Pointer) -> Option<(&'a Block, Piece)> {
+    pub(super) fn locate(&self, view: &View, pointer: &Pointer) -> Option<Range<usize>> {
         let piece = pointer.extent.pieces(self.space().block_bytes).next()?;
-        Some((view.value_block(piece.block)?, piece))
+        let (block, address) = match view.version.value_blocks.get(&piece.block) {
+            Some(flushed) => (&flushed.block, flushed.mapped_address?.get()),
+            None => view
+                .log_block(piece.block)
+                .and_then(|block| Some((block, block.mapped_address()?)))?,
+        };
+        block.prefetch_handle();
+        let start = address + piece.offset as usize;
+        Some(start..start + piece.bytes as usize)
     }
 
     #[inline]
@@ -153,6 +136,9 @@ impl Reader<'_> {
         })?;
         Ok(match found {
             Some((_, Some(large), sequence)) => {
+                if let Some(place) = self.engine.locate(self.view, &large) {
+                    prefetch_bytes(place.start, place.len());
+                }
                 Some((self.engine.large_value(self.view, large)?, sequence))
             }
             Some((small, None, sequence)) => Some((small, sequence)),

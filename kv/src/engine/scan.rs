@@ -5,10 +5,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Engine, Moment};
+use super::{Engine, Moment, View};
 use crate::bytes::Bytes;
 use crate::error::{Error, Result};
 use crate::key::{Direction, Span};
+use crate::prefetch::prefetch_bytes;
 use crate::removed_spans::{RemovedSpan, RemovedSpans};
 use crate::table::Caching;
 use crate::tree::{Merge, Overlay, OverlayCursor, Source};
@@ -76,6 +77,8 @@ struct BatchRow {
     /// A small value follows its key, up to here.
     end: usize,
     pointer: Option<Pointer>,
+    /// The addresses of a large value that is mapped and wanted; else empty.
+    place: Range<usize>,
     sequence: u64,
     expires_ms: Option<u64>,
 }
@@ -120,10 +123,8 @@ impl Scan {
             return Ok(None);
         };
         end.yielded += 1;
-        if self.wants_values
-            && let Some(BatchRow { pointer: Some(next), .. }) = end.rows.get(end.yielded)
-        {
-            engine.prefetch_value(&self.moment.view, next);
+        if let Some(next) = end.rows.get(end.yielded).filter(|next| !next.place.is_empty()) {
+            prefetch_bytes(next.place.start, next.place.len());
         }
         Ok(Some(Row {
             key: &end.bytes[row.key.clone()],
@@ -165,8 +166,7 @@ impl Scan {
             }
         }
         if self.wants_values {
-            let pointers = end.rows.iter().filter_map(|row| row.pointer.as_ref());
-            engine.prefetch_pages(&self.moment.view, pointers);
+            end.prefetch_pages(engine, &self.moment.view);
         }
         end.failure.take_if(|_| end.rows.is_empty()).map_or(Ok(()), Err)
     }
@@ -206,6 +206,19 @@ impl End {
         self.last_key().into_iter().for_each(|key| span.shrink_past(key, self.direction));
     }
 
+    /// Has the processor find the pages of the batch's large values, which is the slow part of
+    /// reading them. Short loops let it search for many at once.
+    fn prefetch_pages(&mut self, engine: &Engine, view: &View) {
+        for row in &mut self.rows {
+            row.place =
+                row.pointer.and_then(|pointer| engine.locate(view, &pointer)).unwrap_or_default();
+        }
+        for BatchRow { place, .. } in self.rows.iter().filter(|row| !row.place.is_empty()) {
+            prefetch_bytes(place.start, 1);
+            prefetch_bytes(place.end - 1, 1);
+        }
+    }
+
     /// Adds the merge's next live row to the batch, if it has one. Long stretches of dead keys
     /// within `noted_span` are noted.
     #[inline]
@@ -230,7 +243,7 @@ impl End {
                 }
                 let (pointer, expires_ms) = (entry.value.pointer(), entry.value.expires_ms);
                 let (end, sequence) = (self.bytes.len(), entry.sequence);
-                self.rows.push(BatchRow { key, end, pointer, sequence, expires_ms });
+                self.rows.push(BatchRow { key, end, pointer, place: 0..0, sequence, expires_ms });
                 break;
             }
             saw_expiry |= entry.value.expires_ms.is_some();

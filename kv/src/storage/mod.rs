@@ -6,7 +6,7 @@ mod record_reader;
 mod space;
 mod stream_writer;
 
-pub(crate) use extent::{BlockName, Extent, Piece, Stream};
+pub(crate) use extent::{BlockName, Extent, Stream};
 pub(crate) use record::{HEADER_BYTES, Header};
 pub(crate) use record_reader::{Record, RecordReader};
 pub(crate) use space::{BlockSet, Held, LAST_BLOCKS, Space};

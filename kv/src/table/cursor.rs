@@ -49,7 +49,7 @@ impl TableCursor {
     }
 
     pub(crate) fn seek(&mut self, shelf: &Shelf, boundary: &[u8]) -> Result<()> {
-        let number = self.index.last_keys.count_below(boundary).min(self.index.data.len() - 1);
+        let number = self.index.count_below(boundary).min(self.index.blocks.len() - 1);
         if self.block.is_none() || number != self.block_number {
             self.load(shelf, number)?;
         }
@@ -79,7 +79,7 @@ impl TableCursor {
     /// Whether a point read of the current key would get past the filter and the index to here.
     pub(crate) fn is_findable(&self) -> bool {
         self.index.filter.may_contain(key::hash(&self.key))
-            && self.index.last_keys.count_below(&self.key) == self.block_number
+            && self.index.count_below(&self.key) == self.block_number
             && self.block.as_ref().is_some_and(|block| block.search(&self.key) == Ok(self.position))
     }
 
@@ -99,7 +99,7 @@ impl TableCursor {
 
     fn load(&mut self, shelf: &Shelf, number: usize) -> Result<()> {
         (self.block, self.block_number) = (None, number);
-        if number >= self.index.data.len() {
+        if number >= self.index.blocks.len() {
             return Ok(());
         }
         let block = match self.caching {
@@ -115,7 +115,7 @@ impl TableCursor {
 
     fn read_ahead(&mut self, shelf: &Shelf, number: usize) -> Result<SortedBlock> {
         let (table, space) = (&self.table, &shelf.space);
-        let (start, end) = table.bounds(space, &self.index, number)?;
+        let (start, end) = self.index.blocks[number].bounds();
         if start < self.ahead_offset || end > self.ahead_offset + self.ahead.len() as u64 {
             let ahead_end = (start + READ_AHEAD_BYTES).min(table.facts.index_offset).max(end);
             (self.ahead, self.ahead_offset) = (table.read(space, start, ahead_end)?, start);

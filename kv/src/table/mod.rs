@@ -7,6 +7,7 @@ mod builder;
 mod cache;
 mod cursor;
 mod filter;
+mod index;
 mod sorted_block;
 #[cfg(test)]
 mod tests;
@@ -18,6 +19,7 @@ pub(crate) use self::cache::Cache;
 use self::cache::{Cached, Owner, Slot};
 pub(crate) use self::cursor::TableCursor;
 use self::filter::Filter;
+use self::index::Index;
 use self::sorted_block::SortedBlock;
 use crate::codec::{self, Decoder};
 use crate::error::{Error, Result};
@@ -75,13 +77,6 @@ pub(crate) struct Table {
     index: Slot<Index>,
 }
 
-/// A table's index and filter, and the cache slots of its data blocks.
-struct Index {
-    last_keys: SortedBlock,
-    filter: Filter,
-    data: Box<[Slot<SortedBlock>]>,
-}
-
 impl Owner for Table {
     fn holds_index(&self) -> bool {
         true
@@ -94,7 +89,7 @@ impl Owner for Table {
 
 impl Owner for Cached<Index> {
     fn age(&self, slot: usize) -> bool {
-        self.data[slot].age()
+        self.blocks[slot].slot.age()
     }
 }
 
@@ -139,12 +134,13 @@ impl Table {
         if !index.filter.may_contain(hash) {
             return Ok(None);
         }
-        let number = index.last_keys.count_below(key);
-        let Some(slot) = index.data.get(number) else { return Ok(None) };
+        let number = index.count_below(key);
+        let Some(data) = index.blocks.get(number) else { return Ok(None) };
         let (peeked, loaded);
-        peeked = slot.peek();
+        peeked = data.slot.peek();
         let block = match &*peeked {
             Some(block) => {
+                data.prefetch();
                 shelf.cache.hits.add(1);
                 block
             }
@@ -173,10 +169,11 @@ impl Table {
         let TableFacts { index_offset, filter_offset, extent, .. } = self.facts;
         let last_keys = SortedBlock::decode(self.section(space, index_offset, filter_offset)?);
         let filter = Filter::decode(self.section(space, filter_offset, extent.bytes)?);
-        let (last_keys, filter) = last_keys.zip(filter).ok_or_else(|| self.malformed(space))?;
-        let data: Box<[_]> = (0..last_keys.len()).map(|_| Slot::default()).collect();
-        let heap_bytes = last_keys.heap_bytes() + filter.heap_bytes() + size_of_val(&*data);
-        Ok((Index { last_keys, filter, data }, heap_bytes))
+        let index =
+            last_keys.zip(filter).and_then(|(keys, filter)| Index::new(keys, filter, index_offset));
+        let index = index.ok_or_else(|| self.malformed(space))?;
+        let heap_bytes = index.heap_bytes();
+        Ok((index, heap_bytes))
     }
 
     fn data_block(
@@ -185,29 +182,20 @@ impl Table {
         index: &Arc<Cached<Index>>,
         number: usize,
     ) -> Result<Arc<Cached<SortedBlock>>> {
-        let slot = &index.data[number];
-        if let Some(block) = &*slot.peek() {
+        let data = &index.blocks[number];
+        if let Some(block) = &*data.slot.peek() {
+            data.prefetch();
             shelf.cache.hits.add(1);
             return Ok(block.clone());
         }
-        shelf.cache.fill((index, number, slot), || {
-            let (start, end) = self.bounds(&shelf.space, index, number)?;
+        shelf.cache.fill((index, number, &data.slot), || {
+            let (start, end) = data.bounds();
             let block = SortedBlock::decode(self.section(&shelf.space, start, end)?);
             let block = block.ok_or_else(|| self.malformed(&shelf.space))?;
+            data.note_loaded(&block);
             let heap_bytes = block.heap_bytes();
             Ok((block, heap_bytes))
         })
-    }
-
-    /// Where in the table data block `number` starts and ends.
-    fn bounds(&self, space: &Space, index: &Index, number: usize) -> Result<(u64, u64)> {
-        let decode = || {
-            let mut decoder = Decoder(index.last_keys.entry(number)?.1);
-            let start = decoder.varint()?;
-            let end = start.checked_add(decoder.varint()?)?;
-            (end <= self.facts.index_offset).then_some((start, end))
-        };
-        decode().ok_or_else(|| self.malformed(space))
     }
 
     fn section(&self, space: &Space, start: u64, end: u64) -> Result<Vec<u8>> {

@@ -9,7 +9,7 @@ use std::cmp::Ordering;
 
 use crate::codec::{Decoder, Sink};
 use crate::key;
-use crate::prefetch::prefetch;
+use crate::prefetch::prefetch_slice;
 
 const HEADER_BYTES: usize = 8;
 const HEAD_BYTES: usize = 4;
@@ -63,19 +63,30 @@ impl SortedBlock {
     /// Loads the lines that a search will visit all at once, not one cache miss after another.
     #[inline]
     pub(super) fn warm(&self) {
-        self.bytes[..self.entries_start].iter().step_by(64).for_each(prefetch);
+        prefetch_slice(&self.bytes[..self.entries_start]);
+    }
+
+    /// Where its bytes are in memory.
+    pub(super) fn address(&self) -> usize {
+        self.bytes.as_ptr().addr()
+    }
+
+    /// What follows the prefix in `key`. If it has another prefix, how many keys are less.
+    #[inline]
+    pub(super) fn suffix_of<'a>(&self, key: &'a [u8]) -> Result<&'a [u8], usize> {
+        let prefix = self.prefix();
+        let (start, suffix) = key.split_at(prefix.len().min(key.len()));
+        match start.cmp(prefix) {
+            Ordering::Less => Err(0),
+            Ordering::Greater => Err(self.count),
+            Ordering::Equal => Ok(suffix),
+        }
     }
 
     /// Like `slice::binary_search`.
     #[inline]
     pub(super) fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        let prefix = self.prefix();
-        let (start, suffix) = key.split_at(prefix.len().min(key.len()));
-        match start.cmp(prefix) {
-            Ordering::Less => return Err(0),
-            Ordering::Greater => return Err(self.count),
-            Ordering::Equal => {}
-        }
+        let suffix = self.suffix_of(key)?;
         let (heads, head) = (self.words(0), u32::from_be_bytes(key::head(suffix)));
         let mut low = heads.partition_point(|other| u32::from_be_bytes(*other) < head);
         let same_head = |other: &[u8; 4]| u32::from_be_bytes(*other) == head;

@@ -85,7 +85,7 @@ proptest! {
         let (original, mut stream) = table(&shelf, compress.then_some(1).into_iter().collect());
         let TableFacts { extent, index_offset, filter_offset, .. } = original.facts;
         let index = original.load_index(space).unwrap().0;
-        let data = (0..index.data.len()).map(|number| original.bounds(space, &index, number).unwrap());
+        let data = index.blocks.iter().map(|block| block.bounds());
         let sections: Vec<_> = [(index_offset, filter_offset), (filter_offset, extent.bytes)].into_iter().chain(data).collect();
 
         let mut bytes = original.read(space, 0, extent.bytes).unwrap();

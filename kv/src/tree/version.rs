@@ -3,6 +3,7 @@
 //! For any key, a newer run holds a newer version than an older run. A reader keeps its version
 //! alive, so tables need only the newest version of each key.
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use flashblox::Block;
@@ -26,13 +27,16 @@ pub(crate) struct ValueBlock {
     _held: Arc<Held>,
     /// A second handle, which saves each read of a value a cache miss.
     pub(crate) block: Block,
+    /// Lets a value be asked for while the handle is still on its way.
+    pub(crate) mapped_address: Option<NonZeroUsize>,
     /// At most this much of the block is live.
     pub(crate) live_bytes: u64,
 }
 
 impl ValueBlock {
     pub(crate) fn new(held: Arc<Held>, live_bytes: u64) -> Self {
-        ValueBlock { block: held.block.clone(), _held: held, live_bytes }
+        let mapped_address = held.block.mapped_address().and_then(NonZeroUsize::new);
+        ValueBlock { block: held.block.clone(), mapped_address, _held: held, live_bytes }
     }
 }
 

@@ -11,6 +11,7 @@ use super::owners::unknown;
 use super::pool::{Caching, Pace, Progress, Residue, Slot, Taken};
 use super::storage::{Access, MAX_LOAD_BYTES};
 use super::{ImageError, OwnerId, Shared};
+use crate::prefetch::prefetch_bytes;
 
 const OPEN: u8 = 0;
 const APPENDING: u8 = 1;
@@ -92,7 +93,8 @@ impl Extent {
         }
         let outcome = match &self.mapping {
             Some(mapping) => {
-                mapping.prefetch(self.start + written_bytes + WARMED_AHEAD_BYTES, bytes.len());
+                let ahead = mapping.address_of(self.start + written_bytes + WARMED_AHEAD_BYTES);
+                prefetch_bytes(ahead, bytes.len());
                 mapping.write(self.start + written_bytes, bytes)
             }
             None => storage.file.write_at(self.start + written_bytes, bytes),
@@ -120,12 +122,10 @@ impl Extent {
         .map_err(storage.failed("read"))
     }
 
-    /// Hints to the processor that a range will be read soon.
+    /// Where in memory it starts, if it is mapped. It is good only for prefetching.
     #[inline]
-    pub fn prefetch(&self, offset: u64, len: usize) {
-        if let Some(mapping) = &self.mapping {
-            mapping.prefetch(self.start.saturating_add(offset), len);
-        }
+    pub fn mapped_address(&self) -> Option<usize> {
+        self.mapping.as_ref().map(|mapping| mapping.address_of(self.start))
     }
 
     /// Removes the extent from the image. Its slot is reused once this value is dropped.

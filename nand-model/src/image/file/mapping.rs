@@ -17,12 +17,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use memmap2::{MmapOptions, MmapRaw, UncheckedAdvice};
 
-use crate::prefetch::prefetch_line;
-
-const CACHE_LINE_BYTES: usize = 64;
-/// Beyond this the processor's own prefetcher has seen the pattern.
-const MAX_PREFETCH_BYTES: usize = 2048;
-
 /// A mapped range of a file, which never moves. Offsets count from the start of the file.
 #[derive(Clone)]
 pub(in crate::image) struct Mapping {
@@ -97,13 +91,10 @@ impl Mapping {
         Ok(())
     }
 
+    /// Where in memory a byte is, for prefetching.
     #[inline]
-    pub(in crate::image) fn prefetch(&self, offset: u64, len: usize) {
-        let Ok(at) = self.locate(offset, len) else { return };
-        let end = at + len.min(MAX_PREFETCH_BYTES);
-        for line in (at - at % CACHE_LINE_BYTES..end).step_by(CACHE_LINE_BYTES) {
-            prefetch_line(self.base.as_ptr().wrapping_add(line));
-        }
+    pub(in crate::image) fn address_of(&self, offset: u64) -> usize {
+        self.base.addr().get().wrapping_add(offset.wrapping_sub(self.range.start) as usize)
     }
 
     /// Takes the page faults of a range now, so that whoever uses it takes none. Returns false if

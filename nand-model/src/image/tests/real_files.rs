@@ -61,7 +61,7 @@ fn appends_and_reads_keep_within_bounds_and_end_at_the_close() {
     assert!(extent.append(&[2, 2]).is_err());
     assert!(extent.read(SLOT - 1, &mut [0]).is_err());
     assert!(extent.read(u64::MAX, &mut [0]).is_err());
-    extent.prefetch(u64::MAX, usize::MAX);
+
     drop(image);
     assert!(extent.append(&[2]).is_err() && extent.read(0, &mut [0]).is_err());
     assert_eq!(open(options(), &path).unwrap().1[0].written_bytes(), SLOT - 1);
