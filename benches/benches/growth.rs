@@ -122,7 +122,9 @@ fn grow(records: u64, value_bytes: usize) {
         });
     });
     println!("  peak heap: {heap_mib} MiB");
-    let clean_ms = timed_open(&path).1;
+    let mut clean_ms = [(); 3].map(|()| timed_open(&path).1);
+    clean_ms.sort_by(f64::total_cmp);
+    let [_, clean_ms, _] = clean_ms;
     drop_from_page_cache(&path);
     let (db, cold_ms) = timed_open(&path);
     let cold_rate = |db: Db| rate(1, 5000, |number| read(&db, number));

@@ -176,15 +176,14 @@ fn main() -> Result<()> {
     if names.is_empty() {
         names = stores::NAMES.map(String::from).into();
     }
-    let mut columns = Vec::new();
-    for name in &names {
-        eprintln!("running {name}");
-        let mut figures = Figures::default();
-        for workloads in [ycsb, small, synced] {
-            let folder = tempfile::tempdir()?;
-            workloads(name, folder.path(), &mut figures)?;
+    let mut columns: Vec<_> = names.iter().map(|_| Figures::default()).collect();
+    // The host's speed drifts, so the stores take each set of workloads one right after another.
+    for workloads in [synced, ycsb, small] {
+        for (name, figures) in names.iter().zip(&mut columns) {
+            eprintln!("running {name}");
+            settled_write_bytes()?;
+            workloads(name, tempfile::tempdir()?.path(), figures)?;
         }
-        columns.push(figures.0);
     }
 
     println!(
@@ -192,8 +191,8 @@ fn main() -> Result<()> {
         names.join(" | "),
         "-:|".repeat(names.len())
     );
-    for (row, Figure { name, value, more_is_better }) in columns[0].iter().enumerate() {
-        let values = || columns.iter().map(|column| column[row].value);
+    for (row, Figure { name, value, more_is_better }) in columns[0].0.iter().enumerate() {
+        let values = || columns.iter().map(|column| column.0[row].value);
         let leads =
             values().skip(1).map(|peer| if *more_is_better { value / peer } else { peer / value });
         let cells: Vec<_> = values()
@@ -201,7 +200,8 @@ fn main() -> Result<()> {
                 format!("{value:.*}", if value < 2.0 { 2 } else { usize::from(value < 100.0) })
             })
             .collect();
-        println!("| {name} | {} | {:.1}× |", cells.join(" | "), leads.fold(f64::NAN, f64::min));
+        let lead = leads.fold(f64::NAN, f64::min);
+        println!("| {name} | {} | {lead:.*}× |", cells.join(" | "), 1 + usize::from(lead < 1.0));
     }
     Ok(())
 }
