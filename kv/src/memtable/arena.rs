@@ -8,10 +8,19 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 
-use crate::prefetch::prefetch;
+use crate::prefetch::prefetch_bytes;
 
 /// An append warms the processor's cache this far ahead, for the appends that follow.
 const WARMED_AHEAD_BYTES: usize = 256;
+
+/// Three cache lines wherever it starts, which hold a node with a small value.
+const PREFETCHED_NODE_BYTES: usize = 129;
+
+/// Starts loading the node at `offset` in an arena's bytes, which may be past their end.
+#[inline]
+pub(super) fn prefetch_node<Byte>(arena: &[Byte], offset: usize) {
+    prefetch_bytes(arena.as_ptr().addr().wrapping_add(offset), PREFETCHED_NODE_BYTES);
+}
 
 type Cells = Box<[MaybeUninit<UnsafeCell<u8>>]>;
 
@@ -85,7 +94,7 @@ impl Appender {
             end += part.len();
         }
         self.0.length.store(end, Ordering::Release);
-        self.0.cells.iter().skip(end + WARMED_AHEAD_BYTES).step_by(64).take(3).for_each(prefetch);
+        prefetch_node(&self.0.cells, end + WARMED_AHEAD_BYTES);
         Some(start)
     }
 }

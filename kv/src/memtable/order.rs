@@ -6,10 +6,9 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use super::arena::Arena;
+use super::arena::{Arena, prefetch_node};
 use super::node::Node;
 use crate::key::{self, Direction};
-use crate::prefetch::prefetch;
 use crate::value::Entry;
 
 /// A run is merged into the one before it, unless that one is this many times longer.
@@ -135,13 +134,7 @@ impl MemtableCursor {
         self.index = self.direction.step(self.index);
         let ahead = (0..PREFETCHED_NODES).fold(self.index, |index, _| self.direction.step(index));
         if let Some(item) = self.run.items.get(ahead) {
-            self.arena
-                .bytes()
-                .iter()
-                .skip(item.offset as usize)
-                .step_by(64)
-                .take(3)
-                .for_each(prefetch);
+            prefetch_node(self.arena.bytes(), item.offset as usize);
         }
         self.find_visible();
     }
