@@ -63,7 +63,7 @@ impl Block {
     #[doc(hidden)]
     #[inline]
     pub fn prefetch_handle(&self) {
-        nand_model::prefetch_bytes(Arc::as_ptr(&self.0).addr(), HANDLE_READ_BYTES);
+        flashblox_runtime::prefetch_bytes(Arc::as_ptr(&self.0).addr(), HANDLE_READ_BYTES);
     }
 
     /// A newly allocated block.

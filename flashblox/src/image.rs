@@ -6,8 +6,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use nand_model::Runtime;
-use nand_model::image::{self, Extent, Image, ImageError, OwnerId, SimulatedFile};
+use flashblox_image::{Extent, Image, ImageError, OwnerId, SimulatedFile};
+use flashblox_runtime::Runtime;
 use parking_lot::Mutex;
 
 use crate::backend::{BlockBackend, DeviceBackend, FoundSsd, SsdBackend};
@@ -57,7 +57,7 @@ impl Device {
 pub struct ImageOptions {
     source: Source,
     read_only: bool,
-    options: image::ImageOptions,
+    options: flashblox_image::ImageOptions,
 }
 
 #[derive(Clone, Debug)]
@@ -68,7 +68,7 @@ enum Source {
 
 impl ImageOptions {
     fn new(source: Source) -> Self {
-        Self { source, read_only: false, options: image::ImageOptions::new() }
+        Self { source, read_only: false, options: flashblox_image::ImageOptions::new() }
     }
 
     /// Whether an absent or empty file becomes a new image. The default is yes.

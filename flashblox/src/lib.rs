@@ -42,15 +42,13 @@ mod wear_policy;
 pub use block::Block;
 pub use device::Device;
 pub use error::Error;
+pub use flashblox_image::{FileOperation, SimulatedFile};
+pub use flashblox_runtime::{
+    Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, WaitCause, Waits,
+};
 pub use image::ImageOptions;
 pub use modelled::{DriveOptions, FlashStats, Wear};
 pub use nand_model;
-#[doc(hidden)]
-pub use nand_model::image::FileOperation;
-pub use nand_model::image::SimulatedFile;
-pub use nand_model::{
-    Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, WaitCause, Waits,
-};
 pub use nand_model::{Drive, DriveConfig, DriveError, Medium};
 pub use spec::{Isolation, VirtualSsdSpec};
 pub use virtual_ssd::{Claim, VirtualSsd};

@@ -1,4 +1,4 @@
-//! A model of NAND flash: chips, timing, media and clocks.
+//! A model of NAND flash: chips, their timing and their firmware.
 //!
 //! A [`DriveConfig`] describes a drive, a [`Medium`] holds its cells, and a [`Drive`] runs commands
 //! on them under the clock of a [`Runtime`]. Every command tells what it waited for:
@@ -31,14 +31,10 @@ mod faults;
 #[cfg(feature = "firmware")]
 pub mod firmware;
 mod geometry;
-// The image file under the `flashblox` crate. It is no promise to anyone else.
-#[doc(hidden)]
-pub mod image;
 mod medium;
 mod page_io;
 mod prefetch;
 mod presets;
-mod runtime;
 mod scheduler;
 mod work;
 
@@ -47,12 +43,14 @@ pub use config::{DriveConfig, Endurance, Timing};
 pub use drive::{Counters, Drive, SectorAddress, Ticket, VectorStatus};
 pub use drive_error::DriveError;
 pub use faults::{Fault, Faults};
+pub use flashblox_runtime::{
+    Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, WaitCause, Waits,
+};
 pub use geometry::{BlockAddress, Geometry, PageAddress};
 pub use medium::Medium;
 pub use page_io::{PageRead, PageWrite};
-#[doc(hidden)]
-pub use prefetch::prefetch_bytes;
-pub use runtime::{
-    Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, WaitCause, Waits,
-};
 pub use work::{Class, Completion, DieStatus, Operation, Origin, Span};
+
+// The paths that these had in release 1.
+#[doc(hidden)]
+pub use {flashblox_image as image, flashblox_runtime::prefetch_bytes};

@@ -9,9 +9,9 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use flashblox_image::{Extent, Image, ImageError, ImageOptions, OwnerId};
 use parking_lot::Mutex;
 
-use crate::image::{Extent, Image, ImageError, ImageOptions, OwnerId};
 use crate::{DriveError, Runtime};
 
 /// Describes the image's one owner, and versions the catalog.

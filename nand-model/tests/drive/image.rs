@@ -1,8 +1,8 @@
 use std::fs;
 use std::path::Path;
 
+use flashblox_image::ImageOptions;
 use nand_model::Fault;
-use nand_model::image::ImageOptions;
 
 use super::*;
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
+use flashblox_runtime::Runtime;
 use parking_lot::{Mutex, MutexGuard};
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
@@ -13,8 +14,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use super::HostFile;
 use super::mapping::Mapping;
 use super::page_cache::{PageCache, SECTOR_BYTES};
-use crate::Runtime;
-use crate::image::ImageError;
+use crate::ImageError;
 
 /// Other tasks run for up to this long before a flush takes effect, and again after.
 const FLUSH_WAIT_US: u64 = 100;
@@ -22,7 +22,7 @@ const FLUSH_WAIT_US: u64 = 100;
 /// The cause of every error while the simulated host is down.
 #[derive(Debug, thiserror::Error)]
 #[error("the power was cut")]
-pub(in crate::image) struct PowerIsOff;
+pub(crate) struct PowerIsOff;
 
 /// A kind of change to a [`SimulatedFile`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,10 +39,29 @@ pub enum FileOperation {
     Release,
 }
 
-/// A file on a simulated host, for `flashblox::Device::simulated_image`.
+/// A file on a simulated host, for crash tests. `flashblox::Device::simulated_image` opens one.
 ///
 /// A power cut leaves each unsynced sector with any content it has had since it was last synced,
 /// and likewise the file's length and name. The seed decides. Clones share the file.
+///
+/// ```
+/// use flashblox_image::{ImageOptions, SimulatedFile};
+/// use flashblox_runtime::Runtime;
+///
+/// let (runtime, file) = (Runtime::native(), SimulatedFile::new(1));
+/// let (image, _) = ImageOptions::new().open_simulated(&runtime, &file)?;
+/// let extent = image.alloc(image.add_owner(b"logs")?, 7)?;
+/// extent.append(b"synced")?;
+/// image.sync(&[&extent])?;
+/// extent.append(b", and at risk")?;
+/// file.reboot();
+///
+/// let (_image, found) = ImageOptions::new().open_simulated(&runtime, &file)?;
+/// let mut bytes = [0; 6];
+/// found[0].read(0, &mut bytes)?;
+/// assert_eq!(&bytes, b"synced");
+/// # Ok::<(), flashblox_image::ImageError>(())
+/// ```
 #[derive(Clone)]
 pub struct SimulatedFile(Arc<Mutex<Host>>);
 
@@ -159,7 +178,6 @@ impl SimulatedFile {
     }
 
     /// Lets `successes` more operations of this kind through, and fails the next.
-    #[doc(hidden)]
     pub fn fail_after(&self, kind: FileOperation, successes: u64) {
         self.0.lock().process.failures.insert(kind, successes);
     }
@@ -174,7 +192,7 @@ impl SimulatedFile {
         self.0.lock().cache.allocated_bytes()
     }
 
-    pub(in crate::image) fn open(
+    pub(crate) fn open(
         &self,
         runtime: &Runtime,
         name: &str,

@@ -5,20 +5,20 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use flashblox_runtime::{Lock, Runtime, Signal};
 use parking_lot::Mutex;
 
-use super::file::HostFile;
-use super::file::disk::DiskFile;
-use super::format::{
+use crate::file::HostFile;
+use crate::file::disk::DiskFile;
+use crate::format::{
     FIRST_WRITE_BYTES, Identity, Label, Layout, MAX_OWNERS, OwnerRecord, PAGE_BYTES, RECORD_BYTES,
     REGION_BYTES, ROOT_OFFSET, Root, SYNC_FAILED_OFFSET, VERSION, new_record, owner_offset,
     read_record,
 };
-use super::owners::Owners;
-use super::pool::{Pool, Residue, Slot};
-use super::storage::Storage;
-use super::{Extent, Image, ImageError, Shared, SimulatedFile};
-use crate::{Lock, Runtime, Signal};
+use crate::owners::Owners;
+use crate::pool::{Pool, Residue, Slot};
+use crate::storage::Storage;
+use crate::{Extent, Image, ImageError, Shared, SimulatedFile};
 
 /// How to open an [`Image`].
 #[derive(Clone, Debug)]

@@ -2,16 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use super::format::{
+use crate::format::{
     MAX_DESCRIPTION_BYTES, MAX_OWNERS, OwnerRecord, RECORD_BYTES, Root, owner_offset, read_record,
 };
-use super::{ImageError, Shared};
+use crate::{ImageError, Shared};
 
 /// Names an owner within its image. No other owner there ever has the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct OwnerId(pub(super) u32);
+pub struct OwnerId(pub(crate) u32);
 
-pub(super) struct Owners(BTreeMap<u32, Owner>);
+pub(crate) struct Owners(BTreeMap<u32, Owner>);
 
 struct Owner {
     entry: usize,
@@ -21,7 +21,7 @@ struct Owner {
 
 impl Owners {
     /// Reads the table from the whole header.
-    pub(super) fn decode(name: &str, header: &[u8], root: Root) -> Result<Self, ImageError> {
+    pub(crate) fn decode(name: &str, header: &[u8], root: Root) -> Result<Self, ImageError> {
         let mut owners = BTreeMap::new();
         for entry in 0..MAX_OWNERS {
             let offset = owner_offset(entry);
@@ -45,11 +45,11 @@ impl Owners {
         Ok(Self(owners))
     }
 
-    pub(super) fn list(&self) -> Vec<(OwnerId, Vec<u8>)> {
+    pub(crate) fn list(&self) -> Vec<(OwnerId, Vec<u8>)> {
         self.0.iter().map(|(&id, owner)| (OwnerId(id), owner.description.clone())).collect()
     }
 
-    pub(super) fn reservations(&self) -> BTreeMap<u32, u64> {
+    pub(crate) fn reservations(&self) -> BTreeMap<u32, u64> {
         self.0.iter().map(|(&id, owner)| (id, owner.record.reserved_slots.into())).collect()
     }
 
@@ -58,12 +58,12 @@ impl Owners {
     }
 }
 
-pub(super) fn unknown(owner: OwnerId) -> ImageError {
+pub(crate) fn unknown(owner: OwnerId) -> ImageError {
     ImageError::invalid(format!("the image has no owner {}", owner.0))
 }
 
 impl Shared {
-    pub(super) fn add_owner(&self, description: &[u8]) -> Result<OwnerId, ImageError> {
+    pub(crate) fn add_owner(&self, description: &[u8]) -> Result<OwnerId, ImageError> {
         let storage = &self.storage;
         storage.check_writable()?;
         if description.len() > MAX_DESCRIPTION_BYTES {
@@ -98,7 +98,7 @@ impl Shared {
         Ok(OwnerId(id))
     }
 
-    pub(super) fn remove_owner(&self, owner: OwnerId) -> Result<(), ImageError> {
+    pub(crate) fn remove_owner(&self, owner: OwnerId) -> Result<(), ImageError> {
         self.storage.check_writable()?;
         // Keeps the entry from being reused before its removal is durable.
         let _root = self.root.lock();
@@ -113,7 +113,7 @@ impl Shared {
         self.storage.flush(owner_offset(entry)..owner_offset(entry + 1))
     }
 
-    pub(super) fn reserve(&self, owner: OwnerId, slots: u64) -> Result<(), ImageError> {
+    pub(crate) fn reserve(&self, owner: OwnerId, slots: u64) -> Result<(), ImageError> {
         self.storage.check_writable()?;
         let reserved_slots = u32::try_from(slots).map_err(|_| self.too_many_slots())?;
         loop {

@@ -1,12 +1,13 @@
-//! The image file: reusable slots of one size, each holding an append-only [`Extent`].
+//! Append-only erase blocks in one crash-safe host file: the production medium of `flashblox`.
 //!
-//! Every extent has an owner, a tag and a generation, kept in a small checksummed label. The
-//! length of an extent is recorded only by a clean close, so that an append is one copy and a sync
-//! one flush. `docs/format.md` gives the bytes.
+//! An [`Image`] is a file of reusable slots of one size. A slot in use holds an [`Extent`], which
+//! is appended to, read anywhere and freed whole. Each extent has an owner, a tag and a generation,
+//! kept in a small checksummed label. Its length is recorded only by a clean close, so that an
+//! append is one copy and a sync one flush.
 //!
 //! ```
-//! use nand_model::Runtime;
-//! use nand_model::image::ImageOptions;
+//! use flashblox_image::ImageOptions;
+//! use flashblox_runtime::Runtime;
 //!
 //! # let folder = tempfile::tempdir()?;
 //! # let path = folder.path().join("example.blox");
@@ -21,6 +22,10 @@
 //! assert_eq!((found[0].tag(), found[0].written_bytes()), (7, 5));
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! The image checks its own records. It does not check the bytes of an extent, and after a crash it
+//! does not know where they end: the writer frames and checksums them. A [`SimulatedFile`] tests
+//! that against power cuts. The repository's `docs/format.md` gives the layout.
 
 mod durability;
 mod error;
@@ -40,6 +45,7 @@ mod tests;
 use std::fmt;
 use std::sync::Arc;
 
+use flashblox_runtime::{Lock, Runtime, Signal, Task};
 use parking_lot::Mutex;
 
 pub use error::ImageError;
@@ -48,7 +54,6 @@ pub use file::simulated::{FileOperation, SimulatedFile};
 pub use open::ImageOptions;
 pub use owners::OwnerId;
 
-use crate::{Lock, Runtime, Signal, Task};
 use format::Root;
 use owners::Owners;
 use pool::Pool;

@@ -80,15 +80,15 @@ thread_local! {
     static ACCOUNT: Cell<Waits> = const { Cell::new(Waits([0; WaitCause::ALL.len()])) };
 }
 
-pub(super) fn current() -> Waits {
+pub(crate) fn current() -> Waits {
     ACCOUNT.get()
 }
 
-pub(super) fn replace(waits: Waits) -> Waits {
+pub(crate) fn replace(waits: Waits) -> Waits {
     ACCOUNT.replace(waits)
 }
 
-pub(super) fn record(waits: &Waits) {
+pub(crate) fn record(waits: &Waits) {
     let account = current();
     ACCOUNT.set(Waits(std::array::from_fn(|i| account.0[i].saturating_add(waits.0[i]))));
 }

@@ -1,7 +1,7 @@
 use std::io;
 use std::sync::Arc;
 
-use super::file::simulated::PowerIsOff;
+use crate::file::simulated::PowerIsOff;
 
 /// Why a call on an image failed. `file` is the image's path.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -35,22 +35,22 @@ pub enum ImageError {
     /// The host refused an operation.
     #[error("cannot {action} {file}: {source}")]
     Io { file: String, action: &'static str, source: Arc<io::Error> },
-    /// The host of a [`SimulatedFile`](super::SimulatedFile) lost power, or killed the process.
+    /// The host of a [`SimulatedFile`](crate::SimulatedFile) lost power, or killed the process.
     #[error("the power was cut")]
     PowerCut,
 }
 
 impl ImageError {
-    pub(super) fn invalid(reason: impl Into<String>) -> Self {
+    pub(crate) fn invalid(reason: impl Into<String>) -> Self {
         Self::Invalid { reason: reason.into() }
     }
 
-    pub(super) fn damaged(file: &str, offset: u64, reason: impl Into<String>) -> Self {
+    pub(crate) fn damaged(file: &str, offset: u64, reason: impl Into<String>) -> Self {
         Self::Damaged { file: file.into(), offset, reason: reason.into() }
     }
 
     #[cold]
-    pub(super) fn from_io(file: &str, action: &'static str, source: io::Error) -> Self {
+    pub(crate) fn from_io(file: &str, action: &'static str, source: io::Error) -> Self {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         if source.get_ref().is_some_and(|inner| inner.is::<PowerIsOff>()) {
             return Self::PowerCut;

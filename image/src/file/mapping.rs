@@ -19,7 +19,7 @@ use memmap2::{MmapOptions, MmapRaw, UncheckedAdvice};
 
 /// A mapped range of a file, which never moves. Offsets count from the start of the file.
 #[derive(Clone)]
-pub(in crate::image) struct Mapping {
+pub(crate) struct Mapping {
     /// Copied out of `map`, to save each access a cache miss.
     base: NonNull<u8>,
     range: Range<u64>,
@@ -61,7 +61,7 @@ impl Mapping {
     }
 
     #[inline]
-    pub(in crate::image) fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+    pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let (at, len) = (self.locate(offset, buffer.len())?, buffer.len());
         // SAFETY: the source is within the map and nobody writes it; `buffer` is not in the map.
         unsafe { ptr::copy_nonoverlapping(self.base.add(at).as_ptr(), buffer.as_mut_ptr(), len) };
@@ -69,7 +69,7 @@ impl Mapping {
     }
 
     #[inline]
-    pub(in crate::image) fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    pub(crate) fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let at = self.locate_for_write(offset, bytes.len())?;
         // SAFETY: the target is within a writable map and nobody else uses it; `bytes` is not in
         // the map.
@@ -80,7 +80,7 @@ impl Mapping {
     }
 
     /// Stores eight aligned bytes at once, after all earlier writes.
-    pub(in crate::image) fn publish(&self, offset: u64, word: [u8; 8]) -> io::Result<()> {
+    pub(crate) fn publish(&self, offset: u64, word: [u8; 8]) -> io::Result<()> {
         let at = self.locate_for_write(offset, word.len())?;
         let place = self.base.as_ptr().wrapping_add(at).cast::<u64>();
         if !place.cast::<AtomicU64>().is_aligned() {
@@ -93,14 +93,14 @@ impl Mapping {
 
     /// Where in memory a byte is, for prefetching.
     #[inline]
-    pub(in crate::image) fn address_of(&self, offset: u64) -> usize {
+    pub(crate) fn address_of(&self, offset: u64) -> usize {
         self.base.addr().get().wrapping_add(offset.wrapping_sub(self.range.start) as usize)
     }
 
     /// Takes the page faults of a range now, so that whoever uses it takes none. Returns false if
     /// one of them would have raised `SIGBUS`.
     #[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
-    pub(in crate::image) fn populate(&self, range: Range<u64>, for_writing: bool) -> bool {
+    pub(crate) fn populate(&self, range: Range<u64>, for_writing: bool) -> bool {
         #[cfg(target_os = "linux")]
         if let Ok((at, len)) = self.locate_range(range) {
             use memmap2::Advice::{PopulateRead, PopulateWrite};
@@ -114,7 +114,7 @@ impl Mapping {
     }
 
     /// Drops the page table entries of a range. Its content stays.
-    pub(in crate::image) fn unmap_pages(&self, range: Range<u64>) {
+    pub(crate) fn unmap_pages(&self, range: Range<u64>) {
         if let Ok((at, len)) = self.locate_range(range) {
             // SAFETY: the map is shared and backed by a file, so the next access finds the same
             // bytes in the page cache or the file.

@@ -12,15 +12,15 @@ use rustix::process::{Resource, getrlimit};
 
 use super::HostFile;
 use super::mapping::Mapping;
-use crate::image::ImageError;
-use crate::image::format::REGION_BYTES;
+use crate::ImageError;
+use crate::format::REGION_BYTES;
 
 /// This many flushes can run at once.
 const FLUSH_LANES: usize = 3;
 
 static ZEROS: [u8; REGION_BYTES as usize] = [0; REGION_BYTES as usize];
 
-pub(in crate::image) struct DiskFile {
+pub(crate) struct DiskFile {
     file: File,
     path: PathBuf,
     writable: bool,
@@ -38,7 +38,7 @@ struct FlushLane {
 }
 
 impl DiskFile {
-    pub(in crate::image) fn open(
+    pub(crate) fn open(
         path: &Path,
         create: bool,
         writable: bool,

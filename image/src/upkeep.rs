@@ -2,9 +2,9 @@
 
 use parking_lot::MutexGuard;
 
-use super::Shared;
-use super::pool::{Caching, Pace, Pool, Slot};
-use super::storage::MAX_LOAD_BYTES;
+use crate::Shared;
+use crate::pool::{Caching, Pace, Pool, Slot};
+use crate::storage::MAX_LOAD_BYTES;
 
 const TICK_NS: u64 = 2_000_000_000;
 /// A slot that stays free this long loses its disk space.
@@ -14,7 +14,7 @@ const GROWTH_DIVISOR: u32 = 256;
 
 impl Shared {
     /// Runs until the image closes. Failures are left for the writers to meet and report.
-    pub(super) fn run_upkeep(&self) {
+    pub(crate) fn run_upkeep(&self) {
         let mut tick_ns = self.runtime.now_ns() + TICK_NS;
         loop {
             let closing = self.work.wait_until_deadline(&self.runtime, tick_ns, || {
@@ -33,7 +33,7 @@ impl Shared {
         }
     }
 
-    pub(super) fn call_upkeep(&self, mut pool: MutexGuard<'_, Pool>) {
+    pub(crate) fn call_upkeep(&self, mut pool: MutexGuard<'_, Pool>) {
         if !std::mem::replace(&mut pool.upkeep_wanted, true) {
             drop(pool);
             self.work.notify_all();
@@ -89,7 +89,7 @@ impl Shared {
     }
 
     /// Has the host cache a slot in the way that suits the pace.
-    pub(super) fn prepare(&self, slot: &mut Slot, pace: Pace) {
+    pub(crate) fn prepare(&self, slot: &mut Slot, pace: Pace) {
         let storage = &self.storage;
         match pace {
             Pace::Quiet => {

@@ -5,13 +5,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering};
 
-use super::file::mapping::Mapping;
-use super::format::{Label, PAGE_BYTES, REGION_BYTES, Tenancy};
-use super::owners::unknown;
-use super::pool::{Caching, Pace, Progress, Residue, Slot, Taken};
-use super::storage::{Access, MAX_LOAD_BYTES};
-use super::{ImageError, OwnerId, Shared};
-use crate::prefetch::prefetch_bytes;
+use flashblox_runtime::prefetch_bytes;
+
+use crate::file::mapping::Mapping;
+use crate::format::{Label, PAGE_BYTES, REGION_BYTES, Tenancy};
+use crate::owners::unknown;
+use crate::pool::{Caching, Pace, Progress, Residue, Slot, Taken};
+use crate::storage::{Access, MAX_LOAD_BYTES};
+use crate::{ImageError, OwnerId, Shared};
 
 const OPEN: u8 = 0;
 const APPENDING: u8 = 1;
@@ -27,7 +28,7 @@ const SMALL_SYNCS_BEFORE_SPLIT: u32 = 3;
 /// An append warms the processor's cache this far ahead, for the appends that follow.
 const WARMED_AHEAD_BYTES: u64 = 1536;
 
-/// The content of one slot of an [`Image`](super::Image): appended to, read anywhere, freed whole.
+/// The content of one slot of an [`Image`](crate::Image): appended to, read anywhere, freed whole.
 ///
 /// Dropping an extent leaves it in the image.
 // A read touches only the first fields, and in this order they share a cache line or two.
@@ -143,7 +144,7 @@ impl Extent {
     }
 
     /// An extent that an open found, and made durable.
-    pub(super) fn found(shared: &Arc<Shared>, slot: Slot, tenancy: Tenancy) -> Self {
+    pub(crate) fn found(shared: &Arc<Shared>, slot: Slot, tenancy: Tenancy) -> Self {
         let extent = Self::new(shared, slot, tenancy);
         extent.status.store(SEALED, Ordering::Relaxed);
         extent.written_bytes.store(tenancy.length.into(), Ordering::Relaxed);
@@ -167,7 +168,7 @@ impl Extent {
         }
     }
 
-    pub(super) fn alloc(
+    pub(crate) fn alloc(
         shared: &Arc<Shared>,
         owner: OwnerId,
         tag: u64,
@@ -199,7 +200,7 @@ impl Extent {
     }
 
     /// What a sync has to flush: the label, and the data up to the length that is also returned.
-    pub(super) fn unsynced(
+    pub(crate) fn unsynced(
         &self,
         image: &Shared,
     ) -> Result<(u64, impl Iterator<Item = Range<u64>> + use<>), ImageError> {
@@ -216,7 +217,7 @@ impl Extent {
 
     /// Before it writes a page back, the host takes away the right to write it, and interrupts
     /// every other core to say so. Mapping the pages anew, read-only, costs one interrupt for all.
-    pub(super) fn protect_unsynced(&self, written_bytes: u64) {
+    pub(crate) fn protect_unsynced(&self, written_bytes: u64) {
         let first = self.progress.synced_bytes.load(Ordering::Acquire) / PAGE_BYTES * PAGE_BYTES;
         let end = written_bytes / PAGE_BYTES * PAGE_BYTES;
         if let Some(mapping) = self.mapping.as_ref().filter(|_| end >= first + SMALL_SYNC_BYTES) {
@@ -227,7 +228,7 @@ impl Extent {
     }
 
     /// Records a sync up to `bytes`, and returns whether it added only a little.
-    pub(super) fn note_durable(&self, bytes: u64) -> bool {
+    pub(crate) fn note_durable(&self, bytes: u64) -> bool {
         self.label_is_durable.store(true, Ordering::Release);
         let added =
             bytes.saturating_sub(self.progress.synced_bytes.fetch_max(bytes, Ordering::AcqRel));
@@ -236,7 +237,7 @@ impl Extent {
 
     /// The host writes a cached piece whole, so each small sync of a large piece would write all
     /// of it again. Has the slot cached in pages if such syncs keep coming.
-    pub(super) fn adapt_to_small_sync(&self) -> Result<(), ImageError> {
+    pub(crate) fn adapt_to_small_sync(&self) -> Result<(), ImageError> {
         let storage = &self.shared.storage;
         if self.small_syncs.fetch_add(1, Ordering::Relaxed) == SMALL_SYNCS_BEFORE_SPLIT
             && self.slot.caching != Caching::Pages

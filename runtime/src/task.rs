@@ -8,9 +8,9 @@ use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 
-use super::{Signal, executor};
+use crate::{Signal, executor};
 
-/// A task started by [`Runtime::spawn`](super::Runtime::spawn). Dropping this detaches it.
+/// A task started by [`Runtime::spawn`](crate::Runtime::spawn). Dropping this detaches it.
 #[derive(Debug)]
 pub struct Task<T>(Kind<T>);
 
@@ -38,7 +38,7 @@ impl<T> Drop for Reporter<T> {
 }
 
 impl<T: Send + 'static> Task<T> {
-    pub(super) fn thread(
+    pub(crate) fn thread(
         name: &str,
         body: impl FnOnce() -> T + Send + 'static,
     ) -> io::Result<Self> {
@@ -47,7 +47,7 @@ impl<T: Send + 'static> Task<T> {
         Ok(Task(Kind::Thread(builder.spawn(body)?)))
     }
 
-    pub(super) fn coroutine(
+    pub(crate) fn coroutine(
         clock: &Arc<AtomicU64>,
         name: &str,
         body: impl FnOnce() -> T + 'static,

@@ -3,20 +3,20 @@
 use std::io;
 use std::ops::Range;
 
-use super::format::{Label, RECORD_BYTES, new_record};
-use super::pool::{Caching, Residue, Slot};
-use super::{ImageError, Shared};
+use crate::format::{Label, RECORD_BYTES, new_record};
+use crate::pool::{Caching, Residue, Slot};
+use crate::{ImageError, Shared};
 
 /// Space changes hands in steps of at most this, so that nobody waits long behind one.
 const MAX_STEP_BYTES: u64 = 32 << 20;
 
 impl Shared {
-    pub(super) fn max_step_slots(&self) -> u64 {
+    pub(crate) fn max_step_slots(&self) -> u64 {
         (MAX_STEP_BYTES / self.storage.layout.slot_bytes()).max(1)
     }
 
     /// Fills holes and then grows the file, until `needed` free slots have disk space.
-    pub(super) fn make_available(&self, needed: u64) -> Result<(), ImageError> {
+    pub(crate) fn make_available(&self, needed: u64) -> Result<(), ImageError> {
         let mut step = self.max_step_slots();
         loop {
             let _resizing = self.resizing.lock();
@@ -92,20 +92,20 @@ impl Shared {
         Ok(())
     }
 
-    pub(super) fn too_many_slots(&self) -> ImageError {
+    pub(crate) fn too_many_slots(&self) -> ImageError {
         let reason = format!("an image holds at most {} slots", u32::MAX);
         self.storage.failed("grow")(io::Error::new(io::ErrorKind::FileTooLarge, reason))
     }
 
     /// Returns a slot to the pool.
-    pub(super) fn give_back(&self, slot: Slot) {
+    pub(crate) fn give_back(&self, slot: Slot) {
         let free_since_ns = self.runtime.now_ns();
         self.pool.lock().put(Slot { free_since_ns, ..slot });
     }
 
     /// Punches holes in some of the unreserved slots that were free by `free_by_ns`, and returns
     /// whether there were any.
-    pub(super) fn release_some(&self, free_by_ns: u64) -> Result<bool, ImageError> {
+    pub(crate) fn release_some(&self, free_by_ns: u64) -> Result<bool, ImageError> {
         let storage = &self.storage;
         storage.check_writable()?;
         let _resizing = self.resizing.lock();
@@ -121,7 +121,7 @@ impl Shared {
         outcome.map(|()| !surplus.is_empty())
     }
 
-    pub(super) fn trim(&self) -> Result<(), ImageError> {
+    pub(crate) fn trim(&self) -> Result<(), ImageError> {
         self.storage.check_writable()?;
         let preparing = {
             let mut pool = self.pool.lock();

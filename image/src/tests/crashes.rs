@@ -1,12 +1,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use flashblox_runtime::Runtime;
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::{SLOT, content, options};
-use crate::Runtime;
-use crate::image::{Extent, FileOperation, Image, ImageError, SimulatedFile};
+use crate::{Extent, FileOperation, Image, ImageError, SimulatedFile};
 
 /// What a run was promised and what it may not see. Owner `n` writes only bytes whose top bit is
 /// `n`, and never zeros.

@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::format::Tenancy;
-use super::storage::Access;
+use crate::format::Tenancy;
+use crate::storage::Access;
 
 /// The most that is made ready ahead of a writer: about 15 ms of the fastest one.
 const MAX_LEAD_BYTES: u64 = 16 << 20;
@@ -20,7 +20,7 @@ const SEARCH_SLOTS: usize = 256;
 
 /// Whose bytes a slot may hold, in the cache or on the disk.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Residue {
+pub(crate) enum Residue {
     None,
     Of(u32),
     Unknown,
@@ -28,7 +28,7 @@ pub(super) enum Residue {
 
 /// How the host was last made to cache a slot.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Caching {
+pub(crate) enum Caching {
     Unknown,
     Pages,
     LargePieces,
@@ -36,7 +36,7 @@ pub(super) enum Caching {
 
 /// How slots are being filled.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Pace {
+pub(crate) enum Pace {
     Quiet,
     Bulk,
     Syncing,
@@ -44,17 +44,17 @@ pub(super) enum Pace {
 
 /// What is known of a slot, which travels with it while it is out of the pool.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Slot {
-    pub(super) index: u32,
-    pub(super) residue: Residue,
-    pub(super) caching: Caching,
-    pub(super) access: Access,
-    pub(super) has_space: bool,
-    pub(super) free_since_ns: u64,
+pub(crate) struct Slot {
+    pub(crate) index: u32,
+    pub(crate) residue: Residue,
+    pub(crate) caching: Caching,
+    pub(crate) access: Access,
+    pub(crate) has_space: bool,
+    pub(crate) free_since_ns: u64,
 }
 
 impl Slot {
-    pub(super) fn new(index: u32, residue: Residue, has_space: bool) -> Self {
+    pub(crate) fn new(index: u32, residue: Residue, has_space: bool) -> Self {
         Self {
             index,
             residue,
@@ -65,20 +65,20 @@ impl Slot {
         }
     }
 
-    pub(super) fn is_safe_for(&self, owner: u32) -> bool {
+    pub(crate) fn is_safe_for(&self, owner: u32) -> bool {
         self.residue == Residue::None || self.residue == Residue::Of(owner)
     }
 }
 
 /// How far an extent has got, where the image can see it.
 #[derive(Default)]
-pub(super) struct Progress {
-    pub(super) written_bytes: AtomicU64,
-    pub(super) synced_bytes: AtomicU64,
+pub(crate) struct Progress {
+    pub(crate) written_bytes: AtomicU64,
+    pub(crate) synced_bytes: AtomicU64,
 }
 
 /// The answer to a request for a slot.
-pub(super) enum Taken {
+pub(crate) enum Taken {
     Ready(Slot),
     Spare(Slot),
     /// Upkeep holds the only one.
@@ -88,41 +88,41 @@ pub(super) enum Taken {
 }
 
 #[derive(Default)]
-pub(super) struct Pool {
+pub(crate) struct Pool {
     /// How many slots the file has.
-    pub(super) slots: u32,
+    pub(crate) slots: u32,
     /// A copy of the root's count, for those who must not wait for its lock.
-    pub(super) durable_slots: u32,
+    pub(crate) durable_slots: u32,
     /// Free, and prepared for a writer.
-    pub(super) ready: BTreeMap<u32, Slot>,
+    pub(crate) ready: BTreeMap<u32, Slot>,
     /// Free, with disk space.
-    pub(super) spare: BTreeMap<u32, Slot>,
+    pub(crate) spare: BTreeMap<u32, Slot>,
     /// Free, without.
-    pub(super) holes: BTreeMap<u32, Slot>,
+    pub(crate) holes: BTreeMap<u32, Slot>,
     /// The spare slot that upkeep is preparing.
-    pub(super) preparing: Option<u32>,
+    pub(crate) preparing: Option<u32>,
     /// The extents made since opening.
-    pub(super) written: BTreeMap<u32, (Tenancy, Arc<Progress>)>,
+    pub(crate) written: BTreeMap<u32, (Tenancy, Arc<Progress>)>,
     /// For each owner, how many more allocations it was promised.
-    pub(super) reserved: BTreeMap<u32, u64>,
-    pub(super) generations: Range<u64>,
-    pub(super) demand: Demand,
-    pub(super) upkeep_wanted: bool,
-    pub(super) closing: bool,
+    pub(crate) reserved: BTreeMap<u32, u64>,
+    pub(crate) generations: Range<u64>,
+    pub(crate) demand: Demand,
+    pub(crate) upkeep_wanted: bool,
+    pub(crate) closing: bool,
 }
 
 /// What writers have lately asked for.
 #[derive(Default)]
-pub(super) struct Demand {
-    pub(super) small_syncs: u32,
-    pub(super) last_owner: u32,
-    pub(super) last_alloc_ns: u64,
+pub(crate) struct Demand {
+    pub(crate) small_syncs: u32,
+    pub(crate) last_owner: u32,
+    pub(crate) last_alloc_ns: u64,
     burst_slots: u64,
     syncing: bool,
 }
 
 impl Demand {
-    pub(super) fn note_alloc(&mut self, owner: u32, now_ns: u64) {
+    pub(crate) fn note_alloc(&mut self, owner: u32, now_ns: u64) {
         let in_burst = now_ns.saturating_sub(self.last_alloc_ns) < BURST_GAP_NS;
         self.syncing = std::mem::take(&mut self.small_syncs) >= SYNC_HEAVY;
         self.burst_slots = if in_burst && !self.syncing { self.burst_slots + 1 } else { 0 };
@@ -130,7 +130,7 @@ impl Demand {
     }
 
     /// The pace, and how many slots to keep ready for it.
-    pub(super) fn lead(&self, slot_bytes: u64) -> (Pace, u64) {
+    pub(crate) fn lead(&self, slot_bytes: u64) -> (Pace, u64) {
         let wanted = self.burst_slots / BURST_SLOTS_PER_READY_SLOT + u64::from(self.syncing);
         match wanted.min(MAX_LEAD_BYTES / slot_bytes) {
             0 => (Pace::Quiet, 0),
@@ -139,28 +139,28 @@ impl Demand {
         }
     }
 
-    pub(super) fn rest(&mut self) {
+    pub(crate) fn rest(&mut self) {
         (self.burst_slots, self.syncing) = (0, false);
     }
 }
 
 impl Pool {
     /// Free slots that have disk space.
-    pub(super) fn available(&self) -> u64 {
+    pub(crate) fn available(&self) -> u64 {
         (self.ready.len() + self.spare.len()) as u64 + u64::from(self.preparing.is_some())
     }
 
-    pub(super) fn total_reserved(&self) -> u64 {
+    pub(crate) fn total_reserved(&self) -> u64 {
         self.reserved.values().sum()
     }
 
-    pub(super) fn put(&mut self, slot: Slot) {
+    pub(crate) fn put(&mut self, slot: Slot) {
         let set = if slot.has_space { &mut self.spare } else { &mut self.holes };
         set.insert(slot.index, slot);
     }
 
     /// Takes a slot for `owner`, leaving enough for what others have reserved.
-    pub(super) fn take(&mut self, owner: u32) -> Taken {
+    pub(crate) fn take(&mut self, owner: u32) -> Taken {
         let promised = self.reserved.get(&owner).is_some_and(|&slots| slots > 0);
         let needed = if promised { 1 } else { self.total_reserved() + 1 };
         if self.available() < needed {
@@ -178,12 +178,12 @@ impl Pool {
     }
 
     /// The lowest spare slot that needs no zeroing, or else the lowest.
-    pub(super) fn take_spare(&mut self, owner: u32) -> Option<Slot> {
+    pub(crate) fn take_spare(&mut self, owner: u32) -> Option<Slot> {
         take_safe(&mut self.spare, owner).or_else(|| Some(self.spare.pop_first()?.1))
     }
 
     /// Whether any of these slots has cached bytes that nobody has yet asked to be written.
-    pub(super) fn has_dirty_slot(&self, slots: Range<u32>) -> bool {
+    pub(crate) fn has_dirty_slot(&self, slots: Range<u32>) -> bool {
         let is_dirty = |progress: &Progress| {
             progress.written_bytes.load(Relaxed) > progress.synced_bytes.load(Relaxed)
         };
@@ -192,12 +192,12 @@ impl Pool {
             || self.written.range(slots).any(|(_, (_, progress))| is_dirty(progress))
     }
 
-    pub(super) fn ready_for(&self, owner: u32) -> u64 {
+    pub(crate) fn ready_for(&self, owner: u32) -> u64 {
         self.ready.values().filter(|slot| slot.is_safe_for(owner)).count() as u64
     }
 
     /// Takes the lowest run of adjacent holes, up to `most` of them.
-    pub(super) fn take_holes(&mut self, most: u64) -> Vec<Slot> {
+    pub(crate) fn take_holes(&mut self, most: u64) -> Vec<Slot> {
         let mut run = Vec::from_iter(self.holes.pop_first().map(|(_, slot)| slot));
         while let Some(last) = run.last().filter(|_| (run.len() as u64) < most)
             && let Some(next) = self.holes.remove(&(last.index + 1))
@@ -208,7 +208,7 @@ impl Pool {
     }
 
     /// Takes the highest unreserved spare slots that were free by `free_by_ns`, lowest first.
-    pub(super) fn take_surplus(&mut self, free_by_ns: u64, most: u64) -> Vec<Slot> {
+    pub(crate) fn take_surplus(&mut self, free_by_ns: u64, most: u64) -> Vec<Slot> {
         let surplus = self.available().saturating_sub(self.total_reserved()).min(most);
         let old = self.spare.values().rev().filter(|slot| slot.free_since_ns <= free_by_ns);
         let mut taken: Vec<Slot> = old.take(surplus as usize).copied().collect();

@@ -6,27 +6,27 @@ use std::sync::OnceLock;
 
 use parking_lot::RwLock;
 
-use super::ImageError;
-use super::file::HostFile;
-use super::file::mapping::Mapping;
-use super::format::{
+use crate::ImageError;
+use crate::file::HostFile;
+use crate::file::mapping::Mapping;
+use crate::format::{
     COMMIT_BYTES, Cell, Label, Layout, PAGE_BYTES, REGION_BYTES, RecordUpdate, SYNC_FAILED_OFFSET,
 };
 
 /// A larger slot is left to the host's own read-ahead.
-pub(super) const MAX_LOAD_BYTES: u64 = 4 << 20;
+pub(crate) const MAX_LOAD_BYTES: u64 = 4 << 20;
 
 /// How a slot's bytes are reached.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Access {
+pub(crate) enum Access {
     Mapped,
     Plain,
 }
 
-pub(super) struct Storage {
-    pub(super) file: Box<dyn HostFile>,
-    pub(super) name: String,
-    pub(super) layout: Layout,
+pub(crate) struct Storage {
+    pub(crate) file: Box<dyn HostFile>,
+    pub(crate) name: String,
+    pub(crate) layout: Layout,
     /// One for each region of the layout; none if the file is not mapped.
     mappings: RwLock<Vec<Mapping>>,
     /// Why no change is accepted: the image is read-only, or a sync has failed.
@@ -35,7 +35,7 @@ pub(super) struct Storage {
 }
 
 impl Storage {
-    pub(super) fn new(
+    pub(crate) fn new(
         file: Box<dyn HostFile>,
         name: String,
         layout: Layout,
@@ -45,12 +45,12 @@ impl Storage {
         Self { file, name, layout, mappings: RwLock::default(), refusal, closed: OnceLock::new() }
     }
 
-    pub(super) fn failed(&self, action: &'static str) -> impl Fn(io::Error) -> ImageError {
+    pub(crate) fn failed(&self, action: &'static str) -> impl Fn(io::Error) -> ImageError {
         move |error| ImageError::from_io(&self.name, action, error)
     }
 
     #[inline]
-    pub(super) fn check_open(&self) -> Result<(), ImageError> {
+    pub(crate) fn check_open(&self) -> Result<(), ImageError> {
         match self.closed.get() {
             None => Ok(()),
             Some(()) => Err(ImageError::invalid("the image is closed")),
@@ -58,12 +58,12 @@ impl Storage {
     }
 
     #[inline]
-    pub(super) fn check_writable(&self) -> Result<(), ImageError> {
+    pub(crate) fn check_writable(&self) -> Result<(), ImageError> {
         self.refusal.get().map_or_else(|| self.check_open(), |refusal| Err(refusal.clone()))
     }
 
     /// Maps every region that holds a byte before `end`. Calls do not overlap.
-    pub(super) fn map_up_to(&self, end: u64) -> Result<(), ImageError> {
+    pub(crate) fn map_up_to(&self, end: u64) -> Result<(), ImageError> {
         let mapped = self.mappings.read().len();
         for index in mapped..=self.layout.region_at(end - 1) {
             let mapping = self.file.map(self.layout.region(index)).map_err(self.failed("map"))?;
@@ -72,12 +72,12 @@ impl Storage {
         Ok(())
     }
 
-    pub(super) fn mapping_at(&self, offset: u64) -> Option<Mapping> {
+    pub(crate) fn mapping_at(&self, offset: u64) -> Option<Mapping> {
         self.mappings.read().get(self.layout.region_at(offset)).cloned()
     }
 
     /// The caller is the record's only writer.
-    pub(super) fn write_record(&self, offset: u64, cell: &Cell) -> Result<(), ImageError> {
+    pub(crate) fn write_record(&self, offset: u64, cell: &Cell) -> Result<(), ImageError> {
         let mut old_commit = [0; COMMIT_BYTES];
         let mut write = || {
             // The trial turns what would be a signal into a plain write. See `try_mapped_writes`.
@@ -97,16 +97,16 @@ impl Storage {
         write().map_err(self.failed("write"))
     }
 
-    pub(super) fn write_label(&self, slot: u32, label: Label) -> Result<(), ImageError> {
+    pub(crate) fn write_label(&self, slot: u32, label: Label) -> Result<(), ImageError> {
         self.write_record(self.layout.label(slot).start, &label.encode())
     }
 
-    pub(super) fn flush(&self, range: Range<u64>) -> Result<(), ImageError> {
+    pub(crate) fn flush(&self, range: Range<u64>) -> Result<(), ImageError> {
         self.check_writable()?;
         self.file.flush(range).map_err(|error| self.remember_failed_sync(error))
     }
 
-    pub(super) fn flush_all(&self) -> Result<(), ImageError> {
+    pub(crate) fn flush_all(&self) -> Result<(), ImageError> {
         self.check_writable()?;
         self.file.flush_all().map_err(|error| self.remember_failed_sync(error))
     }
@@ -120,7 +120,7 @@ impl Storage {
     }
 
     /// Drops a slot's clean pages from the cache, and with them the size of piece they were in.
-    pub(super) fn evict(&self, slot: u32) {
+    pub(crate) fn evict(&self, slot: u32) {
         let range = self.layout.slot(slot);
         if let Some(mapping) = self.mapping_at(range.start) {
             mapping.unmap_pages(range.clone());
@@ -130,7 +130,7 @@ impl Storage {
 
     /// Caches a slot as large, writable pieces. That costs a fifth of what single pages do, and
     /// reads nothing from the disk. The zeros are overwritten before the host writes them back.
-    pub(super) fn prepare_for_bulk(&self, slot: u32) -> Access {
+    pub(crate) fn prepare_for_bulk(&self, slot: u32) -> Access {
         let range = self.layout.slot(slot);
         let Some(mapping) = self.mapping_at(range.start) else { return Access::Plain };
         // One fault maps a whole piece, but unprotecting one takes a fault for each page.
@@ -141,7 +141,7 @@ impl Storage {
 
     /// Caches a slot as single pages and writes them once, so that a later sync of a small append
     /// writes one page and none of the file system's own records.
-    pub(super) fn prepare_for_syncs(&self, slot: u32) -> Access {
+    pub(crate) fn prepare_for_syncs(&self, slot: u32) -> Access {
         let range = self.layout.slot(slot);
         self.evict(slot);
         let _ = self.file.write_zeros(range.clone(), PAGE_BYTES);
@@ -157,7 +157,7 @@ impl Storage {
     /// Read-ahead may have cached either end of a slot in one piece with a hole beside it. Writing
     /// through the map then needs disk space for the hole as well, and a full disk would raise
     /// `SIGBUS`. Trying it now takes that space, or shows that the slot must be written plainly.
-    pub(super) fn try_mapped_writes(&self, slot: u32) -> Access {
+    pub(crate) fn try_mapped_writes(&self, slot: u32) -> Access {
         let Range { start, end } = self.layout.slot(slot);
         let works = |mapping: Mapping| {
             mapping.populate(start..start + 1, true) && mapping.populate(end - 1..end, true)
@@ -166,7 +166,7 @@ impl Storage {
     }
 
     /// Ends all use of the file, though extents may keep it open and mapped.
-    pub(super) fn release(&self) {
+    pub(crate) fn release(&self) {
         let _ = self.closed.set(());
         let mappings = std::mem::take(&mut *self.mappings.write());
         if matches!(self.refusal.get(), Some(ImageError::Io { .. })) {

@@ -3,15 +3,15 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use super::format::{Label, PAGE_BYTES, RECORD_BYTES, REGION_BYTES, ROOT_OFFSET, Root, Tenancy};
-use super::pool::{Caching, Residue, Slot};
-use super::{Extent, ImageError, Shared};
+use crate::format::{Label, PAGE_BYTES, RECORD_BYTES, REGION_BYTES, ROOT_OFFSET, Root, Tenancy};
+use crate::pool::{Caching, Residue, Slot};
+use crate::{Extent, ImageError, Shared};
 
 /// Up to this many ranges are flushed one by one, so that a small sync writes nothing else.
 const MAX_SEPARATE_FLUSHES: usize = 4;
 
 impl Shared {
-    pub(super) fn sync(&self, extents: &[&Extent]) -> Result<(), ImageError> {
+    pub(crate) fn sync(&self, extents: &[&Extent]) -> Result<(), ImageError> {
         self.storage.check_writable()?;
         let mut ranges = Vec::new();
         let mut lengths = Vec::with_capacity(extents.len());
@@ -56,7 +56,7 @@ impl Shared {
     }
 
     /// Has the root count every slot, so that a missing label or a short file shows as damage.
-    pub(super) fn commit_growth(&self) -> Result<(), ImageError> {
+    pub(crate) fn commit_growth(&self) -> Result<(), ImageError> {
         let counts = || {
             let pool = self.pool.lock();
             pool.durable_slots..pool.slots
@@ -74,7 +74,7 @@ impl Shared {
     }
 
     /// Also makes the file's length durable, as every flush does.
-    pub(super) fn flush_labels(&self, mut slots: Range<u32>) -> Result<(), ImageError> {
+    pub(crate) fn flush_labels(&self, mut slots: Range<u32>) -> Result<(), ImageError> {
         while !slots.is_empty() {
             self.storage.flush(self.storage.layout.directory(slots.start))?;
             slots.start = self.storage.layout.group_end(slots.start);
@@ -82,7 +82,7 @@ impl Shared {
         Ok(())
     }
 
-    pub(super) fn commit_root(
+    pub(crate) fn commit_root(
         &self,
         root: &mut Root,
         change: impl FnOnce(&mut Root),
@@ -98,7 +98,7 @@ impl Shared {
 
     /// A generation is an epoch and a count. The epoch is durable before its first use, so no
     /// crash makes a generation repeat.
-    pub(super) fn next_generation(&self) -> Result<u64, ImageError> {
+    pub(crate) fn next_generation(&self) -> Result<u64, ImageError> {
         loop {
             if let Some(generation) = self.pool.lock().generations.next() {
                 return Ok(generation);
@@ -107,7 +107,7 @@ impl Shared {
         }
     }
 
-    pub(super) fn begin_epoch(&self) -> Result<(), ImageError> {
+    pub(crate) fn begin_epoch(&self) -> Result<(), ImageError> {
         let mut root = self.root.lock();
         let epoch = root.epoch.checked_add(1).ok_or_else(|| {
             ImageError::damaged(&self.storage.name, ROOT_OFFSET, "its epochs are used up")
@@ -120,7 +120,7 @@ impl Shared {
 
     /// Durably clears a slot that another owner has used: its bytes, which a crash would show to
     /// the new owner, and its label, through which the old owner would see the new bytes.
-    pub(super) fn make_safe_for(&self, slot: &mut Slot, owner: u32) -> Result<(), ImageError> {
+    pub(crate) fn make_safe_for(&self, slot: &mut Slot, owner: u32) -> Result<(), ImageError> {
         if slot.is_safe_for(owner) {
             return Ok(());
         }
@@ -135,7 +135,7 @@ impl Shared {
     }
 
     /// Gives back unused space, records the length of each new extent, and syncs.
-    pub(super) fn close(&self) -> Result<(), ImageError> {
+    pub(crate) fn close(&self) -> Result<(), ImageError> {
         self.storage.check_writable()?;
         let trimmed = self.trim();
         let written = std::mem::take(&mut self.pool.lock().written);

@@ -1,6 +1,37 @@
-//! Spawning, sleeping, waiting and reading the time, alike on all three clocks.
+//! Tasks, locks and timers that work alike on the wall clock and a simulated one.
+//!
+//! Code that spawns, sleeps and waits only through a [`Runtime`], a [`Lock`] and a [`Signal`] runs
+//! unchanged on every [`Clock`]: as threads in production, and as coroutines in a simulation, where
+//! sleeping takes no real time and every run is the same.
+//!
+//! ```
+//! use flashblox_runtime::{Lock, Runtime};
+//! use std::{io, sync::Arc, time::Duration};
+//!
+//! /// Two tasks each hold a lock for a millisecond. Gives the time when both are done.
+//! fn take_turns(runtime: Runtime) -> io::Result<u64> {
+//!     let lock = Arc::new(Lock::new(()));
+//!     let clock = runtime.clone();
+//!     let turn = move || {
+//!         let _held = lock.lock();
+//!         clock.sleep(Duration::from_millis(1));
+//!     };
+//!     let other = runtime.spawn("other", turn.clone())?;
+//!     turn();
+//!     other.join();
+//!     Ok(runtime.now_ns())
+//! }
+//!
+//! assert!(take_turns(Runtime::native())? >= 2_000_000);
+//! assert_eq!(Runtime::simulate(take_turns)??, 2_000_000);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! The tasks of a simulation share one thread. A task that waits while it holds any other kind of
+//! lock blocks that thread for good as soon as a second task wants the lock.
 
 mod executor;
+mod prefetch;
 mod signal;
 mod task;
 #[cfg(test)]
@@ -13,6 +44,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 pub use executor::SimulationError;
+pub use prefetch::prefetch_bytes;
 pub use signal::{Lock, LockGuard, Signal};
 pub use task::Task;
 pub use waits::{WaitCause, Waits};
@@ -41,7 +73,7 @@ pub enum Clock {
 /// A clock, and a way to run tasks on it.
 ///
 /// ```
-/// use nand_model::Runtime;
+/// use flashblox_runtime::Runtime;
 /// use std::time::Duration;
 ///
 /// let elapsed_ns = Runtime::simulate(|runtime| {
@@ -49,7 +81,7 @@ pub enum Clock {
 ///     runtime.now_ns()
 /// })?;
 /// assert_eq!(elapsed_ns, 3_600_000_000_000);
-/// # Ok::<(), nand_model::SimulationError>(())
+/// # Ok::<(), flashblox_runtime::SimulationError>(())
 /// ```
 #[derive(Clone, Debug)]
 pub struct Runtime(Time);

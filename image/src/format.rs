@@ -2,45 +2,45 @@
 
 use std::ops::Range;
 
-pub(super) const MAGIC: [u8; 8] = *b"FLASHBLX";
-pub(super) const VERSION: u32 = 1;
+pub(crate) const MAGIC: [u8; 8] = *b"FLASHBLX";
+pub(crate) const VERSION: u32 = 1;
 
 /// The header and each directory take this much, and the host caches bulk data in pieces of this
 /// size, so that no piece straddles two slots.
-pub(super) const REGION_BYTES: u64 = 128 << 10;
-pub(super) const PAGE_BYTES: u64 = 4096;
-pub(super) const SLOT_BYTES_ALLOWED: std::ops::RangeInclusive<u64> = PAGE_BYTES..=1 << 30;
+pub(crate) const REGION_BYTES: u64 = 128 << 10;
+pub(crate) const PAGE_BYTES: u64 = 4096;
+pub(crate) const SLOT_BYTES_ALLOWED: std::ops::RangeInclusive<u64> = PAGE_BYTES..=1 << 30;
 
-pub(super) const ROOT_OFFSET: u64 = 64;
+pub(crate) const ROOT_OFFSET: u64 = 64;
 /// The identity and the root: the first write to a new file.
-pub(super) const FIRST_WRITE_BYTES: usize = 128;
+pub(crate) const FIRST_WRITE_BYTES: usize = 128;
 /// Eight bytes that are not zero if a sync has failed. They speak of the page cache, not the disk.
-pub(super) const SYNC_FAILED_OFFSET: u64 = 128;
+pub(crate) const SYNC_FAILED_OFFSET: u64 = 128;
 
 const OWNER_ENTRY_BYTES: u64 = 512;
-pub(super) const MAX_OWNERS: usize = (REGION_BYTES / OWNER_ENTRY_BYTES) as usize - 1;
-pub(super) const MAX_DESCRIPTION_BYTES: usize = OWNER_ENTRY_BYTES as usize - RECORD_BYTES;
+pub(crate) const MAX_OWNERS: usize = (REGION_BYTES / OWNER_ENTRY_BYTES) as usize - 1;
+pub(crate) const MAX_DESCRIPTION_BYTES: usize = OWNER_ENTRY_BYTES as usize - RECORD_BYTES;
 
-pub(super) const RECORD_BYTES: usize = 64;
-pub(super) const COMMIT_BYTES: usize = 8;
+pub(crate) const RECORD_BYTES: usize = 64;
+pub(crate) const COMMIT_BYTES: usize = 8;
 const CELL_BYTES: usize = 28;
 const MAX_GROUP_BYTES: u64 = 4 << 30;
 
-pub(super) type Cell = [u8; CELL_BYTES];
+pub(crate) type Cell = [u8; CELL_BYTES];
 
-pub(super) fn owner_offset(entry: usize) -> u64 {
+pub(crate) fn owner_offset(entry: usize) -> u64 {
     (entry as u64 + 1) * OWNER_ENTRY_BYTES
 }
 
 /// After the header come groups, each a directory of labels followed by the slots they describe.
 #[derive(Clone, Copy)]
-pub(super) struct Layout {
+pub(crate) struct Layout {
     slot_bytes: u64,
     group_slots: u32,
 }
 
 impl Layout {
-    pub(super) fn new(slot_bytes: u64) -> Option<Self> {
+    pub(crate) fn new(slot_bytes: u64) -> Option<Self> {
         if !SLOT_BYTES_ALLOWED.contains(&slot_bytes) || !slot_bytes.is_multiple_of(PAGE_BYTES) {
             return None;
         }
@@ -48,7 +48,7 @@ impl Layout {
         Some(Self { slot_bytes, group_slots: group_slots as u32 })
     }
 
-    pub(super) fn slot_bytes(self) -> u64 {
+    pub(crate) fn slot_bytes(self) -> u64 {
         self.slot_bytes
     }
 
@@ -57,42 +57,42 @@ impl Layout {
     }
 
     /// Region 0 is the header, and region `n + 1` is group `n`.
-    pub(super) fn region_at(self, offset: u64) -> usize {
+    pub(crate) fn region_at(self, offset: u64) -> usize {
         offset.checked_sub(REGION_BYTES).map_or(0, |past| (past / self.group_bytes()) as usize + 1)
     }
 
-    pub(super) fn region(self, index: usize) -> Range<u64> {
+    pub(crate) fn region(self, index: usize) -> Range<u64> {
         let end = REGION_BYTES + index as u64 * self.group_bytes();
         end.saturating_sub(self.group_bytes())..end
     }
 
-    pub(super) fn directory(self, slot: u32) -> Range<u64> {
+    pub(crate) fn directory(self, slot: u32) -> Range<u64> {
         let start = REGION_BYTES + u64::from(slot / self.group_slots) * self.group_bytes();
         start..start + REGION_BYTES
     }
 
     /// The first slot of the group after that of `slot`.
-    pub(super) fn group_end(self, slot: u32) -> u32 {
+    pub(crate) fn group_end(self, slot: u32) -> u32 {
         (slot - slot % self.group_slots).saturating_add(self.group_slots)
     }
 
-    pub(super) fn label(self, slot: u32) -> Range<u64> {
+    pub(crate) fn label(self, slot: u32) -> Range<u64> {
         let within = u64::from(slot % self.group_slots) * RECORD_BYTES as u64;
         let start = self.directory(slot).start + within;
         start..start + RECORD_BYTES as u64
     }
 
-    pub(super) fn slot(self, slot: u32) -> Range<u64> {
+    pub(crate) fn slot(self, slot: u32) -> Range<u64> {
         let start = self.directory(slot).end + u64::from(slot % self.group_slots) * self.slot_bytes;
         start..start + self.slot_bytes
     }
 
-    pub(super) fn file_bytes(self, slots: u32) -> u64 {
+    pub(crate) fn file_bytes(self, slots: u32) -> u64 {
         slots.checked_sub(1).map_or(REGION_BYTES, |last| self.slot(last).end)
     }
 
     /// How many whole slots a file of this length has room for.
-    pub(super) fn slots_within(self, file_bytes: u64) -> u32 {
+    pub(crate) fn slots_within(self, file_bytes: u64) -> u32 {
         let past_header = file_bytes.saturating_sub(REGION_BYTES);
         let in_last = (past_header % self.group_bytes()).saturating_sub(REGION_BYTES);
         let slots = past_header / self.group_bytes() * u64::from(self.group_slots)
@@ -102,7 +102,7 @@ impl Layout {
 }
 
 /// The first bytes of the file, which never change.
-pub(super) enum Identity {
+pub(crate) enum Identity {
     Foreign,
     Newer(u32),
     Damaged,
@@ -110,7 +110,7 @@ pub(super) enum Identity {
 }
 
 impl Identity {
-    pub(super) fn encode(layout: Layout) -> [u8; ROOT_OFFSET as usize] {
+    pub(crate) fn encode(layout: Layout) -> [u8; ROOT_OFFSET as usize] {
         let mut bytes = [0; ROOT_OFFSET as usize];
         bytes[..8].copy_from_slice(&MAGIC);
         bytes[8..12].copy_from_slice(&VERSION.to_le_bytes());
@@ -120,7 +120,7 @@ impl Identity {
         bytes
     }
 
-    pub(super) fn decode(bytes: &[u8; FIRST_WRITE_BYTES]) -> Self {
+    pub(crate) fn decode(bytes: &[u8; FIRST_WRITE_BYTES]) -> Self {
         match u32_at(bytes, 8) {
             _ if bytes[..8] != MAGIC => Self::Foreign,
             version if version > VERSION => Self::Newer(version),
@@ -135,13 +135,13 @@ impl Identity {
 ///
 /// The idle cell is written first and the commit word after it, in one store. A kill or a
 /// write-back at any moment therefore leaves a valid record, and an invalid one is damage.
-pub(super) struct RecordUpdate {
-    pub(super) cell_offset: u64,
-    pub(super) commit: [u8; COMMIT_BYTES],
+pub(crate) struct RecordUpdate {
+    pub(crate) cell_offset: u64,
+    pub(crate) commit: [u8; COMMIT_BYTES],
 }
 
 impl RecordUpdate {
-    pub(super) fn new(offset: u64, old_commit: [u8; COMMIT_BYTES], cell: &Cell) -> Self {
+    pub(crate) fn new(offset: u64, old_commit: [u8; COMMIT_BYTES], cell: &Cell) -> Self {
         let selector: u32 = if u32_at(&old_commit, 4) == 1 { 2 } else { 1 };
         let mut commit = [0; COMMIT_BYTES];
         commit[..4].copy_from_slice(&record_checksum(offset, selector, cell).to_le_bytes());
@@ -151,7 +151,7 @@ impl RecordUpdate {
 }
 
 /// A whole record, for a place that holds none yet.
-pub(super) fn new_record(offset: u64, cell: &Cell) -> [u8; RECORD_BYTES] {
+pub(crate) fn new_record(offset: u64, cell: &Cell) -> [u8; RECORD_BYTES] {
     let mut bytes = [0; RECORD_BYTES];
     bytes[..COMMIT_BYTES].copy_from_slice(&RecordUpdate::new(offset, [0; 8], cell).commit);
     bytes[cell_start(1)..cell_start(2)].copy_from_slice(cell);
@@ -159,7 +159,7 @@ pub(super) fn new_record(offset: u64, cell: &Cell) -> [u8; RECORD_BYTES] {
 }
 
 /// The current cell of the record that starts `bytes` and lies at `offset` in the file.
-pub(super) fn read_record(offset: u64, bytes: &[u8]) -> Option<&Cell> {
+pub(crate) fn read_record(offset: u64, bytes: &[u8]) -> Option<&Cell> {
     let record: &[u8; RECORD_BYTES] = bytes.first_chunk()?;
     let selector = Some(u32_at(record, 4)).filter(|selector| matches!(selector, 1 | 2))?;
     let cell = record[cell_start(selector)..].first_chunk()?;
@@ -180,41 +180,41 @@ fn record_checksum(offset: u64, selector: u32, cell: &Cell) -> u32 {
 
 /// What changes in the header.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Root {
+pub(crate) struct Root {
     /// The upper half of new generations. Zero until the file is fully made.
-    pub(super) epoch: u32,
+    pub(crate) epoch: u32,
     /// This many slots have a durable label and lie within the file's durable length.
-    pub(super) slots: u32,
+    pub(crate) slots: u32,
     /// Owners are numbered from 1, and no number is used twice.
-    pub(super) last_owner: u32,
+    pub(crate) last_owner: u32,
 }
 
 impl Root {
-    pub(super) fn encode(self) -> Cell {
+    pub(crate) fn encode(self) -> Cell {
         cell_of(&[self.epoch, self.slots, self.last_owner])
     }
 
-    pub(super) fn decode(cell: &Cell) -> Self {
+    pub(crate) fn decode(cell: &Cell) -> Self {
         Self { epoch: u32_at(cell, 0), slots: u32_at(cell, 4), last_owner: u32_at(cell, 8) }
     }
 }
 
 /// The head of an entry in the owner table. The description follows the record.
 #[derive(Clone, Copy, Default)]
-pub(super) struct OwnerRecord {
+pub(crate) struct OwnerRecord {
     /// Zero if the entry is unused.
-    pub(super) id: u32,
-    pub(super) reserved_slots: u32,
-    pub(super) description_bytes: u32,
-    pub(super) description_checksum: u32,
+    pub(crate) id: u32,
+    pub(crate) reserved_slots: u32,
+    pub(crate) description_bytes: u32,
+    pub(crate) description_checksum: u32,
 }
 
 impl OwnerRecord {
-    pub(super) fn encode(self) -> Cell {
+    pub(crate) fn encode(self) -> Cell {
         cell_of(&[self.id, self.reserved_slots, self.description_bytes, self.description_checksum])
     }
 
-    pub(super) fn decode(cell: &Cell) -> Self {
+    pub(crate) fn decode(cell: &Cell) -> Self {
         Self {
             id: u32_at(cell, 0),
             reserved_slots: u32_at(cell, 4),
@@ -226,7 +226,7 @@ impl OwnerRecord {
 
 /// What a slot holds.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Label {
+pub(crate) enum Label {
     /// Free, and without disk space.
     Hole,
     /// Free, with disk space.
@@ -235,16 +235,16 @@ pub(super) enum Label {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Tenancy {
-    pub(super) owner: u32,
+pub(crate) struct Tenancy {
+    pub(crate) owner: u32,
     /// The whole slot, until a clean close records how much was written.
-    pub(super) length: u32,
-    pub(super) tag: u64,
-    pub(super) generation: u64,
+    pub(crate) length: u32,
+    pub(crate) tag: u64,
+    pub(crate) generation: u64,
 }
 
 impl Label {
-    pub(super) fn encode(self) -> Cell {
+    pub(crate) fn encode(self) -> Cell {
         match self {
             Self::Hole => cell_of(&[1]),
             Self::Spare => cell_of(&[2]),
@@ -257,7 +257,7 @@ impl Label {
         }
     }
 
-    pub(super) fn decode(cell: &Cell) -> Option<Self> {
+    pub(crate) fn decode(cell: &Cell) -> Option<Self> {
         let u64_at = |at| u64::from(u32_at(cell, at)) | u64::from(u32_at(cell, at + 4)) << 32;
         match u32_at(cell, 0) {
             1 => Some(Self::Hole),

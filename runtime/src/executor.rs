@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 
-use super::waits::{self, Waits};
+use crate::waits::{self, Waits};
 
 const TASK_STACK_BYTES: usize = 1 << 20;
 
@@ -34,11 +34,11 @@ pub enum SimulationError {
 }
 
 /// The payload that unwinds a task whose simulation has ended.
-pub(super) struct Cancelled;
+pub(crate) struct Cancelled;
 
 /// Names one wait of one task. It goes stale when that wait ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Waker {
+pub(crate) struct Waker {
     /// Unique on this thread, across simulations, and rising.
     wait_id: u64,
     task: usize,
@@ -126,7 +126,7 @@ impl Simulation {
     }
 }
 
-pub(super) fn run<T>(
+pub(crate) fn run<T>(
     now_ns: Arc<AtomicU64>,
     main: impl FnOnce() -> T,
 ) -> Result<T, SimulationError> {
@@ -201,7 +201,7 @@ fn resume(task: usize, mut coroutine: Coroutine<(), (), ()>, waits: Waits) {
     });
 }
 
-pub(super) fn spawn(
+pub(crate) fn spawn(
     clock: &Arc<AtomicU64>,
     name: &str,
     body: impl FnOnce() + 'static,
@@ -224,16 +224,16 @@ pub(super) fn spawn(
 }
 
 /// What will wake the running task from its next `park`. `None` outside a simulation.
-pub(super) fn current_waker() -> Option<Waker> {
+pub(crate) fn current_waker() -> Option<Waker> {
     with(|simulation| Waker { wait_id: NEXT_WAIT_ID.get(), task: simulation.running })
 }
 
-pub(super) fn wake(waker: Waker) {
+pub(crate) fn wake(waker: Waker) {
     with(|simulation| simulation.wake(waker));
 }
 
 /// Suspends the running task until it is woken, or `timeout_ns` has passed.
-pub(super) fn park(timeout_ns: Option<u64>) {
+pub(crate) fn park(timeout_ns: Option<u64>) {
     let wait_id = NEXT_WAIT_ID.replace(NEXT_WAIT_ID.get() + 1);
     unwind_if_ended();
     let parked = with(|simulation| {
@@ -292,11 +292,11 @@ fn unwind() {
     }
 }
 
-pub(super) fn yield_now() {
+pub(crate) fn yield_now() {
     park(Some(0));
 }
 
-pub(super) fn sleep_until(clock: &AtomicU64, deadline_ns: u64) {
+pub(crate) fn sleep_until(clock: &AtomicU64, deadline_ns: u64) {
     let left_ns = deadline_ns.saturating_sub(clock.load(Relaxed));
     if left_ns == 0 {
         return;

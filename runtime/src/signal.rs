@@ -7,13 +7,13 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::Runtime;
-use super::executor::{self, Waker};
+use crate::Runtime;
+use crate::executor::{self, Waker};
 
 /// Wakes tasks that wait for some state to change. Change the state, then notify.
 ///
 /// ```
-/// use nand_model::{Runtime, Signal};
+/// use flashblox_runtime::{Runtime, Signal};
 /// use std::sync::{Arc, OnceLock};
 ///
 /// let shared = Arc::new((OnceLock::new(), Signal::new()));

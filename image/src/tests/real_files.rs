@@ -2,13 +2,13 @@ use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
+use flashblox_runtime::Runtime;
 use proptest::prelude::*;
 use tempfile::TempDir;
 
 use super::{SLOT, content, options};
-use crate::Runtime;
-use crate::image::format::{Layout, REGION_BYTES, SYNC_FAILED_OFFSET};
-use crate::image::{Extent, Image, ImageError, ImageOptions};
+use crate::format::{Layout, REGION_BYTES, SYNC_FAILED_OFFSET};
+use crate::{Extent, Image, ImageError, ImageOptions};
 
 fn scratch() -> (TempDir, PathBuf) {
     let folder = tempfile::tempdir().unwrap();

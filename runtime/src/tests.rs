@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::*;
+use crate::*;
 
 fn us(count: u64) -> Duration {
     Duration::from_micros(count)
