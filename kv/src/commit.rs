@@ -9,7 +9,7 @@ use crate::codec::{self, Decoder, Scratch, Sink};
 use crate::error::{Error, Result};
 use crate::key::{KEYSPACE_BYTES, MAX_KEY_BYTES, Span};
 use crate::storage::{Extent, Stream};
-use crate::value::{Body, LARGE_VALUE_BYTES, MAX_VALUE_BYTES, Pointer, RANGE_REMOVED, Value};
+use crate::value::{Body, LARGE_VALUE_BYTES, MAX_VALUE_BYTES, Pointer, RANGE_TOMBSTONE, Value};
 
 /// The most keys and values in a batch or transaction: 1 GiB. Each write counts at least 32 bytes.
 pub const MAX_BATCH_BYTES: usize = 1 << 30;
@@ -95,7 +95,7 @@ impl<'a> Commit<'a> {
     #[inline]
     pub(crate) fn remove(&mut self, keyspace: u32, key: &[u8]) -> Result<()> {
         self.begin(keyspace, key, 0)?;
-        Value::REMOVED.encode(&mut self.operations);
+        Value::TOMBSTONE.encode(&mut self.operations);
         Ok(())
     }
 
@@ -103,7 +103,7 @@ impl<'a> Commit<'a> {
         if !span.is_empty() {
             self.count_operation(span.start.len() + span.end.len())?;
             self.operations.put_sized(&span.start);
-            self.operations.put_byte(RANGE_REMOVED);
+            self.operations.put_byte(RANGE_TOMBSTONE);
             self.operations.put_sized(&span.end);
         }
         Ok(())
@@ -157,7 +157,7 @@ impl<'a> Operations<'a> {
     #[inline]
     fn decode(&mut self) -> Option<Operation<'a>> {
         let key = self.decoder.sized()?;
-        if self.decoder.0.first() == Some(&RANGE_REMOVED) {
+        if self.decoder.0.first() == Some(&RANGE_TOMBSTONE) {
             self.decoder.byte();
             let end = self.decoder.sized().filter(|end| key < *end)?;
             return Some(Operation::RemoveSpan { start: key, end });

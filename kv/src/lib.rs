@@ -35,7 +35,7 @@ mod key;
 mod manifest;
 mod memtable;
 mod prefetch;
-mod removed_spans;
+mod range_tombstones;
 mod storage;
 mod table;
 #[cfg(test)]

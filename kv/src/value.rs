@@ -10,11 +10,11 @@ pub const MAX_VALUE_BYTES: usize = 256 << 20;
 pub(crate) const LARGE_VALUE_BYTES: usize = 256;
 
 const KIND_MASK: u8 = 0b11;
-const REMOVED: u8 = 0;
+const TOMBSTONE: u8 = 0;
 const INLINE: u8 = 1;
 const POINTER: u8 = 2;
 /// The kind that only the log has: see `commit`.
-pub(crate) const RANGE_REMOVED: u8 = 3;
+pub(crate) const RANGE_TOMBSTONE: u8 = 3;
 const EXPIRES: u8 = 1 << 2;
 const COMPRESSED: u8 = 1 << 3;
 const MOVED: u8 = 1 << 4;
@@ -29,7 +29,7 @@ pub(crate) struct Pointer {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Body<'a> {
-    Removed,
+    Tombstone,
     Inline(&'a [u8]),
     Pointer(Pointer),
 }
@@ -41,13 +41,13 @@ pub(crate) struct Value<'a> {
 }
 
 impl<'a> Value<'a> {
-    pub(crate) const REMOVED: Value<'static> = Value { body: Body::Removed, expires_ms: None };
+    pub(crate) const TOMBSTONE: Value<'static> = Value { body: Body::Tombstone, expires_ms: None };
 
     #[inline]
     pub(crate) fn encode(&self, out: &mut impl Sink) {
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
         let kind = match self.body {
-            Body::Removed => REMOVED,
+            Body::Tombstone => TOMBSTONE,
             Body::Inline(_) => INLINE,
             Body::Pointer(Pointer { extent, compressed, .. }) => {
                 POINTER | flag(compressed, COMPRESSED) | flag(extent.stream == Stream::MOVED, MOVED)
@@ -58,7 +58,7 @@ impl<'a> Value<'a> {
             out.put_varint(expires_ms);
         }
         match self.body {
-            Body::Removed => {}
+            Body::Tombstone => {}
             Body::Inline(bytes) => out.put_sized(bytes),
             Body::Pointer(pointer) => {
                 out.put_varint(pointer.extent.address);
@@ -73,7 +73,7 @@ impl<'a> Value<'a> {
         let flags = decoder.byte().filter(|flags| *flags < MOVED << 1)?;
         let expires_ms = if flags & EXPIRES == 0 { None } else { Some(decoder.varint()?) };
         let body = match flags & KIND_MASK {
-            REMOVED => Body::Removed,
+            TOMBSTONE => Body::Tombstone,
             INLINE => Body::Inline(decoder.sized()?),
             POINTER => {
                 let stream = if flags & MOVED == 0 { Stream::LOG } else { Stream::MOVED };
@@ -92,7 +92,8 @@ impl<'a> Value<'a> {
     /// Neither removed nor expired. The clock is read only for a value that expires.
     #[inline]
     pub(crate) fn is_live(&self, now_ms: impl FnOnce() -> u64) -> bool {
-        !matches!(self.body, Body::Removed) && self.expires_ms.is_none_or(|at_ms| at_ms > now_ms())
+        !matches!(self.body, Body::Tombstone)
+            && self.expires_ms.is_none_or(|at_ms| at_ms > now_ms())
     }
 
     #[inline]
@@ -107,7 +108,7 @@ impl<'a> Value<'a> {
     #[inline]
     pub(crate) fn stored_bytes(&self) -> u64 {
         match self.body {
-            Body::Removed => 0,
+            Body::Tombstone => 0,
             Body::Inline(bytes) => bytes.len() as u64,
             Body::Pointer(pointer) => pointer.extent.bytes,
         }

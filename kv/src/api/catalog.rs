@@ -11,7 +11,7 @@ use flashblox::Lock;
 
 use crate::codec::Decoder;
 use crate::commit::{Commit, Storing};
-use crate::engine::{Engine, Moment, Scan};
+use crate::engine::{Engine, ReadView, Scan};
 use crate::error::{Error, Result};
 use crate::key::{self, Direction, Span};
 
@@ -67,7 +67,7 @@ pub(super) struct Catalog {
 
 impl Catalog {
     pub(super) fn load(engine: &Engine) -> Result<Catalog> {
-        let listing = Listing::read(engine, engine.moment())?;
+        let listing = Listing::read(engine, engine.read_view())?;
         let compressed = listing.by_name.values().filter(|state| state.compresses());
         engine.compressed_keyspaces.lock().extend(compressed.map(|state| state.id));
         Ok(Catalog {
@@ -84,13 +84,17 @@ impl Catalog {
         self.listing.lock().by_name.get(name).cloned()
     }
 
-    /// The keyspaces at `moment`. Those dropped since are marked so.
-    pub(super) fn at(&self, engine: &Engine, moment: Moment) -> Result<Vec<Arc<KeyspaceState>>> {
+    /// The keyspaces at `read_view`. Those dropped since are marked so.
+    pub(super) fn at(
+        &self,
+        engine: &Engine,
+        read_view: ReadView,
+    ) -> Result<Vec<Arc<KeyspaceState>>> {
         let current = |then: Arc<KeyspaceState>| {
             then.dropped.store(true, Relaxed);
             self.find(&then.name).filter(|now| now.id == then.id).unwrap_or(then)
         };
-        Ok(Listing::read(engine, moment)?.by_name.into_values().map(current).collect())
+        Ok(Listing::read(engine, read_view)?.by_name.into_values().map(current).collect())
     }
 
     /// Finds or makes a keyspace, and sets its compression if one is given.
@@ -153,11 +157,11 @@ impl Catalog {
 }
 
 impl Listing {
-    fn read(engine: &Engine, moment: Moment) -> Result<Listing> {
+    fn read(engine: &Engine, read_view: ReadView) -> Result<Listing> {
         let by_name =
             [(DEFAULT_KEYSPACE.into(), KeyspaceState::new(DEFAULT_ID, DEFAULT_KEYSPACE, false))];
         let mut listing = Listing { by_name: by_name.into(), next_id: DEFAULT_ID + 1 };
-        let mut scan = Scan::new(moment, Span::of_prefix(CATALOG_ID, &[]), None);
+        let mut scan = Scan::new(read_view, Span::of_prefix(CATALOG_ID, &[]), None);
         while let Some(row) = scan.next(engine, Direction::Forward)? {
             let name = key::user_part(row.key);
             let added = listing.add(name, &row.value(engine)?);

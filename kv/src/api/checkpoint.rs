@@ -54,7 +54,7 @@ fn copy(engine: &Engine, path: &Path) -> Result<()> {
 /// Keyspaces keep their numbers, so the list of them is copied like any other keys.
 fn send(engine: &Engine, sender: SyncSender<Commit<'static>>, compressed: &[u32]) -> Result<()> {
     let (mut scan, mut commit) =
-        (Scan::new(engine.moment(), Span::everything(), None), Commit::default());
+        (Scan::new(engine.read_view(), Span::everything(), None), Commit::default());
     scan.caching = Caching::Bypass;
     while let Some(row) = scan.next(engine, Direction::Forward)? {
         let (key, expires_ms) = (row.key, row.expires_ms);

@@ -213,8 +213,10 @@ impl Keyspace {
     }
 
     fn scan(&self, span: Span) -> Iter {
-        let scan =
-            self.state.check_exists().map(|()| Scan::new(self.store.engine.moment(), span, None));
+        let scan = self
+            .state
+            .check_exists()
+            .map(|()| Scan::new(self.store.engine.read_view(), span, None));
         Iter::new(self.store.clone(), scan)
     }
 

@@ -12,6 +12,7 @@ mod snapshot;
 mod stats;
 mod store;
 mod transaction;
+mod writes;
 
 pub use batch::Batch;
 pub use builder::{Builder, DEFAULT_VIRTUAL_SSD};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::store::Store;
 use super::{Iter, KeyRange, Keyspace};
 use crate::bytes::Bytes;
-use crate::engine::{Moment, OwnWrites, Scan};
+use crate::engine::{OwnWrites, ReadView, Scan};
 use crate::error::Result;
 use crate::key::Span;
 
@@ -25,19 +25,19 @@ use crate::key::Span;
 /// ```
 #[derive(Clone)]
 pub struct Snapshot {
-    pub(super) moment: Moment,
+    pub(super) read_view: ReadView,
     pub(super) store: Arc<Store>,
 }
 
 impl Snapshot {
     pub(super) fn new(store: Arc<Store>) -> Snapshot {
-        Snapshot { moment: store.engine.moment(), store }
+        Snapshot { read_view: store.engine.read_view(), store }
     }
 
     /// The value that `key` had.
     pub fn get(&self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         keyspace.check_belongs_to(&self.store)?;
-        self.moment.reader(&self.store.engine).get(&keyspace.tree_key(key.as_ref())?)
+        self.read_view.reader(&self.store.engine).get(&keyspace.tree_key(key.as_ref())?)
     }
 
     /// The entries that were in `range`.
@@ -57,7 +57,7 @@ impl Snapshot {
 
     /// The keyspaces that existed, in order of name.
     pub fn keyspaces(&self) -> Result<Vec<Keyspace>> {
-        let states = self.store.catalog.at(&self.store.engine, self.moment.clone())?;
+        let states = self.store.catalog.at(&self.store.engine, self.read_view.clone())?;
         Ok(states.into_iter().map(|state| Keyspace { store: self.store.clone(), state }).collect())
     }
 
@@ -69,13 +69,13 @@ impl Snapshot {
     ) -> Iter {
         let scan = keyspace
             .check_belongs_to(&self.store)
-            .map(|()| Scan::new(self.moment.clone(), span, own_writes));
+            .map(|()| Scan::new(self.read_view.clone(), span, own_writes));
         Iter::new(self.store.clone(), scan)
     }
 }
 
 impl fmt::Debug for Snapshot {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_struct("Snapshot").field("sequence", &self.moment.sequence()).finish()
+        formatter.debug_struct("Snapshot").field("sequence", &self.read_view.sequence()).finish()
     }
 }

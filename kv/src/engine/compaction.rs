@@ -35,7 +35,7 @@ impl Engine {
             Target::NewLevel(index) => (None, version.levels[index..].to_vec()),
         };
         let now_ms = self.now_ms(version);
-        let outcome = match self.movable(job, level, deeper.is_empty()) {
+        let outcome = match self.trivial_move(job, level, deeper.is_empty()) {
             Some(outcome) => outcome,
             None => {
                 let stream = &mut streams[deeper.len().min(streams.len() - 1)];
@@ -74,7 +74,12 @@ impl Engine {
     }
 
     /// The job's first tables, if they overlap nothing and can change level as they are.
-    fn movable(&self, job: &Job, level: Option<&Arc<Run>>, is_bottom: bool) -> Option<Outcome> {
+    fn trivial_move(
+        &self,
+        job: &Job,
+        level: Option<&Arc<Run>>,
+        is_bottom: bool,
+    ) -> Option<Outcome> {
         let mut parts: Vec<&Part> = job.inputs.iter().flat_map(|run| &run.parts).collect();
         parts.sort_by(|a, b| a.smallest.cmp(&b.smallest));
         let is_movable = |index: &usize| {
@@ -107,7 +112,8 @@ impl Engine {
         let span = hull(&runs);
         let keeps_removals = deeper.iter().any(|level| !level.overlapping(&span).is_empty());
 
-        let mut merge = Merge::of_runs(&self.shelf, runs.iter(), &version.removed_spans, &span)?;
+        let mut merge =
+            Merge::of_runs(&self.tables, runs.iter(), &version.range_tombstones, &span)?;
         let mut output = RunWriter::new(self, stream, version.flushed.sequence);
         let stop = loop {
             let Some(entry) = merge.entry()? else { break span.end };
@@ -117,9 +123,9 @@ impl Engine {
             if entry.value.is_live(|| now_ms) {
                 output.add(&entry)?;
             } else if keeps_removals {
-                output.add(&Entry { value: Value::REMOVED, ..entry })?;
+                output.add(&Entry { value: Value::TOMBSTONE, ..entry })?;
             }
-            merge.advance(&self.shelf)?;
+            merge.advance(&self.tables)?;
         };
         let consumed = runs.iter().flat_map(|run| &run.parts).map(Part::id).collect();
         Ok(Outcome { consumed, stop, written: output.finish()? })

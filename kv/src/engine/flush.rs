@@ -9,7 +9,7 @@ use super::run_writer::RunWriter;
 use super::{Engine, Frozen};
 use crate::error::Result;
 use crate::key::{self, Direction, Key, Span};
-use crate::removed_spans::RemovedSpans;
+use crate::range_tombstones::RangeTombstones;
 use crate::storage::{BlockName, Stream};
 use crate::tree::{Merge, Run, Source, Version};
 use crate::value::{Body, Entry};
@@ -31,7 +31,7 @@ impl Sample {
     fn offer(&mut self, entry: &Entry<'_>) {
         let is_kept = |key: &[u8], stride: u64| key::hash(key) >> 32 & (stride - 1) == 0;
         if is_kept(entry.key, self.stride) {
-            self.keys.push((Key::from_slice(entry.key), entry.value.body == Body::Removed));
+            self.keys.push((Key::from_slice(entry.key), entry.value.body == Body::Tombstone));
             if self.keys.len() > 2 * SAMPLED_KEYS && self.stride < 1 << 32 {
                 self.stride *= 2;
                 self.keys.retain(|(key, _)| is_kept(key, self.stride));
@@ -60,12 +60,12 @@ impl Engine {
 
     fn flush(&self, Frozen { memtable, log_end }: Frozen) -> Result<()> {
         let (space, block_bytes) = (self.space(), self.space().block_bytes);
-        let removed_spans = memtable.read_point().removed_spans.unwrap_or_default();
+        let range_tombstones = memtable.read_point().range_tombstones.unwrap_or_default();
         let mut merge = Merge::new(Direction::Forward, 1);
         memtable
             .cursors(u64::MAX, Direction::Forward, |cursor| merge.add(Source::Memtable(cursor)));
-        merge.hide(&removed_spans, u64::MAX);
-        merge.start(&self.shelf, &Span::everything())?;
+        merge.hide(&range_tombstones, u64::MAX);
+        merge.start(&self.tables, &Span::everything())?;
 
         let mut live_bytes: FxHashMap<BlockName, u64> = FxHashMap::default();
         let mut sample = Sample { keys: Vec::new(), stride: 1 };
@@ -82,7 +82,7 @@ impl Engine {
             }
             sample.offer(&entry);
             run.add(&entry)?;
-            merge.advance(&self.shelf)?;
+            merge.advance(&self.tables)?;
         }
         let parts = run.finish()?;
         drop(stream);
@@ -92,7 +92,7 @@ impl Engine {
             || memtable.log_blocks_from(0).filter(|held| live_bytes.contains_key(&held.name()));
         space.sync(pointed_to())?;
 
-        let killed_bytes = self.estimate_killed_bytes(&self.version(), &sample, &removed_spans);
+        let killed_bytes = self.estimate_killed_bytes(&self.version(), &sample, &range_tombstones);
         let run = Run::new(self.new_id(), parts);
         tracing::debug!(bytes = run.bytes, sequence = log_end.sequence, "flushing a memtable");
         self.install(|version| {
@@ -106,9 +106,9 @@ impl Engine {
             version.garbage_bytes += dead_bytes + killed_bytes;
             let percent = 100 * (dead_bytes + killed_bytes) / memtable.logged_bytes().max(1);
             self.garbage_percent.store(percent.min(100), Relaxed);
-            if !removed_spans.is_empty() {
-                version.removed_spans =
-                    Arc::new(version.removed_spans.with(removed_spans.iter().cloned()));
+            if !range_tombstones.is_empty() {
+                version.range_tombstones =
+                    Arc::new(version.range_tombstones.with(range_tombstones.iter().cloned()));
             }
             version.level_0.insert(0, run);
             version.flushed = log_end;
@@ -124,7 +124,7 @@ impl Engine {
         &self,
         version: &Version,
         sample: &Sample,
-        removed_spans: &RemovedSpans,
+        range_tombstones: &RangeTombstones,
     ) -> u64 {
         let killed_by = |(key, is_removal): &(Key, bool)| {
             let size = |old: Entry<'_>| {
@@ -133,12 +133,12 @@ impl Engine {
             };
             let mut parts = version.runs().filter_map(|run| run.part_for(key));
             parts.find_map(|part| {
-                part.table.get(&self.shelf, (key, key::hash(key)), size).ok().flatten()
+                part.table.get(&self.tables, (key, key::hash(key)), size).ok().flatten()
             })
         };
         let by_keys =
             sample.keys.iter().filter_map(killed_by).sum::<u64>().saturating_mul(sample.stride);
-        let by_spans = removed_spans.iter().flat_map(|removed| {
+        let by_spans = range_tombstones.iter().flat_map(|removed| {
             version.parts_under(removed).map(|part| {
                 let is_whole =
                     removed.span.start <= part.smallest && *part.largest() < removed.span.end[..];

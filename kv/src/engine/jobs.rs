@@ -64,7 +64,7 @@ impl Planner {
             part.summary().removals > 0 || part.summary().first_expiry_ms <= purge.now_ms
         };
         let removed =
-            version.removed_spans.iter().filter(|removed| removed.sequence <= purge.sequence);
+            version.range_tombstones.iter().filter(|removed| removed.sequence <= purge.sequence);
         // Whatever a range removal hides is older than it, so it is in the bottom level by now.
         let hidden = removed.flat_map(|removed| version.parts_under(removed));
         let part = bottom.parts.iter().filter(is_stale).chain(hidden).next()?;

@@ -15,7 +15,7 @@ use crate::storage::{BlockName, BlockSet, Space, Stream, StreamWriter};
 use crate::tree::Version;
 
 /// The manifest lists every removed range, so above this many they are merged away.
-const MAX_REMOVED_SPANS: usize = 4096;
+const MAX_RANGE_TOMBSTONES: usize = 4096;
 
 /// The tables are purged once this share of their entries is dead.
 const DEAD_TABLE_SHARE: f64 = 0.4;
@@ -71,7 +71,7 @@ impl Engine {
     /// Takes one step of routine work. Returns false if there is none to take.
     pub(super) fn maintain(&self, maintainer: &mut Maintainer) -> Result<bool> {
         let version = self.version();
-        if version.removed_spans.len() > MAX_REMOVED_SPANS {
+        if version.range_tombstones.len() > MAX_RANGE_TOMBSTONES {
             maintainer.purge.get_or_insert_with(|| self.purge_of(&version));
         }
         // A sweep frees nothing until it ends, so only a crowded level 0 interrupts one.

@@ -5,7 +5,6 @@
 
 mod background;
 mod compaction;
-mod dead_spans;
 mod flush;
 mod jobs;
 mod maintenance;
@@ -17,6 +16,7 @@ mod run_writer;
 mod scan;
 mod shortage;
 mod sizes;
+mod skip_hints;
 mod sweep;
 mod sync;
 mod verify;
@@ -31,12 +31,12 @@ use flashblox::{Block, Lock, Runtime, Signal};
 use parking_lot::Mutex;
 
 pub(crate) use self::background::Background;
-use self::dead_spans::DeadSpans;
 use self::maintenance::Maintainer;
-pub(crate) use self::read::Moment;
+pub(crate) use self::read::ReadView;
 pub(crate) use self::recovery::Settings;
 pub(crate) use self::scan::{OwnWrites, Row, Scan};
 use self::sizes::Sizes;
+use self::skip_hints::SkipHints;
 use self::sync::SyncState;
 pub use self::verify::Verified;
 use self::write::Writer;
@@ -45,18 +45,18 @@ use crate::error::Result;
 use crate::manifest::Manifest;
 use crate::memtable::{ArenaPool, Memtable};
 use crate::storage::{BlockName, Space, StreamWriter};
-use crate::table::Shelf;
+use crate::table::TableReader;
 use crate::tree::{LogPosition, Version};
 
 pub(crate) struct Engine {
-    pub(crate) shelf: Shelf,
+    pub(crate) tables: TableReader,
     pub(crate) view: ArcSwap<View>,
     pub(crate) read_only: bool,
     pub(crate) counts: Counts,
     /// The keyspaces whose table blocks are compressed.
     pub(crate) compressed_keyspaces: Mutex<BTreeSet<u32>>,
     sizes: Sizes,
-    dead_spans: ArcSwap<DeadSpans>,
+    skip_hints: ArcSwap<SkipHints>,
     /// The work that level 0 has cost readers, in probes of a filter.
     level_0_probes: Counter,
     /// The garbage that the last flush made, for each hundred bytes of its log; at most a hundred.
@@ -139,7 +139,7 @@ impl View {
 impl Engine {
     #[inline]
     pub(crate) fn space(&self) -> &Space {
-        &self.shelf.space
+        &self.tables.space
     }
 
     pub(crate) fn runtime(&self) -> &Runtime {

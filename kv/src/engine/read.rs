@@ -12,14 +12,14 @@ use crate::error::Result;
 use crate::key;
 use crate::memtable::ReadPoint;
 use crate::prefetch::prefetch_bytes;
-use crate::removed_spans::RemovedSpans;
+use crate::range_tombstones::RangeTombstones;
 use crate::value::{Body, Entry, MAX_VALUE_BYTES, Pointer};
 
 const PROBES_PER_NOTICE: u64 = 1 << 16;
 
 /// The whole store at one time. It reads the same for as long as it is held.
 #[derive(Clone)]
-pub(crate) struct Moment {
+pub(crate) struct ReadView {
     pub(super) view: Arc<View>,
     pub(super) point: ReadPoint,
     pub(crate) now_ms: u64,
@@ -33,7 +33,7 @@ pub(crate) struct Reader<'a> {
     now_ms: Option<u64>,
 }
 
-impl Moment {
+impl ReadView {
     pub(crate) fn sequence(&self) -> u64 {
         self.point.sequence
     }
@@ -46,23 +46,23 @@ impl Moment {
 impl View {
     /// Calls `visit` with each list of range removals that a reader at `point` must heed.
     #[inline]
-    pub(super) fn removed_spans(
+    pub(super) fn range_tombstones(
         &self,
         point: &ReadPoint,
-        mut visit: impl FnMut(&Arc<RemovedSpans>),
+        mut visit: impl FnMut(&Arc<RangeTombstones>),
     ) {
-        point.removed_spans.iter().for_each(&mut visit);
+        point.range_tombstones.iter().for_each(&mut visit);
         for frozen in &self.frozen {
-            frozen.memtable.read_point().removed_spans.iter().for_each(&mut visit);
+            frozen.memtable.read_point().range_tombstones.iter().for_each(&mut visit);
         }
-        visit(&self.version.removed_spans);
+        visit(&self.version.range_tombstones);
     }
 }
 
 impl Engine {
-    pub(crate) fn moment(&self) -> Moment {
+    pub(crate) fn read_view(&self) -> ReadView {
         let view = self.view.load_full();
-        Moment { point: view.active.read_point(), now_ms: self.now_ms(&view.version), view }
+        ReadView { point: view.active.read_point(), now_ms: self.now_ms(&view.version), view }
     }
 
     /// Notes a read that costs `probes` in each run of level 0, and now and then says so.
@@ -86,7 +86,7 @@ impl Engine {
         match body {
             Body::Pointer(pointer) => self.large_value(view, pointer),
             Body::Inline(bytes) => Ok(bytes.into()),
-            Body::Removed => Ok(Bytes::default()),
+            Body::Tombstone => Ok(Bytes::default()),
         }
     }
 
@@ -171,7 +171,7 @@ impl Reader<'_> {
         }
         self.engine.count_probes(self.view, 1);
         for table in tables {
-            if let Some(outcome) = table.get(&self.engine.shelf, (key, hash), if_live)? {
+            if let Some(outcome) = table.get(&self.engine.tables, (key, hash), if_live)? {
                 return Ok(outcome);
             }
         }
@@ -181,7 +181,7 @@ impl Reader<'_> {
     #[inline]
     fn is_live(&self, entry: &Entry<'_>) -> bool {
         let mut is_hidden = false;
-        self.view.removed_spans(self.point, |spans| {
+        self.view.range_tombstones(self.point, |spans| {
             is_hidden |= spans.hiding(entry.key, entry.sequence).is_some();
         });
         !is_hidden

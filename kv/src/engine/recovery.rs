@@ -20,7 +20,7 @@ use crate::error::{Error, Result};
 use crate::manifest::Manifest;
 use crate::memtable;
 use crate::storage::{BlockSet, Extent, Record, RecordReader, Space, Stream, StreamWriter};
-use crate::table::{Cache, Shelf};
+use crate::table::{Cache, TableReader};
 use crate::tree::{LogPosition, Part};
 
 /// Fewer leave no room for data beside the blocks that the streams keep open.
@@ -94,12 +94,12 @@ impl Engine {
                 frozen,
                 version,
             }),
-            shelf: Shelf { space, cache: Cache::new(settings.cache_bytes) },
+            tables: TableReader { space, cache: Cache::new(settings.cache_bytes) },
             read_only,
             counts: Default::default(),
             compressed_keyspaces: Default::default(),
             sizes,
-            dead_spans: Default::default(),
+            skip_hints: Default::default(),
             level_0_probes: Default::default(),
             garbage_percent: 0.into(),
             arenas,

@@ -5,12 +5,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Engine, Moment, View};
+use super::{Engine, ReadView, View};
 use crate::bytes::Bytes;
 use crate::error::{Error, Result};
-use crate::key::{Direction, Span};
+use crate::key::{Direction, Key, Span};
 use crate::prefetch::prefetch_bytes;
-use crate::removed_spans::{RemovedSpan, RemovedSpans};
+use crate::range_tombstones::{RangeTombstone, RangeTombstones};
 use crate::table::Caching;
 use crate::tree::{Merge, Overlay, OverlayCursor, Source};
 use crate::value::{Body, Pointer};
@@ -20,7 +20,7 @@ const BATCH_GROWTH: usize = 4;
 const MAX_BATCH_ROWS: usize = 16;
 
 /// A scan that steps over this many dead keys in a row notes the span for later scans.
-const DEAD_SPAN_STEPS: u64 = 24;
+const SKIP_HINT_STEPS: u64 = 24;
 
 /// A seek, and its share of the merge after it, cost about this many probes of a filter.
 const PROBES_PER_SEEK: u64 = 24;
@@ -29,7 +29,34 @@ const PROBES_PER_SEEK: u64 = 24;
 #[derive(Clone, Default)]
 pub(crate) struct OwnWrites {
     pub(crate) keys: Arc<Overlay>,
-    pub(crate) removed_spans: Arc<RemovedSpans>,
+    pub(crate) range_tombstones: Arc<RangeTombstones>,
+}
+
+impl OwnWrites {
+    /// Sets a value and its expiry, or a tombstone.
+    pub(crate) fn put(&mut self, key: Key, write: Option<(&[u8], Option<u64>)>) {
+        let write = write.map(|(value, expires_ms)| (value.into(), expires_ms));
+        Arc::make_mut(&mut self.keys).insert(key, write);
+    }
+
+    pub(crate) fn remove_span(&mut self, span: Span) {
+        if !span.is_empty() {
+            let keys = Arc::make_mut(&mut self.keys);
+            keys.extract_if(&span.start..&span.end, |_, _| true).for_each(drop);
+            // This hides all of the snapshot, but none of the transaction's own keys.
+            let tombstone = RangeTombstone { span, sequence: u64::MAX - 1 };
+            self.range_tombstones = Arc::new(self.range_tombstones.with([tombstone]));
+        }
+    }
+
+    /// The value of `key`, if these writes decide it.
+    pub(crate) fn get(&self, key: &[u8], now_ms: u64) -> Option<Option<Bytes>> {
+        let Some(own) = self.keys.get(key) else {
+            return self.range_tombstones.hiding(key, 0).map(|_| None);
+        };
+        let live = own.as_ref().filter(|(_, at_ms)| at_ms.is_none_or(|at_ms| at_ms > now_ms));
+        Some(live.map(|(value, _)| value.clone()))
+    }
 }
 
 /// A live entry.
@@ -38,18 +65,18 @@ pub(crate) struct Row<'a> {
     pub(crate) sequence: u64,
     pub(crate) expires_ms: Option<u64>,
     body: Body<'a>,
-    moment: &'a Moment,
+    read_view: &'a ReadView,
 }
 
 impl Row<'_> {
     #[inline]
     pub(crate) fn value(&self, engine: &Engine) -> Result<Bytes> {
-        engine.value(&self.moment.view, self.body)
+        engine.value(&self.read_view.view, self.body)
     }
 }
 
 pub(crate) struct Scan {
-    moment: Moment,
+    read_view: ReadView,
     own_writes: Option<OwnWrites>,
     /// The keys that neither end had yielded when it last took a batch.
     span: Span,
@@ -84,9 +111,17 @@ struct BatchRow {
 }
 
 impl Scan {
-    pub(crate) fn new(moment: Moment, span: Span, own_writes: Option<OwnWrites>) -> Scan {
+    pub(crate) fn new(read_view: ReadView, span: Span, own_writes: Option<OwnWrites>) -> Scan {
         let (ends, is_over) = ([None, None], span.is_empty());
-        Scan { moment, own_writes, span, ends, is_over, wants_values: true, caching: Caching::Use }
+        Scan {
+            read_view,
+            own_writes,
+            span,
+            ends,
+            is_over,
+            wants_values: true,
+            caching: Caching::Use,
+        }
     }
 
     /// The keys that neither end has yielded.
@@ -131,7 +166,7 @@ impl Scan {
             sequence: row.sequence,
             expires_ms: row.expires_ms,
             body: row.pointer.map_or(Body::Inline(&end.bytes[row.key.end..row.end]), Body::Pointer),
-            moment: &self.moment,
+            read_view: &self.read_view,
         }))
     }
 
@@ -159,25 +194,25 @@ impl Scan {
         end.yielded = 0;
         let noted_span = self.own_writes.is_none().then_some(&self.span);
         while end.rows.len() < wanted_rows && end.failure.is_none() {
-            match end.take_row(engine, &self.moment, is_on_row, noted_span) {
+            match end.take_row(engine, &self.read_view, is_on_row, noted_span) {
                 Ok(true) => is_on_row = true,
                 Ok(false) => break,
                 Err(error) => end.failure = Some(error),
             }
         }
         if self.wants_values {
-            end.prefetch_pages(engine, &self.moment.view);
+            end.prefetch_pages(engine, &self.read_view.view);
         }
         end.failure.take_if(|_| end.rows.is_empty()).map_or(Ok(()), Err)
     }
 
     fn open_merge(&self, engine: &Engine, direction: Direction) -> Result<Merge> {
-        let Moment { view, point, now_ms } = &self.moment;
+        let ReadView { view, point, now_ms } = &self.read_view;
         let mut merge =
             Merge::new(direction, 4 + view.version.level_0.len() + view.version.levels.len());
         if let Some(own) = &self.own_writes {
             merge.add(Source::Overlay(OverlayCursor::new(own.keys.clone(), direction)));
-            merge.hide(&own.removed_spans, u64::MAX);
+            merge.hide(&own.range_tombstones, u64::MAX);
         }
         for memtable in view.memtables() {
             memtable
@@ -185,12 +220,12 @@ impl Scan {
         }
         view.version.runs().for_each(|run| merge.add_run(run, &self.span, self.caching));
         engine.count_probes(view, PROBES_PER_SEEK);
-        view.removed_spans(point, |spans| merge.hide(spans, u64::MAX));
-        let dead = engine.dead_spans.load();
+        view.range_tombstones(point, |spans| merge.hide(spans, u64::MAX));
+        let dead = engine.skip_hints.load();
         if dead.expired_by_ms <= *now_ms {
             merge.hide(&dead.spans, point.sequence);
         }
-        merge.start(&engine.shelf, &self.span)?;
+        merge.start(&engine.tables, &self.span)?;
         Ok(merge)
     }
 }
@@ -225,17 +260,17 @@ impl End {
     fn take_row(
         &mut self,
         engine: &Engine,
-        moment: &Moment,
+        read_view: &ReadView,
         is_on_row: bool,
         noted_span: Option<&Span>,
     ) -> Result<bool> {
         let (rows_before, mut saw_expiry) = (self.rows.len(), false);
         if is_on_row {
             self.merge.steps = 0;
-            self.merge.advance(&engine.shelf)?;
+            self.merge.advance(&engine.tables)?;
         }
         while let Some(entry) = self.merge.entry()? {
-            if entry.value.is_live(|| moment.now_ms) {
+            if entry.value.is_live(|| read_view.now_ms) {
                 let key = self.bytes.len()..self.bytes.len() + entry.key.len();
                 self.bytes.extend_from_slice(entry.key);
                 if let Body::Inline(value) = entry.value.body {
@@ -247,16 +282,16 @@ impl End {
                 break;
             }
             saw_expiry |= entry.value.expires_ms.is_some();
-            self.merge.advance(&engine.shelf)?;
+            self.merge.advance(&engine.tables)?;
         }
-        if self.merge.steps >= DEAD_SPAN_STEPS
+        if self.merge.steps >= SKIP_HINT_STEPS
             && let Some(span) = noted_span
         {
-            let dead = RemovedSpan {
+            let dead = RangeTombstone {
                 span: self.gap_before(rows_before, span),
-                sequence: moment.sequence(),
+                sequence: read_view.sequence(),
             };
-            engine.note_dead_span(dead, if saw_expiry { moment.now_ms } else { 0 });
+            engine.note_skip_hint(dead, if saw_expiry { read_view.now_ms } else { 0 });
         }
         Ok(self.rows.len() > rows_before)
     }

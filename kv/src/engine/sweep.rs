@@ -137,8 +137,12 @@ impl Engine {
     /// Counts the next stretch of keys, and gives those whose values must move.
     fn visit(&self, version: &Version, sweep: &mut Sweep) -> Result<Vec<Move>> {
         let (block_bytes, buffer_bytes) = (self.space().block_bytes, self.sizes.write_buffer_bytes);
-        let mut merge =
-            Merge::of_runs(&self.shelf, version.runs(), &version.removed_spans, &sweep.remaining)?;
+        let mut merge = Merge::of_runs(
+            &self.tables,
+            version.runs(),
+            &version.range_tombstones,
+            &sweep.remaining,
+        )?;
         let (mut moves, mut moves_bytes, mut visited_weight) = (Vec::new(), 0, 0);
         sweep.remaining.start = loop {
             let Some(entry) = merge.entry()? else { break sweep.remaining.end.clone() };
@@ -165,7 +169,7 @@ impl Engine {
                     }
                 }
             }
-            merge.advance(&self.shelf)?;
+            merge.advance(&self.tables)?;
         };
         Ok(moves)
     }

@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::recovery::replay;
-use super::{Engine, Moment, Scan};
+use super::{Engine, ReadView, Scan};
 use crate::error::{Error, Result};
 use crate::key::{self, Direction, Key, Span};
 use crate::storage::{BlockName, BlockSet, Extent, Stream};
@@ -27,10 +27,10 @@ pub struct Verified {
 impl Engine {
     pub(crate) fn verify(&self) -> Result<Verified> {
         self.manifest.lock().verify(self.space())?;
-        let moment = self.moment();
-        let version = &moment.view.version;
+        let read_view = self.read_view();
+        let version = &read_view.view.version;
         let mut verified =
-            Verified { log_records: self.verify_log(&moment)?, ..Verified::default() };
+            Verified { log_records: self.verify_log(&read_view)?, ..Verified::default() };
         for run in version.runs() {
             if !run.is_in_order() || run.max_sequence > version.flushed.sequence {
                 return Err(Error::damaged(
@@ -41,9 +41,9 @@ impl Engine {
             run.parts.iter().try_for_each(|part| self.verify_table(part))?;
             verified.tables += run.parts.len() as u64;
         }
-        self.verify_value_blocks(version, moment.now_ms)?;
+        self.verify_value_blocks(version, read_view.now_ms)?;
 
-        let mut scan = Scan::new(moment, Span::everything(), None);
+        let mut scan = Scan::new(read_view, Span::everything(), None);
         scan.caching = Caching::Bypass;
         while let Some(row) = scan.next(self, Direction::Forward)? {
             let (is_users, key_bytes) =
@@ -55,18 +55,19 @@ impl Engine {
         Ok(verified)
     }
 
-    fn verify_log(&self, moment: &Moment) -> Result<u64> {
-        let held = moment.view.memtables().flat_map(|memtable| memtable.log_blocks_from(0));
+    fn verify_log(&self, read_view: &ReadView) -> Result<u64> {
+        let held = read_view.view.memtables().flat_map(|memtable| memtable.log_blocks_from(0));
         let blocks: BlockSet = held.map(|held| (held.name(), held.clone())).collect();
         // Writers may add blocks and sync while this reads, which must not look like damage.
-        let (mut records, mut sequence, mut address) = (0, moment.view.version.flushed.sequence, 0);
+        let (mut records, mut sequence, mut address) =
+            (0, read_view.view.version.flushed.sequence, 0);
         let outcome =
-            replay(self.space(), &blocks, moment.view.version.flushed, |record, count| {
+            replay(self.space(), &blocks, read_view.view.version.flushed, |record, count| {
                 (records, sequence, address) = (records + 1, sequence + count, record.tail.end());
             });
-        if sequence < moment.sequence() {
+        if sequence < read_view.sequence() {
             outcome?;
-            let address = address.max(moment.view.version.flushed.address);
+            let address = address.max(read_view.view.version.flushed.address);
             let reason = format!("the record of write {} cannot be read", sequence + 1);
             return Err(self
                 .space()
@@ -80,8 +81,8 @@ impl Engine {
         let damage =
             |reason| self.space().damage(facts.extent, &format!("table {} {reason}", facts.id));
         let mut cursor =
-            TableCursor::new(&self.shelf, &part.table, Direction::Forward, Caching::Bypass)?;
-        cursor.seek(&self.shelf, &[])?;
+            TableCursor::new(&self.tables, &part.table, Direction::Forward, Caching::Bypass)?;
+        cursor.seek(&self.tables, &[])?;
         let (mut summary, mut last_key) = (Summary::default(), Key::new());
         while cursor.key().is_some() {
             let entry = cursor.entry().ok_or_else(|| damage("has a malformed entry"))?;
@@ -92,7 +93,7 @@ impl Engine {
             }
             summary.add(&entry);
             last_key = Key::from_slice(entry.key);
-            cursor.advance(&self.shelf)?;
+            cursor.advance(&self.tables)?;
         }
         if summary != facts.summary || last_key != facts.largest {
             return Err(damage("is not what the manifest says it is"));
@@ -104,9 +105,9 @@ impl Engine {
     fn verify_value_blocks(&self, version: &Version, now_ms: u64) -> Result<()> {
         let mut live_bytes: FxHashMap<BlockName, u64> = FxHashMap::default();
         let mut merge = Merge::of_runs(
-            &self.shelf,
+            &self.tables,
             version.runs(),
-            &version.removed_spans,
+            &version.range_tombstones,
             &Span::everything(),
         )?;
         while let Some(entry) = merge.entry()? {
@@ -128,7 +129,7 @@ impl Engine {
                     ));
                 }
             }
-            merge.advance(&self.shelf)?;
+            merge.advance(&self.tables)?;
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use bincode::{BorrowDecode, Decode, Encode};
 
 use crate::error::{Error, Result};
 use crate::key::{Key, Span};
-use crate::removed_spans::{RemovedSpan, RemovedSpans};
+use crate::range_tombstones::{RangeTombstone, RangeTombstones};
 use crate::storage::{BlockName, BlockSet, Extent, Space, Stream};
 use crate::table::{Summary, Table, TableFacts};
 use crate::tree::{LogPosition, Part, Run, ValueBlock, Version};
@@ -55,8 +55,8 @@ enum Change<'a> {
         stream: u8,
         serial: u64,
     },
-    ClearRemovedSpans,
-    RemovedSpan {
+    ClearRangeTombstones,
+    RangeTombstone {
         start: &'a [u8],
         end: &'a [u8],
         sequence: u64,
@@ -180,10 +180,10 @@ pub(super) fn encode(old: Option<&Version>, new: &Version) -> Result<Vec<u8>> {
         }
     }
 
-    if old.removed_spans != new.removed_spans {
-        changes.push(Change::ClearRemovedSpans);
-        changes.extend(new.removed_spans.iter().map(|RemovedSpan { span, sequence }| {
-            Change::RemovedSpan { start: &span.start, end: &span.end, sequence: *sequence }
+    if old.range_tombstones != new.range_tombstones {
+        changes.push(Change::ClearRangeTombstones);
+        changes.extend(new.range_tombstones.iter().map(|RangeTombstone { span, sequence }| {
+            Change::RangeTombstone { start: &span.start, end: &span.end, sequence: *sequence }
         }));
     }
 
@@ -212,7 +212,7 @@ pub(super) struct Draft {
     runs: Vec<(u64, bool)>,
     tables: BTreeMap<u64, (u64, Key, TableFacts)>,
     value_blocks: BTreeMap<BlockName, u64>,
-    removed_spans: Vec<RemovedSpan>,
+    range_tombstones: Vec<RangeTombstone>,
 }
 
 impl Draft {
@@ -255,10 +255,10 @@ impl Draft {
                 Change::RemoveValueBlock { stream, serial } => {
                     self.value_blocks.remove(&BlockName::new(Stream(stream), serial))?;
                 }
-                Change::ClearRemovedSpans => self.removed_spans.clear(),
-                Change::RemovedSpan { start, end, sequence } => {
+                Change::ClearRangeTombstones => self.range_tombstones.clear(),
+                Change::RangeTombstone { start, end, sequence } => {
                     let span = Span { start: start.into(), end: end.into() };
-                    self.removed_spans.push(RemovedSpan { span, sequence });
+                    self.range_tombstones.push(RangeTombstone { span, sequence });
                 }
             }
         }
@@ -295,9 +295,9 @@ impl Draft {
             Ok((name, ValueBlock::new(find(name)?, live_bytes.min(space.block_bytes))))
         });
         version.value_blocks = Arc::new(value_blocks.collect::<Result<_>>()?);
-        let removed_spans = RemovedSpans::from_sorted(self.removed_spans);
-        version.removed_spans =
-            Arc::new(removed_spans.ok_or_else(|| malformed("removed ranges overlap"))?);
+        let range_tombstones = RangeTombstones::from_sorted(self.range_tombstones);
+        version.range_tombstones =
+            Arc::new(range_tombstones.ok_or_else(|| malformed("removed ranges overlap"))?);
         Ok(version)
     }
 }

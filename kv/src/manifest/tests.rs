@@ -2,7 +2,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::key::{self, Span};
-use crate::removed_spans::{RemovedSpan, RemovedSpans};
+use crate::range_tombstones::{RangeTombstone, RangeTombstones};
 use crate::storage::BlockName;
 use crate::table::TableBuilder;
 use crate::testing::{mutation, seeded, space};
@@ -12,16 +12,16 @@ use crate::value::{Entry, Value};
 /// A version with one of everything, and its blocks.
 fn sample(space: &Space) -> (Version, BlockSet) {
     let mut builder = TableBuilder::default();
-    builder.add(&Entry { key: &key::in_keyspace(1, b"k"), sequence: 3, value: Value::REMOVED });
+    builder.add(&Entry { key: &key::in_keyspace(1, b"k"), sequence: 3, value: Value::TOMBSTONE });
     let mut stream = StreamWriter::new(space, Stream::LEVEL_0, &BlockSet::new(), 0);
     let (table, smallest) = builder.write(space, &mut stream, 7, 5).unwrap().unwrap();
     let log_block = space.allocate(BlockName::new(Stream::LOG, 2), true).unwrap();
     let blocks =
         table.blocks.iter().chain([&log_block]).map(|held| (held.name(), held.clone())).collect();
-    let removed = RemovedSpan { span: Span::of_prefix(1, b"a"), sequence: 9 };
+    let removed = RangeTombstone { span: Span::of_prefix(1, b"a"), sequence: 9 };
     let mut version = Version {
         level_0: vec![Run::new(8, vec![Part { table: Arc::new(table), smallest }])],
-        removed_spans: Arc::new(RemovedSpans::default().with([removed])),
+        range_tombstones: Arc::new(RangeTombstones::default().with([removed])),
         flushed: LogPosition { address: 12_288, sequence: 9 },
         garbage_bytes: 10,
         expiry_horizon_ms: 11,

@@ -23,12 +23,12 @@ use crate::codec::Scratch;
 use crate::commit::{Operation, Operations};
 use crate::key::{self, Direction, Key, Span};
 use crate::prefetch::prefetch;
-use crate::removed_spans::{RemovedSpan, RemovedSpans};
+use crate::range_tombstones::{RangeTombstone, RangeTombstones};
 use crate::storage::{BlockName, Held, Stream};
 use crate::value::{Body, Entry, Value};
 
 /// Each range removal copies the list of them, so a memtable takes only this many.
-const MAX_REMOVED_SPANS: usize = 512;
+const MAX_RANGE_TOMBSTONES: usize = 512;
 
 /// A pointer's address grows by up to this much when it is made absolute.
 const ADDRESS_BYTES: usize = 9;
@@ -49,15 +49,15 @@ pub(crate) struct Memtable {
     /// The last sequence number of the last whole commit.
     visible_sequence: AtomicU64,
     logged_bytes: AtomicU64,
-    has_removed_spans: AtomicBool,
-    removed_spans: ArcSwap<Removals>,
+    has_range_tombstones: AtomicBool,
+    range_tombstones: ArcSwap<Removals>,
     first_serial: u64,
     log_blocks: Box<[OnceLock<Arc<Held>>]>,
 }
 
 #[derive(Default)]
 struct Removals {
-    spans: Arc<RemovedSpans>,
+    spans: Arc<RangeTombstones>,
     /// The last sequence number of the commit that made this list.
     commit_sequence: u64,
 }
@@ -66,20 +66,20 @@ struct Removals {
 #[derive(Clone)]
 pub(crate) struct ReadPoint {
     pub(crate) sequence: u64,
-    pub(crate) removed_spans: Option<Arc<RemovedSpans>>,
+    pub(crate) range_tombstones: Option<Arc<RangeTombstones>>,
 }
 
 impl Memtable {
     #[inline]
     pub(crate) fn read_point(&self) -> ReadPoint {
         let sequence = self.visible_sequence.load(Acquire);
-        if !self.has_removed_spans.load(Acquire) {
-            return ReadPoint { sequence, removed_spans: None };
+        if !self.has_range_tombstones.load(Acquire) {
+            return ReadPoint { sequence, range_tombstones: None };
         }
         // A list is published after its commit's nodes, so a list that is ahead is safe to join.
-        let removals = self.removed_spans.load();
+        let removals = self.range_tombstones.load();
         let sequence = sequence.max(removals.commit_sequence);
-        ReadPoint { sequence, removed_spans: Some(removals.spans.clone()) }
+        ReadPoint { sequence, range_tombstones: Some(removals.spans.clone()) }
     }
 
     #[inline]
@@ -159,7 +159,7 @@ fn filter_bits(hash: u64) -> u64 {
 pub(crate) struct MemtableWriter {
     pub(crate) memtable: Arc<Memtable>,
     appender: Appender,
-    removed_spans: usize,
+    range_tombstones: usize,
     /// The log address beyond which the memtable has no slot for a block.
     log_limit: u64,
     /// Whether a flush could free space: something was removed, or will expire.
@@ -184,8 +184,8 @@ impl MemtableWriter {
             order: Mutex::default(),
             visible_sequence: AtomicU64::new(sequence),
             logged_bytes: AtomicU64::new(0),
-            has_removed_spans: AtomicBool::new(false),
-            removed_spans: ArcSwap::default(),
+            has_range_tombstones: AtomicBool::new(false),
+            range_tombstones: ArcSwap::default(),
             first_serial,
             log_blocks: (first_serial..=log.end / block_bytes).map(|_| OnceLock::new()).collect(),
         };
@@ -193,7 +193,7 @@ impl MemtableWriter {
         MemtableWriter {
             memtable,
             appender,
-            removed_spans: 0,
+            range_tombstones: 0,
             log_limit: log.end,
             frees_space: false,
         }
@@ -208,7 +208,7 @@ impl MemtableWriter {
     pub(crate) fn has_room(&self, arena_bytes: usize, log_end: u64) -> bool {
         arena_bytes <= self.appender.room()
             && log_end <= self.log_limit
-            && self.removed_spans < MAX_REMOVED_SPANS
+            && self.range_tombstones < MAX_RANGE_TOMBSTONES
     }
 
     #[inline]
@@ -231,7 +231,7 @@ impl MemtableWriter {
                 Operation::Put { key, value } => self.put(key, sequence, value),
                 Operation::RemoveSpan { start, end } => {
                     let span = Span { start: Key::from_slice(start), end: Key::from_slice(end) };
-                    removed.push(RemovedSpan { span, sequence });
+                    removed.push(RangeTombstone { span, sequence });
                 }
             }
         }
@@ -243,7 +243,7 @@ impl MemtableWriter {
 
     #[inline]
     fn put(&mut self, key: &[u8], sequence: u64, value: Value<'_>) {
-        self.frees_space |= value.body == Body::Removed || value.expires_ms.is_some();
+        self.frees_space |= value.body == Body::Tombstone || value.expires_ms.is_some();
         let mut encoded_value = Scratch::new();
         value.encode(&mut encoded_value);
 
@@ -274,10 +274,10 @@ impl MemtableWriter {
     }
 
     #[cold]
-    fn remove_spans(&mut self, removed: Vec<RemovedSpan>, commit_sequence: u64) {
-        let spans = Arc::new(self.memtable.removed_spans.load().spans.with(removed));
-        (self.removed_spans, self.frees_space) = (spans.len(), true);
-        self.memtable.removed_spans.store(Arc::new(Removals { spans, commit_sequence }));
-        self.memtable.has_removed_spans.store(true, Release);
+    fn remove_spans(&mut self, removed: Vec<RangeTombstone>, commit_sequence: u64) {
+        let spans = Arc::new(self.memtable.range_tombstones.load().spans.with(removed));
+        (self.range_tombstones, self.frees_space) = (spans.len(), true);
+        self.memtable.range_tombstones.store(Arc::new(Removals { spans, commit_sequence }));
+        self.memtable.has_range_tombstones.store(true, Release);
     }
 }

@@ -34,7 +34,7 @@ impl Summary {
     pub(crate) fn add(&mut self, entry: &Entry<'_>) {
         let pointed_bytes = entry.value.pointer().map_or(0, |pointer| pointer.extent.bytes);
         self.entries += 1;
-        self.removals += u64::from(matches!(entry.value.body, Body::Removed));
+        self.removals += u64::from(matches!(entry.value.body, Body::Tombstone));
         self.weight += entry.weight();
         self.pointed_bytes += pointed_bytes;
         self.min_sequence = self.min_sequence.min(entry.sequence);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::cache::Cached;
 use super::sorted_block::SortedBlock;
-use super::{Caching, Index, Shelf, Table, decode_entry};
+use super::{Caching, Index, Table, TableReader, decode_entry};
 use crate::error::Result;
 use crate::key::{self, Direction, Key};
 use crate::value::Entry;
@@ -29,14 +29,14 @@ pub(crate) struct TableCursor {
 impl TableCursor {
     /// A cursor that must seek before it is read.
     pub(crate) fn new(
-        shelf: &Shelf,
+        tables: &TableReader,
         table: &Arc<Table>,
         direction: Direction,
         caching: Caching,
     ) -> Result<Self> {
         Ok(TableCursor {
             table: table.clone(),
-            index: table.index(shelf, caching)?,
+            index: table.index(tables, caching)?,
             direction,
             caching,
             block: None,
@@ -48,21 +48,21 @@ impl TableCursor {
         })
     }
 
-    pub(crate) fn seek(&mut self, shelf: &Shelf, boundary: &[u8]) -> Result<()> {
+    pub(crate) fn seek(&mut self, tables: &TableReader, boundary: &[u8]) -> Result<()> {
         let number = self.index.count_below(boundary).min(self.index.blocks.len() - 1);
         if self.block.is_none() || number != self.block_number {
-            self.load(shelf, number)?;
+            self.load(tables, number)?;
         }
         let block = self.block.as_ref().inspect(|block| block.warm());
         let below = block.map_or(0, |block| block.count_below(boundary));
         self.position = self.direction.land(below);
-        self.arrive(shelf)
+        self.arrive(tables)
     }
 
     #[inline]
-    pub(crate) fn advance(&mut self, shelf: &Shelf) -> Result<()> {
+    pub(crate) fn advance(&mut self, tables: &TableReader) -> Result<()> {
         self.position = self.direction.step(self.position);
-        self.arrive(shelf)
+        self.arrive(tables)
     }
 
     #[inline]
@@ -85,26 +85,26 @@ impl TableCursor {
 
     /// Moves on to the next block if `position` has left this one, and reads the key.
     #[inline]
-    fn arrive(&mut self, shelf: &Shelf) -> Result<()> {
+    fn arrive(&mut self, tables: &TableReader) -> Result<()> {
         if self.block.as_ref().is_some_and(|block| self.position >= block.len()) {
-            self.load(shelf, self.direction.step(self.block_number))?;
+            self.load(tables, self.direction.step(self.block_number))?;
         }
         let Some(block) = &self.block else { return Ok(()) };
         let (suffix, _) =
-            block.entry(self.position).ok_or_else(|| self.table.malformed(&shelf.space))?;
+            block.entry(self.position).ok_or_else(|| self.table.malformed(&tables.space))?;
         self.key.truncate(block.prefix().len());
         self.key.extend_from_slice(suffix);
         Ok(())
     }
 
-    fn load(&mut self, shelf: &Shelf, number: usize) -> Result<()> {
+    fn load(&mut self, tables: &TableReader, number: usize) -> Result<()> {
         (self.block, self.block_number) = (None, number);
         if number >= self.index.blocks.len() {
             return Ok(());
         }
         let block = match self.caching {
-            Caching::Use => self.table.data_block(shelf, &self.index, number)?,
-            Caching::Bypass => Cached::uncharged(self.read_ahead(shelf, number)?),
+            Caching::Use => self.table.data_block(tables, &self.index, number)?,
+            Caching::Bypass => Cached::uncharged(self.read_ahead(tables, number)?),
         };
         self.position = if self.direction == Direction::Forward { 0 } else { block.len() - 1 };
         self.key.clear();
@@ -113,8 +113,8 @@ impl TableCursor {
         Ok(())
     }
 
-    fn read_ahead(&mut self, shelf: &Shelf, number: usize) -> Result<SortedBlock> {
-        let (table, space) = (&self.table, &shelf.space);
+    fn read_ahead(&mut self, tables: &TableReader, number: usize) -> Result<SortedBlock> {
+        let (table, space) = (&self.table, &tables.space);
         let (start, end) = self.index.blocks[number].bounds();
         if start < self.ahead_offset || end > self.ahead_offset + self.ahead.len() as u64 {
             let ahead_end = (start + READ_AHEAD_BYTES).min(table.facts.index_offset).max(end);

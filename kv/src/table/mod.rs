@@ -35,7 +35,7 @@ const LZ4: u8 = 1;
 const MAX_DATA_BLOCK_BYTES: usize = 1 << 20;
 
 /// What tables are read through.
-pub(crate) struct Shelf {
+pub(crate) struct TableReader {
     pub(crate) space: Space,
     pub(crate) cache: Cache,
 }
@@ -118,7 +118,7 @@ impl Table {
     #[inline]
     pub(crate) fn get<T>(
         self: &Arc<Self>,
-        shelf: &Shelf,
+        tables: &TableReader,
         (key, hash): (&[u8], u64),
         found: impl FnOnce(Entry<'_>) -> Result<T>,
     ) -> Result<Option<T>> {
@@ -127,7 +127,7 @@ impl Table {
         let index = match &*peeked {
             Some(index) => index,
             None => {
-                loaded = self.index(shelf, Caching::Use)?;
+                loaded = self.index(tables, Caching::Use)?;
                 &loaded
             }
         };
@@ -141,27 +141,31 @@ impl Table {
         let block = match &*peeked {
             Some(block) => {
                 data.prefetch();
-                shelf.cache.hits.add(1);
+                tables.cache.hits.add(1);
                 block
             }
             None => {
-                loaded = self.data_block(shelf, index, number)?;
+                loaded = self.data_block(tables, index, number)?;
                 &loaded
             }
         };
         block.warm();
         let Ok(position) = block.search(key) else { return Ok(None) };
         let entry = block.entry(position).and_then(|(_, payload)| decode_entry(key, payload));
-        found(entry.ok_or_else(|| self.malformed(&shelf.space))?).map(Some)
+        found(entry.ok_or_else(|| self.malformed(&tables.space))?).map(Some)
     }
 
-    fn index(self: &Arc<Self>, shelf: &Shelf, caching: Caching) -> Result<Arc<Cached<Index>>> {
+    fn index(
+        self: &Arc<Self>,
+        tables: &TableReader,
+        caching: Caching,
+    ) -> Result<Arc<Cached<Index>>> {
         if caching == Caching::Bypass {
-            return Ok(Cached::uncharged(self.load_index(&shelf.space)?.0));
+            return Ok(Cached::uncharged(self.load_index(&tables.space)?.0));
         }
         match &*self.index.peek() {
             Some(index) => Ok(index.clone()),
-            None => shelf.cache.fill((self, 0, &self.index), || self.load_index(&shelf.space)),
+            None => tables.cache.fill((self, 0, &self.index), || self.load_index(&tables.space)),
         }
     }
 
@@ -178,20 +182,20 @@ impl Table {
 
     fn data_block(
         &self,
-        shelf: &Shelf,
+        tables: &TableReader,
         index: &Arc<Cached<Index>>,
         number: usize,
     ) -> Result<Arc<Cached<SortedBlock>>> {
         let data = &index.blocks[number];
         if let Some(block) = &*data.slot.peek() {
             data.prefetch();
-            shelf.cache.hits.add(1);
+            tables.cache.hits.add(1);
             return Ok(block.clone());
         }
-        shelf.cache.fill((index, number, &data.slot), || {
+        tables.cache.fill((index, number, &data.slot), || {
             let (start, end) = data.bounds();
-            let block = SortedBlock::decode(self.section(&shelf.space, start, end)?);
-            let block = block.ok_or_else(|| self.malformed(&shelf.space))?;
+            let block = SortedBlock::decode(self.section(&tables.space, start, end)?);
+            let block = block.ok_or_else(|| self.malformed(&tables.space))?;
             data.note_loaded(&block);
             let heap_bytes = block.heap_bytes();
             Ok((block, heap_bytes))

@@ -12,8 +12,8 @@ use crate::bytes::Bytes;
 use crate::error::{Error, Result};
 use crate::key::{self, Direction, Key, Span};
 use crate::memtable::MemtableCursor;
-use crate::removed_spans::RemovedSpans;
-use crate::table::{Caching, Shelf};
+use crate::range_tombstones::RangeTombstones;
+use crate::table::{Caching, TableReader};
 use crate::value::{Body, Entry, Value};
 
 /// A transaction's own writes. `None` is a removal; the number is an expiry time.
@@ -44,7 +44,7 @@ impl OverlayCursor {
 
     fn entry(&self) -> Option<Entry<'_>> {
         let (key, write) = self.writes.get_key_value(self.key.as_ref()?)?;
-        let value = write.as_ref().map_or(Value::REMOVED, |(bytes, expires_ms)| Value {
+        let value = write.as_ref().map_or(Value::TOMBSTONE, |(bytes, expires_ms)| Value {
             body: Body::Inline(bytes),
             expires_ms: *expires_ms,
         });
@@ -85,26 +85,26 @@ impl Source {
         }
     }
 
-    fn seek(&mut self, shelf: &Shelf, boundary: &[u8]) -> Result<()> {
+    fn seek(&mut self, tables: &TableReader, boundary: &[u8]) -> Result<()> {
         match self {
             Source::Overlay(cursor) => {
                 cursor.key = cursor.find(Bound::Included(boundary), boundary)
             }
             Source::Memtable(cursor) => cursor.seek(boundary),
-            Source::Run(cursor) => cursor.seek(shelf, boundary)?,
+            Source::Run(cursor) => cursor.seek(tables, boundary)?,
         }
         Ok(())
     }
 
     #[inline]
-    fn advance(&mut self, shelf: &Shelf) -> Result<()> {
+    fn advance(&mut self, tables: &TableReader) -> Result<()> {
         match self {
             Source::Overlay(cursor) => {
                 cursor.key =
                     cursor.key.as_ref().and_then(|key| cursor.find(Bound::Excluded(key), key));
             }
             Source::Memtable(cursor) => cursor.advance(),
-            Source::Run(cursor) => cursor.advance(shelf)?,
+            Source::Run(cursor) => cursor.advance(tables)?,
         }
         Ok(())
     }
@@ -135,7 +135,7 @@ pub(crate) struct Merge {
     direction: Direction,
     far_boundary: Key,
     /// Each list, with the highest sequence number for which its spans apply.
-    removed: SmallVec<[(Arc<RemovedSpans>, u64); 4]>,
+    removed: SmallVec<[(Arc<RangeTombstones>, u64); 4]>,
     /// How many entries and removed spans have been stepped over.
     pub(crate) steps: u64,
 }
@@ -150,15 +150,15 @@ impl Merge {
 
     /// A forward merge of `runs`, for background work.
     pub(crate) fn of_runs<'a>(
-        shelf: &Shelf,
+        tables: &TableReader,
         runs: impl Iterator<Item = &'a Arc<Run>>,
-        removed: &Arc<RemovedSpans>,
+        removed: &Arc<RangeTombstones>,
         span: &Span,
     ) -> Result<Merge> {
         let mut merge = Merge::new(Direction::Forward, 0);
         runs.for_each(|run| merge.add_run(run, span, Caching::Bypass));
         merge.hide(removed, u64::MAX);
-        merge.start(shelf, span)?;
+        merge.start(tables, span)?;
         Ok(merge)
     }
 
@@ -174,19 +174,19 @@ impl Merge {
         }
     }
 
-    pub(crate) fn hide(&mut self, spans: &Arc<RemovedSpans>, max_sequence: u64) {
+    pub(crate) fn hide(&mut self, spans: &Arc<RangeTombstones>, max_sequence: u64) {
         if !spans.is_empty() {
             self.removed.push((spans.clone(), max_sequence));
         }
     }
 
-    pub(crate) fn start(&mut self, shelf: &Shelf, span: &Span) -> Result<()> {
+    pub(crate) fn start(&mut self, tables: &TableReader, span: &Span) -> Result<()> {
         self.far_boundary = Key::from_slice(span.far(self.direction));
         for source in &mut self.sources {
-            source.seek(shelf, span.near(self.direction))?;
+            source.seek(tables, span.near(self.direction))?;
         }
         self.sort_all();
-        self.skip_hidden(shelf)
+        self.skip_hidden(tables)
     }
 
     /// The newest version of the current key, which may be a removal. `None` at the end.
@@ -200,19 +200,19 @@ impl Merge {
     }
 
     #[inline]
-    pub(crate) fn advance(&mut self, shelf: &Shelf) -> Result<()> {
-        self.pass_key(shelf)?;
-        if self.removed.is_empty() { Ok(()) } else { self.skip_hidden(shelf) }
+    pub(crate) fn advance(&mut self, tables: &TableReader) -> Result<()> {
+        self.pass_key(tables)?;
+        if self.removed.is_empty() { Ok(()) } else { self.skip_hidden(tables) }
     }
 
     /// Steps every source that stands on the current key.
     #[inline]
-    fn pass_key(&mut self, shelf: &Shelf) -> Result<()> {
+    fn pass_key(&mut self, tables: &TableReader) -> Result<()> {
         self.steps += 1;
         while let Some(&first) = self.order.first() {
             let is_repeated =
                 self.order.get(1).is_some_and(|second| self.compare(&first, second).is_eq());
-            self.sources[first.source].advance(shelf)?;
+            self.sources[first.source].advance(tables)?;
             self.sink(0);
             if !is_repeated {
                 break;
@@ -257,7 +257,7 @@ impl Merge {
     }
 
     /// A source with nothing newer than a removal jumps over it, whatever it holds there.
-    fn skip_hidden(&mut self, shelf: &Shelf) -> Result<()> {
+    fn skip_hidden(&mut self, tables: &TableReader) -> Result<()> {
         while let Some(entry) = self.entry()? {
             let hiding = self.removed.iter().filter_map(|(spans, max_sequence)| {
                 spans
@@ -267,12 +267,12 @@ impl Merge {
             let Some(removed) = hiding.max_by_key(|removed| removed.sequence) else { break };
             let (boundary, sequence) =
                 (Key::from_slice(removed.span.far(self.direction)), removed.sequence);
-            self.pass_key(shelf)?;
+            self.pass_key(tables)?;
             let mut jumped = false;
             for source in self.sources.iter_mut().filter(|source| source.max_sequence() <= sequence)
             {
                 if source.key().is_some_and(|key| !self.direction.has_crossed(key, &boundary)) {
-                    source.seek(shelf, &boundary)?;
+                    source.seek(tables, &boundary)?;
                     jumped = true;
                 }
             }

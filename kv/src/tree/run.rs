@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::error::Result;
 use crate::key::{self, Direction, Key, Span};
-use crate::table::{Caching, Shelf, Summary, Table, TableCursor};
+use crate::table::{Caching, Summary, Table, TableCursor, TableReader};
 use crate::value::Entry;
 
 /// A table from `smallest` on. Compaction raises `smallest` as it takes the front of a table, so
@@ -100,23 +100,23 @@ impl RunCursor {
         RunCursor { run: run.clone(), direction, caching, part_number: usize::MAX, cursor: None }
     }
 
-    pub(crate) fn seek(&mut self, shelf: &Shelf, boundary: &[u8]) -> Result<()> {
+    pub(crate) fn seek(&mut self, tables: &TableReader, boundary: &[u8]) -> Result<()> {
         let number = match self.direction {
             Direction::Forward => self.run.count_below(boundary),
             Direction::Backward => {
                 self.run.parts.partition_point(|part| part.smallest[..] < *boundary).wrapping_sub(1)
             }
         };
-        self.enter(shelf, number, Some(boundary))?;
-        self.leave_finished_parts(shelf)
+        self.enter(tables, number, Some(boundary))?;
+        self.leave_finished_parts(tables)
     }
 
     #[inline]
-    pub(crate) fn advance(&mut self, shelf: &Shelf) -> Result<()> {
+    pub(crate) fn advance(&mut self, tables: &TableReader) -> Result<()> {
         if let Some(cursor) = &mut self.cursor {
-            cursor.advance(shelf)?;
+            cursor.advance(tables)?;
         }
-        self.leave_finished_parts(shelf)
+        self.leave_finished_parts(tables)
     }
 
     #[inline]
@@ -130,7 +130,7 @@ impl RunCursor {
     }
 
     #[inline]
-    fn leave_finished_parts(&mut self, shelf: &Shelf) -> Result<()> {
+    fn leave_finished_parts(&mut self, tables: &TableReader) -> Result<()> {
         while let Some(cursor) = &self.cursor {
             let is_inside = |key: &[u8]| {
                 self.direction == Direction::Forward
@@ -139,26 +139,31 @@ impl RunCursor {
             if cursor.key().is_some_and(is_inside) {
                 break;
             }
-            self.enter(shelf, self.direction.step(self.part_number), None)?;
+            self.enter(tables, self.direction.step(self.part_number), None)?;
         }
         Ok(())
     }
 
     /// Seeks in part `number`, to `boundary` or else to the part's near end.
-    fn enter(&mut self, shelf: &Shelf, number: usize, boundary: Option<&[u8]>) -> Result<()> {
+    fn enter(
+        &mut self,
+        tables: &TableReader,
+        number: usize,
+        boundary: Option<&[u8]>,
+    ) -> Result<()> {
         let reusable = self.cursor.take().filter(|_| number == self.part_number);
         self.part_number = number;
         let Some(part) = self.run.parts.get(number) else { return Ok(()) };
         let mut cursor = match reusable {
             Some(cursor) => cursor,
-            None => TableCursor::new(shelf, &part.table, self.direction, self.caching)?,
+            None => TableCursor::new(tables, &part.table, self.direction, self.caching)?,
         };
         match (self.direction, boundary) {
             (Direction::Forward, _) => {
-                cursor.seek(shelf, boundary.unwrap_or_default().max(&part.smallest))?
+                cursor.seek(tables, boundary.unwrap_or_default().max(&part.smallest))?
             }
-            (Direction::Backward, Some(boundary)) => cursor.seek(shelf, boundary)?,
-            (Direction::Backward, None) => cursor.seek(shelf, &key::successor(part.largest()))?,
+            (Direction::Backward, Some(boundary)) => cursor.seek(tables, boundary)?,
+            (Direction::Backward, None) => cursor.seek(tables, &key::successor(part.largest()))?,
         }
         self.cursor = Some(cursor);
         Ok(())

@@ -10,7 +10,7 @@ use flashblox::Block;
 use rustc_hash::FxHashMap;
 
 use super::{Part, Run};
-use crate::removed_spans::{RemovedSpan, RemovedSpans};
+use crate::range_tombstones::{RangeTombstone, RangeTombstones};
 use crate::storage::{BlockName, Held};
 
 /// A place in the log, between two records.
@@ -46,7 +46,7 @@ pub(crate) struct Version {
     pub(crate) level_0: Vec<Arc<Run>>,
     /// One run for each deeper level, from the top down.
     pub(crate) levels: Vec<Arc<Run>>,
-    pub(crate) removed_spans: Arc<RemovedSpans>,
+    pub(crate) range_tombstones: Arc<RangeTombstones>,
     pub(crate) value_blocks: Arc<FxHashMap<BlockName, ValueBlock>>,
     /// Recovery replays the log from here.
     pub(crate) flushed: LogPosition,
@@ -85,7 +85,7 @@ impl Version {
     /// The parts that may still hold entries which `removed` hides.
     pub(crate) fn parts_under<'a>(
         &'a self,
-        removed: &'a RemovedSpan,
+        removed: &'a RangeTombstone,
     ) -> impl Iterator<Item = &'a Part> {
         self.runs().flat_map(|run| run.overlapping(&removed.span)).filter(|part| {
             part.table.facts.purged_sequence < removed.sequence
@@ -97,11 +97,11 @@ impl Version {
     pub(crate) fn tidy(&mut self) {
         self.level_0.retain(|run| !run.parts.is_empty());
         self.levels.retain(|run| !run.parts.is_empty());
-        let is_needed = |removed: &RemovedSpan| self.parts_under(removed).next().is_some();
-        if !self.removed_spans.iter().all(is_needed) {
-            let mut needed = RemovedSpans::clone(&self.removed_spans);
+        let is_needed = |removed: &RangeTombstone| self.parts_under(removed).next().is_some();
+        if !self.range_tombstones.iter().all(is_needed) {
+            let mut needed = RangeTombstones::clone(&self.range_tombstones);
             needed.retain(is_needed);
-            self.removed_spans = Arc::new(needed);
+            self.range_tombstones = Arc::new(needed);
         }
     }
 
