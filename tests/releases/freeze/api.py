@@ -97,7 +97,9 @@ class Item:
         if is_complete:
             yield self._literal(self.path, self.inner["kind"], fields)
         elif fields:
-            checks = (f"let _: *const {type_} = &raw const x.{name};" for name, type_ in fields.items())
+            checks = (
+                f"let _: *const {type_} = &raw const x.{name};" for name, type_ in fields.items()
+            )
             yield self._function(f"x: &{self.type}", "", " ".join(checks))
 
     def _enum(self) -> Iterator[str]:
@@ -112,7 +114,9 @@ class Item:
                 yield self._literal(f"{self.path}::{name}", shape, fields)
             else:
                 bindings = "".join(f"{field}: a{n}, " for n, field in enumerate(fields))
-                checks = "".join(f"let _: *const {t} = a{n}; " for n, t in enumerate(fields.values()))
+                checks = "".join(
+                    f"let _: *const {t} = a{n}; " for n, t in enumerate(fields.values())
+                )
                 arms.append(f"E::{name} {{ {bindings}.. }} => {{ {checks}}}")
         is_whole = len(variants) == len(self.inner["variants"])
         if "non_exhaustive" in self.item["attrs"] or not is_whole:
@@ -131,8 +135,17 @@ class Item:
         if parameters(self.generics):
             raise NotImplementedError(f"{self.path} is a generic trait")
         members = self._visible(self.inner["items"])
-        bound = {"trait_bound": {"trait": {"id": self.item["id"], "args": None}, "generic_params": [], "modifier": "none"}}
-        implementer = {"params": [{"name": "Own", "kind": {"type": {"bounds": [bound]}}}], "where_predicates": []}
+        bound = {
+            "trait_bound": {
+                "trait": {"id": self.item["id"], "args": None},
+                "generic_params": [],
+                "modifier": "none",
+            }
+        }
+        implementer = {
+            "params": [{"name": "Own", "kind": {"type": {"bounds": [bound]}}}],
+            "where_predicates": [],
+        }
         for member in members:
             syntax = replace(self.syntax, self_type="Own")
             path = f"<Own as {self.path}>::{member['name']}"
@@ -154,7 +167,9 @@ class Item:
         function = member["inner"]["function"]
         generics, where = self.syntax.generics(function["generics"])
         inputs, output = function["sig"]["inputs"], function["sig"]["output"]
-        listed = commas(f"{'self' if n == 'self' else '_'}: {self.syntax.type(t)}" for n, t in inputs)
+        listed = commas(
+            f"{'self' if n == 'self' else '_'}: {self.syntax.type(t)}" for n, t in inputs
+        )
         result = f" -> {self.syntax.type(output)}" if output else ""
         return f"fn {member['name']}{generics}({listed}){result}{where} {{ loop {{}} }}"
 
@@ -208,10 +223,18 @@ def call(syntax: Syntax, path: str, function: Json, outer: Json) -> str:
             types[0], result = borrowing.type(inputs[0][1]), borrowing.type(output)
             lifetimes.append("'s")
     generics, where = syntax.generics(outer, function["generics"], lifetimes=lifetimes)
-    named = [each["name"] for each in parameters(function["generics"]) if "lifetime" not in each["kind"]]
+    named = [
+        each["name"] for each in parameters(function["generics"]) if "lifetime" not in each["kind"]
+    ]
     names = [chr(ord("a") + index) for index in range(len(inputs))]
     header = function["header"]
-    prefix = "const " * header["is_const"] + "async " * header["is_async"] + "unsafe " * header["is_unsafe"]
-    body = f"{path}{'::' * bool(named)}{angled(named)}({commas(names)}){'.await' * header['is_async']}"
+    prefix = (
+        "const " * header["is_const"]
+        + "async " * header["is_async"]
+        + "unsafe " * header["is_unsafe"]
+    )
+    body = (
+        f"{path}{'::' * bool(named)}{angled(named)}({commas(names)}){'.await' * header['is_async']}"
+    )
     listed = commas(f"{name}: {type_}" for name, type_ in zip(names, types))
     return f"{prefix}fn #{generics}({listed}){result and ' -> '}{result}{where} {{ {body} }}"

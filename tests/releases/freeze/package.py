@@ -92,7 +92,9 @@ def write(workspace: Workspace, release: int, folder: Path) -> None:
         release=release,
         programs="".join(PROGRAM.format(name=n, file=f.name) for n, f in programs.items()),
         features="\n".join(f"{name} = {json.dumps(needs)}" for name, needs in features.items()),
-        dependencies="\n".join(f"{name} = {{ {source}, optional = true }}" for name, source in dependencies),
+        dependencies="\n".join(
+            f"{name} = {{ {source}, optional = true }}" for name, source in dependencies
+        ),
     )
     (folder / "Cargo.toml").write_text(manifest)
     (folder / "rustfmt.toml").write_text(f"# {GENERATED}\ndisable_all_formatting = true\n")
@@ -151,7 +153,9 @@ def features_and_dependencies(
                 features[name] = [library.package, f"{library.package}/{feature}"]
             # Another project's type in a signature makes its version a part of the promise.
             for other, requirement in library.requirements.items():
-                if other not in features and re.search(rf"[^:\w]{identifier(other)}::", modules[name]):
+                if other not in features and re.search(
+                    rf"[^:\w]{identifier(other)}::", modules[name]
+                ):
                     sources[other] = f'version = "{requirement}", default-features = false'
                     features[name].append(f"dep:{other}")
     sources["tempfile"] = "workspace = true"

@@ -76,7 +76,9 @@ class Syntax:
                 lifetime = "" if lifetime == "'_" else f"{lifetime} "
                 return f"&{lifetime}{'mut ' * inner['is_mutable']}{self._pointee(inner['type'])}"
             case "raw_pointer":
-                return f"*{'mut' if inner['is_mutable'] else 'const'} {self._pointee(inner['type'])}"
+                return (
+                    f"*{'mut' if inner['is_mutable'] else 'const'} {self._pointee(inner['type'])}"
+                )
             case "impl_trait":
                 return f"impl {self.bounds(inner)}"
             case "dyn_trait":
@@ -123,12 +125,16 @@ class Syntax:
             names = (next(iter(captured.values())) for captured in bound["use"])
             return f"use<{commas(map(self._lifetime, names))}>"
         bound = bound["trait_bound"]
-        return "?" * (bound["modifier"] == "maybe") + self._binder(bound) + self.path(bound["trait"])
+        return (
+            "?" * (bound["modifier"] == "maybe") + self._binder(bound) + self.path(bound["trait"])
+        )
 
     def _call(self, inputs: list[Json], output: Json) -> str:
         # A lifetime left out here belongs to the call.
         inner = replace(self, elided=None)
-        return f"({commas(map(inner.type, inputs))})" + (f" -> {inner.type(output)}" if output else "")
+        return f"({commas(map(inner.type, inputs))})" + (
+            f" -> {inner.type(output)}" if output else ""
+        )
 
     def _argument(self, argument: Json) -> str:
         if "lifetime" in argument:
