@@ -80,7 +80,7 @@ def unused(blox: Blox, script: str) -> list[str]:
         missing += [
             key for key in keys if not re.search(rf"^\|.*(\b{key} =|\[{key}\])", script, re.M)
         ]
-    return missing
+    return sorted(set(missing))
 
 
 def freeze(blox: Blox, step: str) -> str:
