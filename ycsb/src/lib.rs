@@ -37,9 +37,6 @@ mod store;
 mod tenant;
 #[cfg(test)]
 mod testing;
-// Shared with the lab and the command line, and no part of the public interface.
-#[doc(hidden)]
-pub mod text;
 mod workload;
 mod zipfian;
 
@@ -54,3 +51,9 @@ pub use running::Running;
 pub use store::{Store, StoreError};
 pub use tenant::{DEFAULT_CPU_COST, Phase, Tenant};
 pub use workload::Workload;
+
+/// Released paths of the items in [`flashblox_text`].
+#[doc(hidden)]
+pub mod text {
+    pub use flashblox_text::{Lines, TextError, decode, trim};
+}

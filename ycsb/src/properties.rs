@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use crate::{Error, text};
+use crate::Error;
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
@@ -129,7 +129,7 @@ pub(crate) fn read_text(path: &Path) -> Result<String, Error> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(error("over 16 MiB, too large to describe a workload".into()));
     }
-    text::decode(&bytes).map_err(|cause| error(cause.to_string()))
+    flashblox_text::decode(&bytes).map_err(|cause| error(cause.to_string()))
 }
 
 /// Includes the zero-width characters that come with text pasted from a web page.

@@ -251,7 +251,7 @@ mod tests {
         #![proptest_config(seeded_cases(1024))]
         #[test]
         fn a_mutated_file_is_usable_or_refused(bytes in mutated(SAMPLE.into())) {
-            let Ok(text) = crate::text::decode(&bytes) else { return Ok(()) };
+            let Ok(text) = flashblox_text::decode(&bytes) else { return Ok(()) };
             if let Ok(mut workload) = Workload::new(&Properties::parse(&text, "w".as_ref())) {
                 let counters = crate::requests::Counters::new(workload.records());
                 let record = workload.requests.draw(&mut random(), &counters);

@@ -7,7 +7,7 @@ use std::io::{self, Read};
 use std::time::SystemTime;
 
 use flashblox_kv::{Compression, MAX_VALUE_BYTES};
-use flashblox_ycsb::text::{self, Lines};
+use flashblox_text::Lines;
 
 use crate::failure::{Failure, Outcome};
 
@@ -46,7 +46,7 @@ impl<R: Read> Reader<R> {
                 let column = error.valid_up_to() + 1;
                 Failure::new(format_args!("byte {column} is not UTF-8; save the file as UTF-8"))
             })?;
-            let line = text::trim(line);
+            let line = flashblox_text::trim(line);
             let entry = match line.chars().next() {
                 None => None,
                 Some('{') => Some(json_lines::parse(line)?),

@@ -100,7 +100,7 @@ impl Scenario {
     }
 
     fn decode(name: &str, bytes: &[u8], folder: &Path) -> Result<Self, Error> {
-        let text = flashblox_ycsb::text::decode(bytes)
+        let text = flashblox_text::decode(bytes)
             .map_err(|error| Error::at_line(name, error.line, error.reason))?;
         // UTF-16 and UTF-32 hold zero bytes, so this leaves the code pages.
         if str::from_utf8(bytes).is_err() && !bytes.contains(&0) {

@@ -4,7 +4,6 @@ use std::fs::{self, File};
 use std::io::{BufRead, BufReader, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
-use flashblox_ycsb::text;
 use flate2::bufread::MultiGzDecoder;
 
 use crate::Error;
@@ -27,7 +26,7 @@ type Input = Box<dyn BufRead + Send>;
 
 pub(super) struct Lines {
     path: PathBuf,
-    input: text::Lines<Input>,
+    input: flashblox_text::Lines<Input>,
     text: String,
 }
 
@@ -54,7 +53,7 @@ impl Lines {
         }
         Ok(Self {
             path: path.into(),
-            input: text::Lines::new(input, MAX_LINE_BYTES).map_err(io_error)?,
+            input: flashblox_text::Lines::new(input, MAX_LINE_BYTES).map_err(io_error)?,
             text: String::new(),
         })
     }
@@ -63,7 +62,7 @@ impl Lines {
     pub(super) fn advance(&mut self) -> Result<bool, Error> {
         while self.read_line()? {
             let text = String::from_utf8_lossy(self.input.bytes());
-            let text = text::trim(&text);
+            let text = flashblox_text::trim(&text);
             let is_blank = text.bytes().all(|byte| b",;\t\" ".contains(&byte));
             if !is_blank && !is_comment(text) {
                 self.text.clear();

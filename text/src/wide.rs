@@ -4,11 +4,11 @@ use std::io::{self, BufRead, BufReader, Chain, Cursor, Read};
 
 const BUFFER_BYTES: usize = 64 << 10;
 
-pub(super) type Utf8Reader<R> = TextReader<BufReader<Chain<Cursor<Vec<u8>>, R>>>;
+pub(crate) type Utf8Reader<R> = TextReader<BufReader<Chain<Cursor<Vec<u8>>, R>>>;
 
 /// Drops a byte-order mark. Bytes that are not UTF-16 or UTF-32 pass unchanged, and reading fails
 /// with [`io::ErrorKind::InvalidData`] where those are broken.
-pub(super) fn utf8_reader<R: Read>(mut source: R) -> io::Result<Utf8Reader<R>> {
+pub(crate) fn utf8_reader<R: Read>(mut source: R) -> io::Result<Utf8Reader<R>> {
     let mut head = Vec::with_capacity(4);
     source.by_ref().take(4).read_to_end(&mut head)?;
     let (wide, mark_bytes) = detect(&head);
@@ -23,8 +23,8 @@ struct WideEncoding {
     big_endian: bool,
 }
 
-/// The encoding, unless it is byte-wide, and the length of its mark. Without a mark the zeros
-/// around a first ASCII character tell.
+/// Returns the encoding (`None` if it is byte-wide) and the length of its byte-order mark.
+/// Without a mark, the zero bytes of a first ASCII character give the encoding.
 fn detect(head: &[u8]) -> (Option<WideEncoding>, usize) {
     let wide = |unit_bytes, big_endian| Some(WideEncoding { unit_bytes, big_endian });
     match head {
@@ -63,7 +63,7 @@ impl WideEncoding {
     }
 }
 
-pub(super) struct TextReader<R> {
+pub(crate) struct TextReader<R> {
     source: R,
     wide: Option<WideEncoding>,
     decoded: Vec<u8>,

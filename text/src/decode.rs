@@ -1,23 +1,9 @@
-//! Decoding of files that people type, however their editor saved them.
-
-mod lines;
-mod wide;
+//! Decodes a whole file.
 
 use std::io::Read;
 
-pub use lines::{Lines, trim};
-
-const NOT_TEXT: &str = "a NUL character; this is not a text file";
-
-/// Why some bytes are not text.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("line {line}: {reason}")]
-pub struct TextError {
-    /// Counted from 1.
-    pub line: u64,
-    /// What is wrong there.
-    pub reason: String,
-}
+use crate::error::{NOT_TEXT, TextError};
+use crate::wide;
 
 /// Decodes a small typed file, such as a workload or a scenario.
 ///
@@ -61,6 +47,7 @@ fn from_windows_1252(byte: u8) -> char {
 mod tests {
     use super::*;
     use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
 
     fn encodings(text: &str) -> [Vec<u8>; 5] {
         [
@@ -98,7 +85,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded_cases(256))]
+        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), ..Config::default() })]
         #[test]
         fn mutated_text_decodes_or_is_refused(
             encoding in 0..5_usize,

@@ -2,10 +2,18 @@
 
 use std::io::{self, BufRead, ErrorKind, Read};
 
-use super::NOT_TEXT;
-use super::wide::{Utf8Reader, utf8_reader};
+use crate::error::NOT_TEXT;
+use crate::wide::{Utf8Reader, utf8_reader};
 
-/// Reads lines that end with LF, CRLF or CR, in any encoding that [`decode`](super::decode) knows.
+/// Reads lines that end with LF, CRLF or CR, from UTF-8, UTF-16, UTF-32 or a legacy code page.
+///
+/// ```
+/// let mut lines = flashblox_text::Lines::new(&b"one\r\ntwo"[..], 1_024)?;
+/// assert!(lines.advance()? && lines.bytes() == b"one");
+/// assert!(lines.advance()? && lines.number() == 2 && !lines.has_ending());
+/// assert!(!lines.advance()?);
+/// # Ok::<(), std::io::Error>(())
+/// ```
 pub struct Lines<R> {
     source: Utf8Reader<R>,
     max_line_bytes: usize,
@@ -15,14 +23,20 @@ pub struct Lines<R> {
 }
 
 impl<R: Read> Lines<R> {
-    /// The limit keeps the wrong kind of file from being read into memory whole.
+    /// Starts before the first line. `max_line_bytes` keeps the wrong kind of file from being read
+    /// into memory whole.
+    ///
+    /// # Errors
+    /// The first bytes, which give the encoding, cannot be read.
     pub fn new(source: R, max_line_bytes: usize) -> io::Result<Self> {
         let source = utf8_reader(source)?;
         Ok(Self { source, max_line_bytes, line: Vec::new(), number: 0, ending: None })
     }
 
-    /// Moves to the next line; false at the end. A line that is no text, or is too long, gives
-    /// [`ErrorKind::InvalidData`].
+    /// Moves to the next line; false at the end.
+    ///
+    /// # Errors
+    /// The source fails, or the line is too long or not text ([`ErrorKind::InvalidData`]).
     pub fn advance(&mut self) -> io::Result<bool> {
         self.line.clear();
         self.number += 1;
@@ -54,7 +68,7 @@ impl<R: Read> Lines<R> {
         &self.line
     }
 
-    /// Counted from 1.
+    /// The current line's number, counted from 1.
     pub fn number(&self) -> u64 {
         self.number
     }
