@@ -12,6 +12,7 @@
 
 mod error;
 pub mod lifetime;
+mod measurement;
 mod parallel;
 mod progress;
 mod replay;
@@ -23,10 +24,11 @@ pub mod uflip;
 mod ycsb;
 
 pub use error::Error;
+pub use measurement::{DriveResult, Figures, Latency, Run, TenantResult};
 pub use progress::Progress;
 pub use replay::Replay;
 pub use report::Report;
-pub use results::{DriveResult, Figures, Latency, Results, Run, TenantResult};
+pub use results::Results;
 pub use scenario::Scenario;
 pub use ycsb::YcsbResults;
 

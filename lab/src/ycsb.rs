@@ -4,8 +4,8 @@ use flashblox_ycsb::{Measurements, Operation, Phase};
 use serde::Serialize;
 
 use crate::Report;
+use crate::measurement::{Latency, Run, TenantResult};
 use crate::report::{Cell, Table};
-use crate::results::{Latency, Run, TenantResult};
 
 /// What the YCSB driver measured. Serialised, these are the JSON results of `blox ycsb`: a
 /// scenario's, with one tenant and no drive.

@@ -2,8 +2,9 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
+use std::time::Duration;
 
-use flashblox::{Clock, Waits};
+use flashblox::{Clock, Runtime, Waits};
 use rand::Rng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
@@ -11,10 +12,29 @@ use crate::measurements::{Call, Status, Timing};
 use crate::record::{is_record, merge};
 use crate::requests::Requests;
 use crate::running::{Shared, nanoseconds};
-use crate::{Operation, Phase, Sample, Store, StoreError};
+use crate::{Operation, Phase, Sample, Store, StoreError, Workload};
+
+pub(crate) type Observer = Arc<dyn Fn(&Sample) + Send + Sync>;
+
+/// What all of a tenant's clients run, and on which store.
+pub(crate) struct ClientConfig {
+    pub(crate) workload: Workload,
+    pub(crate) store: Arc<dyn Store>,
+    pub(crate) cpu_cost: Duration,
+    pub(crate) observer: Option<Observer>,
+}
+
+impl ClientConfig {
+    /// Returns the store, after charging the CPU cost of one call to it.
+    fn charged_store(&self, runtime: &Runtime) -> &dyn Store {
+        runtime.charge_cpu(self.cpu_cost);
+        &*self.store
+    }
+}
 
 /// Its buffers are reused, so that it allocates nothing of its own for an operation.
 pub(crate) struct Client {
+    config: Arc<ClientConfig>,
     shared: Arc<Shared>,
     index: usize,
     random: Xoshiro256PlusPlus,
@@ -34,9 +54,15 @@ pub(crate) struct Client {
 }
 
 impl Client {
-    pub(crate) fn new(shared: Arc<Shared>, index: usize, random: Xoshiro256PlusPlus) -> Self {
+    pub(crate) fn new(
+        config: Arc<ClientConfig>,
+        shared: Arc<Shared>,
+        index: usize,
+        random: Xoshiro256PlusPlus,
+    ) -> Self {
         Self {
-            requests: shared.tenant.workload.requests.clone(),
+            requests: config.workload.requests.clone(),
+            config,
             shared,
             index,
             random,
@@ -75,7 +101,7 @@ impl Client {
             let (ok, goes_on) = match shared.phase {
                 Phase::Load => {
                     let ok = self.load_one(deadline_ns);
-                    (ok, ok || shared.tenant.workload.loading.keeps_going)
+                    (ok, ok || self.config.workload.loading.keeps_going)
                 }
                 Phase::Run => (self.run_one(&shared), true),
             };
@@ -91,7 +117,7 @@ impl Client {
 
     fn wait_until_ns(&self, wake_ns: u64) {
         let shared = &*self.shared;
-        if !shared.tenant.workload.spins || shared.runtime.clock() == Clock::Virtual {
+        if !self.config.workload.spins || shared.runtime.clock() == Clock::Virtual {
             return shared.sleep_until_ns(wake_ns);
         }
         while shared.runtime.now_ns() < wake_ns && !shared.is_stopped() {
@@ -100,7 +126,7 @@ impl Client {
     }
 
     fn load_one(&mut self, deadline_ns: u64) -> bool {
-        let loading = self.shared.tenant.workload.loading;
+        let loading = self.config.workload.loading;
         self.prepare(self.shared.counters.begin_insert(), Operation::Insert);
         let mut retries_left = loading.retries;
         while !self.insert(self.now_ns()) {
@@ -118,8 +144,8 @@ impl Client {
     }
 
     fn run_one(&mut self, shared: &Shared) -> bool {
-        let Shared { tenant, runtime, counters, .. } = shared;
-        let operation = tenant.workload.mix.choose(self.random.random());
+        let Shared { runtime, counters, .. } = shared;
+        let operation = self.config.workload.mix.choose(self.random.random());
         let record = match operation {
             Operation::Insert => counters.begin_insert(),
             _ => self.requests.draw(&mut self.random, counters),
@@ -127,7 +153,7 @@ impl Client {
         self.prepare(record, operation);
 
         let waits_before =
-            if tenant.observer.is_some() { runtime.waits() } else { Waits::default() };
+            if self.config.observer.is_some() { runtime.waits() } else { Waits::default() };
         let start_ns = runtime.now_ns();
         let ok = match operation {
             Operation::Read => self.read(start_ns),
@@ -139,7 +165,7 @@ impl Client {
         if operation == Operation::Insert {
             counters.finish_insert(record);
         }
-        if let Some(observer) = &tenant.observer {
+        if let Some(observer) = &self.config.observer {
             let (due_ns, end_ns) = (self.due_ns.unwrap_or(start_ns), self.end_ns);
             let waits = runtime.waits().since(&waits_before);
             observer(&Sample { operation, due_ns, start_ns, end_ns, ok, waits });
@@ -149,7 +175,7 @@ impl Client {
 
     /// Makes the key and any new fields, before the timing starts.
     fn prepare(&mut self, record: u64, operation: Operation) {
-        let workload = &self.shared.tenant.workload;
+        let workload = &self.config.workload;
         workload.schema.write_key(record, &mut self.key);
         let only = match operation {
             Operation::Read | Operation::Scan => return,
@@ -167,7 +193,9 @@ impl Client {
     }
 
     fn insert(&mut self, start_ns: u64) -> bool {
-        let status = self.status(charged_store(&self.shared).write(&self.key, &self.changes));
+        let status = self.status(
+            self.config.charged_store(&self.shared.runtime).write(&self.key, &self.changes),
+        );
         self.finish(Call::Insert, status, start_ns)
     }
 
@@ -179,7 +207,9 @@ impl Client {
         }
         if status == Status::Ok {
             merge(&mut self.value, &self.changes);
-            status = self.status(charged_store(&self.shared).write(&self.key, &self.value));
+            status = self.status(
+                self.config.charged_store(&self.shared.runtime).write(&self.key, &self.value),
+            );
         }
         self.finish(Call::Update, status, start_ns)
     }
@@ -192,15 +222,16 @@ impl Client {
     }
 
     fn scan(&mut self, start_ns: u64) -> bool {
-        let limit = self.shared.tenant.workload.scan_lengths.draw(&mut self.random);
+        let limit = self.config.workload.scan_lengths.draw(&mut self.random);
         let limit = usize::try_from(limit).unwrap_or(usize::MAX);
         let mut records = 0;
-        let outcome = charged_store(&self.shared).scan(&self.key, limit, &mut |value| {
-            // A client would use the bytes, so a lazy store must not get by without fetching them.
-            self.value.clear();
-            self.value.extend_from_slice(value);
-            records += 1;
-        });
+        let outcome =
+            self.config.charged_store(&self.shared.runtime).scan(&self.key, limit, &mut |value| {
+                // A client would use the bytes, so a lazy store must not get by without fetching them.
+                self.value.clear();
+                self.value.extend_from_slice(value);
+                records += 1;
+            });
         let status = self.status(outcome);
         let ok = self.finish(Call::Scan, status, start_ns);
         if let Some(actual_ns) = (self.end_ns - start_ns).checked_div(records).filter(|_| ok) {
@@ -213,7 +244,11 @@ impl Client {
     /// Leaves `value` empty unless the record was found.
     fn get(&mut self) -> Status {
         self.value.clear();
-        let status = match charged_store(&self.shared).read(&self.key, &mut self.value) {
+        let status = match self
+            .config
+            .charged_store(&self.shared.runtime)
+            .read(&self.key, &mut self.value)
+        {
             Ok(true) => return Status::Ok,
             Ok(false) => self.fail(Status::NotFound, "not found; were this many records loaded?"),
             Err(error) => self.fail(Status::Error, error),
@@ -224,7 +259,7 @@ impl Client {
 
     /// The check is timed apart, and is no part of the read's latency.
     fn verify(&mut self) -> bool {
-        let workload = &self.shared.tenant.workload;
+        let workload = &self.config.workload;
         if !workload.schema.verifiable {
             return true;
         }
@@ -279,10 +314,4 @@ impl Drop for Client {
     fn drop(&mut self) {
         self.shared.client_ended();
     }
-}
-
-/// Charges the cost of one call.
-fn charged_store(shared: &Shared) -> &dyn Store {
-    shared.runtime.charge_cpu(shared.tenant.cpu_cost);
-    &*shared.tenant.store
 }

@@ -28,6 +28,7 @@ mod measurements;
 mod mix;
 mod operation;
 mod output;
+mod phase;
 mod properties;
 mod record;
 mod requests;
@@ -46,10 +47,11 @@ pub use latency::Latency;
 pub use measurements::{Measurements, Sample};
 pub use operation::Operation;
 pub use output::Output;
+pub use phase::Phase;
 pub use properties::Properties;
 pub use running::Running;
 pub use store::{Store, StoreError};
-pub use tenant::{DEFAULT_CPU_COST, Phase, Tenant};
+pub use tenant::{DEFAULT_CPU_COST, Tenant};
 pub use workload::Workload;
 
 /// Released paths of the items in [`flashblox_text`].

@@ -1,5 +1,6 @@
 //! A phase under way: what its clients share, and the handle that watches them.
 
+use std::fmt::Debug;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -7,8 +8,8 @@ use std::time::Duration;
 use flashblox::{Clock, Runtime, Signal, Task};
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::requests::Counters;
-use crate::{Measurements, Phase, Tenant};
+use crate::requests::{Counters, Population};
+use crate::{Measurements, Phase};
 
 /// Histograms are large, so beyond this many the clients share them.
 const MOST_SHARDS: usize = 32;
@@ -51,7 +52,6 @@ impl Schedule {
 struct Shard(Mutex<Measurements>);
 
 pub(crate) struct Shared {
-    pub(crate) tenant: Tenant,
     pub(crate) runtime: Runtime,
     pub(crate) phase: Phase,
     pub(crate) schedule: Schedule,
@@ -68,8 +68,12 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub(crate) fn new(tenant: Tenant, runtime: Runtime, phase: Phase, schedule: Schedule) -> Self {
-        let population = tenant.workload.population;
+    pub(crate) fn new(
+        population: Population,
+        runtime: Runtime,
+        phase: Phase,
+        schedule: Schedule,
+    ) -> Self {
         let first_insert = match phase {
             Phase::Load => population.first,
             Phase::Run => population.record_count,
@@ -78,7 +82,6 @@ impl Shared {
         let is_simulated = runtime.clock() == Clock::Virtual;
         let shards = if is_simulated { 1 } else { schedule.threads.min(MOST_SHARDS) };
         Self {
-            tenant,
             runtime,
             phase,
             schedule,
@@ -131,14 +134,16 @@ impl Shared {
 /// A phase whose clients are at work. Dropping it asks them to stop.
 pub struct Running {
     pub(crate) shared: Arc<Shared>,
+    /// Held so that its store is dropped with this handle, and never in a client's task.
+    tenant: Box<dyn Debug + Send + Sync>,
     clients: Vec<Task<()>>,
     /// Everything up to the end of the last interval taken.
     taken: Measurements,
 }
 
 impl Running {
-    pub(crate) fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, clients: Vec::new(), taken: Measurements::default() }
+    pub(crate) fn new(shared: Arc<Shared>, tenant: Box<dyn Debug + Send + Sync>) -> Self {
+        Self { shared, tenant, clients: Vec::new(), taken: Measurements::default() }
     }
 
     pub(crate) fn add(&mut self, client: Task<()>) {
@@ -224,11 +229,8 @@ impl Drop for Running {
     }
 }
 
-impl std::fmt::Debug for Running {
+impl Debug for Running {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter
-            .debug_struct("Running")
-            .field("tenant", &self.shared.tenant)
-            .finish_non_exhaustive()
+        formatter.debug_struct("Running").field("tenant", &self.tenant).finish_non_exhaustive()
     }
 }

@@ -7,24 +7,15 @@ use flashblox::{Clock, Runtime};
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use crate::client::Client;
+use crate::client::{Client, ClientConfig, Observer};
 use crate::record::fnv1a;
 use crate::running::{Schedule, Shared};
 use crate::workload::{MAX_TARGET_OPS_PER_S, MAX_THREADS};
-use crate::{Error, Measurements, Running, Sample, Store, Workload};
+use crate::{Error, Measurements, Phase, Running, Sample, Store, Workload};
 
 /// The host time that a call to the store takes under the virtual clock, unless
 /// [set](Tenant::cpu_cost). It is an assumption: the order of a cached read in an embedded store.
 pub const DEFAULT_CPU_COST: Duration = Duration::from_micros(2);
-
-/// The two halves of a benchmark.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Phase {
-    /// Inserts the records.
-    Load,
-    /// Performs the workload's mix of operations on loaded records.
-    Run,
-}
 
 /// A workload, the store it runs on, and the clients that run it.
 ///
@@ -34,17 +25,15 @@ pub enum Phase {
 #[must_use]
 pub struct Tenant {
     name: String,
-    pub(crate) workload: Workload,
-    pub(crate) store: Arc<dyn Store>,
+    workload: Workload,
+    store: Arc<dyn Store>,
     seed: u64,
     threads: usize,
     target_ops_per_s: Option<f64>,
-    pub(crate) cpu_cost: Duration,
+    cpu_cost: Duration,
     duration: Option<Duration>,
-    pub(crate) observer: Option<Observer>,
+    observer: Option<Observer>,
 }
-
-type Observer = Arc<dyn Fn(&Sample) + Send + Sync>;
 
 impl Tenant {
     /// A tenant with seed 0 and the workload's own threads, target and time limit.
@@ -115,11 +104,18 @@ impl Tenant {
         let mut random =
             Xoshiro256PlusPlus::seed_from_u64(fnv1a(identity.chain(self.name.bytes())));
         let schedule = self.schedule(phase, random.random());
-        let shared = Arc::new(Shared::new(self.clone(), runtime.clone(), phase, schedule));
-        let mut running = Running::new(shared.clone());
+        let shared =
+            Arc::new(Shared::new(self.workload.population, runtime.clone(), phase, schedule));
+        let config = Arc::new(ClientConfig {
+            workload: self.workload.clone(),
+            store: self.store.clone(),
+            cpu_cost: self.cpu_cost,
+            observer: self.observer.clone(),
+        });
+        let mut running = Running::new(shared.clone(), Box::new(self.clone()));
         for index in 0..self.threads {
             random.jump();
-            let client = Client::new(shared.clone(), index, random.clone());
+            let client = Client::new(config.clone(), shared.clone(), index, random.clone());
             let name = format!("{}-client-{index}", self.name.escape_debug());
             running.add(runtime.spawn(&name, move || client.work()).map_err(Error::Spawn)?);
         }

@@ -2,10 +2,8 @@
 
 use std::io::Write;
 
-use clap::CommandFactory;
-
 use crate::failure::Outcome;
-use crate::{Cli, terminal};
+use crate::terminal;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -13,9 +11,9 @@ pub(crate) struct Args {
     shell: clap_complete::Shell,
 }
 
-pub(crate) fn run(args: Args) -> Outcome {
+pub(crate) fn run(args: Args, mut command: clap::Command) -> Outcome {
     // The generator panics on a failed write, so it gets a buffer.
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut Cli::command(), "blox", &mut script);
+    clap_complete::generate(args.shell, &mut command, "blox", &mut script);
     Ok(terminal::stdout().write_all(&script)?)
 }

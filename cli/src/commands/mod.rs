@@ -17,13 +17,23 @@ mod uflip;
 mod verify;
 mod ycsb;
 
-pub(crate) use ycsb::respell;
+use std::ffi::OsString;
+
+use clap::{CommandFactory, Parser};
 
 use crate::failure::Outcome;
 use crate::store::{KeyArgs, StoreArgs};
 
+/// A key-value store on virtual SSDs, and experiments on a modelled drive
+#[derive(Parser)]
+#[command(name = "blox", version, arg_required_else_help = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
 #[derive(clap::Subcommand)]
-pub(crate) enum Command {
+enum Command {
     /// Set a key
     Put(put::Args),
     /// Print a key's value
@@ -59,8 +69,13 @@ pub(crate) enum Command {
     Completions(completions::Args),
 }
 
+/// Runs the subcommand that `arguments` name. Exits the process on `--help` or a usage error.
+pub(crate) fn run(arguments: impl IntoIterator<Item = OsString>) -> Outcome {
+    Cli::parse_from(ycsb::respell(arguments)).command.run()
+}
+
 impl Command {
-    pub(crate) fn run(self) -> Outcome {
+    fn run(self) -> Outcome {
         match self {
             Self::Put(args) => put::run(args),
             Self::Get(args) => get::run(args),
@@ -77,7 +92,7 @@ impl Command {
             Self::Lifetime(args) => lifetime::run(*args),
             Self::Run(args) => run::run(args),
             Self::Replay(args) => replay::run(*args),
-            Self::Completions(args) => completions::run(args),
+            Self::Completions(args) => completions::run(args, Cli::command()),
         }
     }
 }

@@ -1,24 +1,19 @@
 //! The files that move records into and out of a store.
 
+mod entry;
 pub(crate) mod json_lines;
 mod ldb;
 
 use std::io::{self, Read};
-use std::time::SystemTime;
 
-use flashblox_kv::{Compression, MAX_VALUE_BYTES};
+use flashblox_kv::MAX_VALUE_BYTES;
 use flashblox_text::Lines;
 
 use crate::failure::{Failure, Outcome};
+pub(crate) use entry::Entry;
 
 /// The largest value in hexadecimal, and room for the rest of its line.
 const MAX_LINE_BYTES: usize = 2 * MAX_VALUE_BYTES + (1 << 20);
-
-#[derive(Debug, PartialEq)]
-pub(crate) enum Entry {
-    Keyspace { name: String, compression: Compression },
-    Record { keyspace: Option<String>, key: Vec<u8>, value: Vec<u8>, expiry: Option<SystemTime> },
-}
 
 /// Reads either format a line at a time. A line's first character tells which it is in.
 pub(crate) struct Reader<R> {
@@ -67,7 +62,7 @@ impl<R: Read> Reader<R> {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
+    use std::time::{Duration, SystemTime};
 
     use proptest::prelude::*;
     use proptest::test_runner::{Config, RngSeed};

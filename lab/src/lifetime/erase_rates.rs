@@ -92,7 +92,7 @@ fn taken_mb_per_s(
     work()?;
     let bytes = taken().saturating_sub(taken_before) * ssd.block_size();
     let mb_per_s = bytes as f64 * 1e3 / (ssd.runtime().now_ns() - start_ns) as f64;
-    Ok(crate::results::rounded(mb_per_s))
+    Ok(crate::measurement::rounded(mb_per_s))
 }
 
 fn store_rate(ssd: &VirtualSsd, name: &str, seed: u64) -> Result<EraseRate, Error> {

@@ -3,8 +3,8 @@
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::simulation::{Load, RateChange};
-use super::{DAY_S, EraseRate, Lifetime, Workload, erase_rates};
+use super::simulation::{DAY_S, Load, RateChange};
+use super::{EraseRate, Lifetime, Workload, erase_rates};
 use crate::{Error, MB, Progress};
 
 /// A die's part of 64 MB/s, the FlashBlox paper's lower figure for what a channel can erase.

@@ -13,153 +13,21 @@
 mod erase_rates;
 mod loads;
 mod results;
+mod settings;
 mod simulation;
 mod summary;
 #[cfg(test)]
 mod tests;
 
-use std::fmt;
-use std::str::FromStr;
-
 pub use erase_rates::EraseRate;
 pub use flashblox::WearPolicy;
-use nand_model::DriveConfig;
 pub use results::{LifetimeResults, LifetimeRun};
+pub use settings::{Lifetime, Workload};
 
 use crate::{Error, Progress, parallel};
 use simulation::simulate;
 
-const DAY_S: f64 = 86_400.0;
-const YEAR_S: f64 = 365.25 * DAY_S;
-
-/// Who wears the drive out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Workload {
-    /// All writes go to a few channels. The other tenants only read.
-    ChannelKiller,
-    /// All writes go to a few dies.
-    DieKiller,
-    /// Each tenant has a channel and a workload drawn at random, over many drives' lives.
-    Mixed,
-}
-
-impl fmt::Display for Workload {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::ChannelKiller => "channel-killer",
-            Self::DieKiller => "die-killer",
-            Self::Mixed => "mixed",
-        })
-    }
-}
-
-impl FromStr for Workload {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self, Error> {
-        let all = [Self::ChannelKiller, Self::DieKiller, Self::Mixed];
-        all.into_iter().find(|known| known.to_string().eq_ignore_ascii_case(name.trim())).ok_or_else(|| {
-            Error::invalid(format!(
-                "{name:?} is no lifetime workload; choose from channel-killer, die-killer, mixed"
-            ))
-        })
-    }
-}
-
-/// The settings of a whole-life experiment.
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct Lifetime {
-    workload: Workload,
-    policies: Vec<WearPolicy>,
-    drive: DriveConfig,
-    seed: u64,
-    killers: Option<u32>,
-    tenants: Option<u32>,
-    tenancy_days: Option<f64>,
-    drives: Option<u32>,
-    erase_mb_per_s: Vec<f64>,
-    live_share: f64,
-}
-
 impl Lifetime {
-    /// Compares all policies on a drive of this preset. The FlashBlox paper's is `flashblox`.
-    ///
-    /// # Errors
-    /// There is no such preset.
-    pub fn new(workload: Workload, preset: &str) -> Result<Self, Error> {
-        Ok(Self {
-            workload,
-            policies: WearPolicy::ALL.to_vec(),
-            drive: DriveConfig::preset(preset).map_err(Error::invalid)?,
-            seed: 0,
-            killers: None,
-            tenants: None,
-            tenancy_days: None,
-            drives: None,
-            erase_mb_per_s: Vec::new(),
-            live_share: 1.0,
-        })
-    }
-
-    /// The policies to compare, each on the same tenants.
-    pub fn policies(self, policies: impl IntoIterator<Item = WearPolicy>) -> Self {
-        let mut distinct = Vec::new();
-        for policy in policies {
-            if !distinct.contains(&policy) {
-                distinct.push(policy);
-            }
-        }
-        Self { policies: distinct, ..self }
-    }
-
-    /// Overrides a field of the drive, such as `channels` or `rated_erase_cycles`.
-    ///
-    /// # Errors
-    /// There is no such field, or it cannot take the value.
-    pub fn set(mut self, field: &str, value: &str) -> Result<Self, Error> {
-        self.drive.set(field, value).map_err(Error::invalid)?;
-        Ok(self)
-    }
-
-    /// The seed of every random choice.
-    pub fn seed(self, seed: u64) -> Self {
-        Self { seed, ..self }
-    }
-
-    /// How many channels or dies take writes; one unless set.
-    pub fn killers(self, killers: u32) -> Self {
-        Self { killers: Some(killers), ..self }
-    }
-
-    /// How many tenants a mixed drive has; one for each channel unless set.
-    pub fn tenants(self, tenants: u32) -> Self {
-        Self { tenants: Some(tenants), ..self }
-    }
-
-    /// The mean time until a mixed tenant is replaced; a year unless set, and 0 for never.
-    pub fn tenancy_days(self, days: f64) -> Self {
-        Self { tenancy_days: Some(days), ..self }
-    }
-
-    /// How many mixed drives to run to their death; 200 unless set.
-    pub fn drives(self, drives: u32) -> Self {
-        Self { drives: Some(drives), ..self }
-    }
-
-    /// The rates at which tenants erase. Killers take them in turn, and mixed tenants draw from
-    /// them. Unless set, a killer erases 16 MB/s a die, and the mixed rates are measured.
-    pub fn erase_mb_per_s(self, rates: impl IntoIterator<Item = f64>) -> Self {
-        Self { erase_mb_per_s: rates.into_iter().collect(), ..self }
-    }
-
-    /// The share of a tenant's blocks that hold data, and so cost an erase in a swap. It is 1
-    /// unless set, which makes swaps as costly as they can be.
-    pub fn live_share(self, live_share: f64) -> Self {
-        Self { live_share, ..self }
-    }
-
     /// Runs every policy.
     ///
     /// # Errors

@@ -3,8 +3,8 @@
 use serde::Serialize;
 
 use super::loads::Tenants;
-use super::simulation::{IMBALANCE_LIMIT, Life};
-use super::{DAY_S, EraseRate, Lifetime, YEAR_S};
+use super::simulation::{DAY_S, IMBALANCE_LIMIT, Life, YEAR_S};
+use super::{EraseRate, Lifetime};
 
 const PLOTTED_POINTS: f64 = 400.0;
 

@@ -5,6 +5,9 @@
 
 use flashblox::{DieWear, WearPolicy};
 
+pub(super) const DAY_S: f64 = 86_400.0;
+pub(super) const YEAR_S: f64 = 365.25 * DAY_S;
+
 /// The policy is asked at least this often in the life of the busiest die.
 const STEPS_PER_DIE_LIFE: f64 = 500.0;
 /// And more often as a die nears its end, down to this share of its life.

@@ -4,7 +4,7 @@ use nand_model::firmware::{Finished, FirmwareDrive, GcMode, RequestKind, TenantI
 use nand_model::{Medium, Runtime, Span};
 
 use super::Replay;
-use crate::results::{FirmwareReading, LatencyRecorder, Run, TenantResult, Timeline};
+use crate::measurement::{FirmwareReading, LatencyRecorder, Run, TenantResult, Timeline};
 use crate::trace::Trace;
 use crate::trace::firmware_disk::{request_of, warm_buffer};
 use crate::{Error, Progress};

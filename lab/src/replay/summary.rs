@@ -1,9 +1,9 @@
 //! A replay's tables and notes.
 
 use super::Replay;
-use crate::MIB;
+use crate::measurement::{Latency, Run};
 use crate::report::{Cell, Report, Table, grouped};
-use crate::results::{Latency, Results, Run};
+use crate::{MIB, Results};
 
 pub(super) fn report(replay: &Replay, results: &Results) -> Report {
     let counts = replay.trace.counts();

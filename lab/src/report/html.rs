@@ -18,7 +18,14 @@ const HEAD: &str = concat!(
     "</style>\n"
 );
 
-pub(super) fn page(report: &Report) -> String {
+impl Report {
+    /// One page with every table and plot. It holds no script and loads nothing.
+    pub fn to_html(&self) -> String {
+        page(self)
+    }
+}
+
+fn page(report: &Report) -> String {
     let mut page = HEAD.to_owned() + &element("title", &report.title) + "</head>\n<body>\n<main>\n";
     page += &element("h1", &report.title);
     page += &element("p", &report.description);

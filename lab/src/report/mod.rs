@@ -65,11 +65,6 @@ impl Report {
         parts.filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
     }
 
-    /// One page with every table and plot. It holds no script and loads nothing.
-    pub fn to_html(&self) -> String {
-        html::page(self)
-    }
-
     /// A row for each run, or for each of its tenants' operations. Columns are named as in the JSON.
     pub fn to_csv(&self) -> String {
         self.exported.to_csv()

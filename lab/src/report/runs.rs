@@ -1,7 +1,7 @@
 //! The sections that every experiment with tenants has.
 
-use super::{Bars, Block, Cell, Plot, Report, Table, timeline};
-use crate::results::{Latency, Run, WAIT_PARTS};
+use super::{Bars, Block, Cell, HeatMap, Plot, Report, Table, timeline};
+use crate::measurement::{Latency, Run, WAIT_PARTS};
 
 /// One tenant's operations of one kind, in each run that has them.
 struct Comparison<'a> {
@@ -65,8 +65,9 @@ impl Report {
         self.timelines(runs);
         self.section("Wear", "Flash blocks erased on each die during the run.");
         for run in runs {
-            if let Some(wear) = run.wear.clone() {
-                self.heat_map(wear);
+            if let Some(wear) = &run.wear {
+                let (erases, dies) = (&wear.die_erases, wear.dies_per_channel);
+                self.heat_map(HeatMap::new(&run.label, "erases", erases, dies));
             }
         }
         self.all_latencies(runs, true)

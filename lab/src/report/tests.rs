@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::results::{Activity, LatencyRecorder, Run, TenantResult, Timeline};
+use crate::measurement::{Activity, LatencyRecorder, Run, TenantResult, Timeline};
 
 /// A report in which `name` stands in every place that a user's text can reach.
 fn report_naming(name: &str) -> Report {

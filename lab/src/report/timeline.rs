@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::axis::{round_step, tick_label};
 use super::svg::{Anchor, MUTED, Svg, color, text_width};
-use crate::results::{Activity, Timeline};
+use crate::measurement::{Activity, Timeline};
 
 const WIDTH: f64 = 900.0;
 const RIGHT: f64 = WIDTH - 24.0;

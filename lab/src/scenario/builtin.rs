@@ -1,6 +1,6 @@
 //! The scenarios that are compiled in.
 
-use super::document::guess;
+use super::format::document::guess;
 use crate::Error;
 
 pub(super) struct Builtin {

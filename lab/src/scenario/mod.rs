@@ -1,28 +1,22 @@
 //! Scenarios: tenants that share one modelled drive, described in a TOML file.
+//!
+//! Imports go one way: `plan` reads the `format`, `run` simulates a plan, and `spread` and
+//! `summary` present the results.
 
 mod builtin;
-mod document;
-mod drive_plan;
-mod file;
-mod meter;
+mod format;
 mod plan;
-mod rig;
-mod simulate;
+mod run;
 mod spread;
-mod store_tenant;
 mod summary;
-mod swap_plan;
-mod tenant_plan;
-mod trace_tenant;
-mod variation;
-mod work;
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use crate::{Error, Progress, Results, parallel};
-use file::{Contents, Context};
+use format::document;
+use plan::{Context, ScenarioFile};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const MAX_SCALE: u32 = 1_000;
@@ -51,13 +45,10 @@ const MAX_SEEDS: u32 = 100;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Scenario {
-    name: String,
-    text: String,
+    file: ScenarioFile,
     folder: PathBuf,
-    contents: Contents,
     seed: u64,
     seeds: u32,
-    scale: u32,
 }
 
 impl Scenario {
@@ -106,22 +97,21 @@ impl Scenario {
         if str::from_utf8(bytes).is_err() && !bytes.contains(&0) {
             document::check_ascii_outside_comments(name, &text)?;
         }
-        let contents = file::read(name, &text, &Context { folder, scale: 1 })?;
-        let (name, folder) = (name.to_owned(), folder.to_owned());
-        Ok(Self { name, text, folder, seed: contents.seed, contents, seeds: 1, scale: 1 })
+        let file = ScenarioFile::read(name, &text, &Context { folder, scale: 1 })?;
+        Ok(Self { seed: file.seed, file, folder: folder.to_owned(), seeds: 1 })
     }
 
     /// The file, for saving and editing.
     pub fn text(&self) -> &str {
-        &self.text
+        &self.file.text
     }
 
     /// What may not be as its writer meant, though it can run.
     pub fn warnings(&self) -> Vec<&str> {
-        let tenants = self.contents.plans.iter().flat_map(|plan| &plan.tenants);
+        let tenants = self.file.plans.iter().flat_map(|plan| &plan.tenants);
         let mut warnings: Vec<&str> =
             tenants.flat_map(|tenant| &tenant.warnings).map(String::as_str).collect();
-        let plans = &self.contents.plans;
+        let plans = &self.file.plans;
         if plans.iter().any(|plan| plan.drive.sets_firmware())
             && !plans.iter().any(|plan| plan.is_conventional())
         {
@@ -157,9 +147,10 @@ impl Scenario {
     /// `factor` is not from 1 to 1,000, or the larger scenario passes a limit.
     pub fn scale(self, factor: u32) -> Result<Self, Error> {
         let scale = up_to(MAX_SCALE, "scale", factor)?;
-        let contents = file::read(&self.name, &self.text, &Context { folder: &self.folder, scale })
+        let context = Context { folder: &self.folder, scale };
+        let file = ScenarioFile::read(&self.file.name, &self.file.text, &context)
             .map_err(|error| Error::invalid(format!("at scale {scale}: {error}")))?;
-        Ok(Self { contents, scale, ..self })
+        Ok(Self { file, ..self })
     }
 
     /// Simulates every run, on all cores.
@@ -167,7 +158,7 @@ impl Scenario {
     /// # Errors
     /// A tenant does not fit the drive, its trace cannot be read, or one of its operations fails.
     pub fn run(&self, progress: &Progress) -> Result<Results, Error> {
-        let plans = &self.contents.plans;
+        let plans = &self.file.plans;
         let seeds: Vec<u64> = (0..self.seeds).map(|n| self.seed.wrapping_add(n.into())).collect();
         let jobs: Vec<_> =
             seeds.iter().flat_map(|&seed| plans.iter().map(move |plan| (seed, plan))).collect();
@@ -175,7 +166,7 @@ impl Scenario {
         let at_once = (plan::MEMORY_LIMIT_BYTES / largest_bytes).max(1) as usize;
         let outcomes =
             parallel::run_at_most(at_once, &jobs, progress, |&(seed, plan), progress| {
-                let run = simulate::run(plan, seed, progress)?;
+                let run = run::simulate(plan, seed, progress)?;
                 // Histograms and timelines are large, and only the first seed's are shown.
                 Ok((spread::figures(&run), (seed == self.seed).then_some(run)))
             })?;
@@ -186,7 +177,7 @@ impl Scenario {
             results.figures.set("seeds", &seeds);
             results.figures.set("spread", spread::of(&results.runs, &figures));
         }
-        results.report = summary::report(self, &results);
+        results.report = summary::report(&self.file, self.seeds, &results);
         Ok(results)
     }
 }

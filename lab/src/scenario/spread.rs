@@ -1,7 +1,7 @@
 //! How much the figures vary from seed to seed.
 
+use crate::measurement::{Latency, Run, TenantResult, rounded};
 use crate::report::{Cell, Table};
-use crate::results::{Latency, Run, TenantResult, rounded};
 
 /// The least, median and greatest value of one figure over the seeds.
 #[derive(Debug, serde::Serialize, serde::Deserialize)]

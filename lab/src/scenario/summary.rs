@@ -4,34 +4,27 @@ use std::path::Path;
 
 use flashblox_ycsb::Operation;
 
-use super::Scenario;
-use super::plan::Plan;
+use super::plan::{Plan, ScenarioFile, TenantPlan, Work};
 use super::spread;
-use super::tenant_plan::TenantPlan;
-use super::work::Work;
+use crate::Results;
+use crate::measurement::{Latency, Run, TenantResult};
 use crate::report::{Cell, Report, Table, grouped};
-use crate::results::{Latency, Results, Run, TenantResult};
 
-pub(super) fn report(scenario: &Scenario, results: &Results) -> Report {
-    let contents = &scenario.contents;
+pub(super) fn report(file: &ScenarioFile, seeds: u32, results: &Results) -> Report {
     // Without its folder, so that the page is the same wherever the file lies.
-    let title = Path::new(&scenario.name).file_name().unwrap_or_default().to_string_lossy();
+    let title = Path::new(&file.name).file_name().unwrap_or_default().to_string_lossy();
     let mut report = Report::new(title, results.seed);
-    report.introduce(&contents.description);
-    if let Some(plan) = contents.plans.first() {
-        settings(&mut report, scenario, plan);
+    report.introduce(&file.description);
+    if let Some(plan) = file.plans.first() {
+        settings(&mut report, file, plan);
     }
     let has_phases = tenants(results).any(|(_, tenant)| !tenant.phases.is_empty());
-    report.summary(if has_phases {
-        phase_table(scenario, results)
-    } else {
-        main_table(scenario, results)
-    });
+    report.summary(if has_phases { phase_table(file, results) } else { main_table(file, results) });
     if results.runs.iter().any(|run| run.drive.write_amplification >= 1.01) {
         report.summary(amplification_table(results));
     }
     if let Some(spreads) = results.figures.get::<Vec<_>>("spread") {
-        report.summary(spread::table(&spreads, scenario.seeds));
+        report.summary(spread::table(&spreads, seeds));
     }
     report.note("Latencies are in simulated microseconds. p99 is the time that 1 operation in 100 exceeds, and p99.9 the time that 1 in 1,000 does.");
     notes(&mut report, results);
@@ -45,7 +38,7 @@ pub(super) fn report(scenario: &Scenario, results: &Results) -> Report {
             "The scenario",
             "Saved as a file, this repeats the experiment with the seed and scale above.",
         )
-        .code(scenario.text.trim_end());
+        .code(file.text.trim_end());
     report
 }
 
@@ -53,8 +46,7 @@ fn tenants(results: &Results) -> impl Iterator<Item = (&Run, &TenantResult)> {
     results.runs.iter().flat_map(|run| run.tenants.iter().map(move |tenant| (run, tenant)))
 }
 
-fn settings(report: &mut Report, scenario: &Scenario, plan: &Plan) {
-    let contents = &scenario.contents;
+fn settings(report: &mut Report, file: &ScenarioFile, plan: &Plan) {
     report.setting(
         "measured",
         format!(
@@ -63,12 +55,9 @@ fn settings(report: &mut Report, scenario: &Scenario, plan: &Plan) {
             plan.warmup.as_secs_f64()
         ),
     );
-    report.setting("scale", scenario.scale);
-    let varied: Vec<&str> = [&contents.swept_key, &contents.compared_key]
-        .into_iter()
-        .flatten()
-        .map(String::as_str)
-        .collect();
+    report.setting("scale", file.scale);
+    let varied: Vec<&str> =
+        [&file.swept_key, &file.compared_key].into_iter().flatten().map(String::as_str).collect();
     if !varied.is_empty() {
         report.setting("varied", format!("{} (below: the first run)", varied.join(" and ")));
     }
@@ -126,13 +115,11 @@ fn figure_columns(reference: Option<&str>) -> impl Iterator<Item = String> {
 }
 
 /// One tenant's runs stand together, so that the eye compares them.
-fn main_table(scenario: &Scenario, results: &Results) -> Table {
-    let contents = &scenario.contents;
-    let reference = contents.plans.first().and_then(|plan| plan.value.as_deref());
-    let names =
-        [contents.swept_key.clone(), Some("tenant".to_owned()), contents.compared_key.clone()];
+fn main_table(file: &ScenarioFile, results: &Results) -> Table {
+    let reference = file.plans.first().and_then(|plan| plan.value.as_deref());
+    let names = [file.swept_key.clone(), Some("tenant".to_owned()), file.compared_key.clone()];
     let mut table = Table::new("", names.into_iter().flatten().chain(figure_columns(reference)));
-    let planned: Vec<(&Plan, &Run)> = contents.plans.iter().zip(&results.runs).collect();
+    let planned: Vec<(&Plan, &Run)> = file.plans.iter().zip(&results.runs).collect();
     for group in planned.chunk_by(|(a, _), (b, _)| a.group == b.group) {
         for (index, first) in group[0].1.tenants.iter().enumerate() {
             for (plan, run) in group {
@@ -147,8 +134,8 @@ fn main_table(scenario: &Scenario, results: &Results) -> Table {
     table
 }
 
-fn phase_table(scenario: &Scenario, results: &Results) -> Table {
-    let several = scenario.contents.plans.len() > 1;
+fn phase_table(file: &ScenarioFile, results: &Results) -> Table {
+    let several = file.plans.len() > 1;
     let names = several.then_some("run").into_iter().chain(["tenant", "swap"]).map(String::from);
     let mut table = Table::new("", names.chain(figure_columns(Some("before"))));
     for (run, tenant) in tenants(results) {

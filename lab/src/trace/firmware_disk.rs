@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use nand_model::firmware::{FirmwareDrive, Request, RequestKind, TenantId};
 
-use super::tenant::{Disk, default_footprint_bytes};
+use super::disk::Disk;
+use super::tenant::default_footprint_bytes;
 use super::{Operation, Trace, TraceTenant};
 use crate::Error;
 

@@ -10,7 +10,7 @@ use flashblox::{Block, VirtualSsd};
 use nand_model::{Lock, Signal};
 use parking_lot::Mutex;
 
-use super::tenant::Disk;
+use super::disk::Disk;
 use super::{Operation, Request};
 use crate::Error;
 

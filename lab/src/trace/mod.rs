@@ -14,13 +14,16 @@
 
 mod arrivals;
 mod detect;
+mod disk;
 mod fields;
 pub(crate) mod firmware_disk;
 mod fit;
 mod format;
 mod lines;
 mod log_disk;
+mod open;
 mod reader;
+mod record;
 mod source;
 mod survey;
 mod synthetic;
@@ -30,29 +33,9 @@ mod tests;
 
 pub(crate) use fit::{Request, Requests};
 pub use format::{Format, TimeUnit};
-pub use source::{Trace, TraceSource};
+pub use open::Trace;
+pub(crate) use record::Operation;
+use record::{Record, SECOND_NS, SECTOR_BYTES};
+pub use source::TraceSource;
 pub use survey::Counts;
 pub(crate) use tenant::{Completion, DEFAULT_FOOTPRINT_BYTES, Pace, TraceTenant};
-
-const SECTOR_BYTES: u64 = 512;
-const SECOND_NS: u64 = 1_000_000_000;
-
-/// What a request asks of the drive.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Operation {
-    Read,
-    Write,
-    Trim,
-}
-
-/// A request of at least one byte, as the trace states it. Its end does not overflow.
-#[derive(Clone, Copy, Debug)]
-struct Record {
-    /// Wide, because some formats count from the year 1601.
-    time_ns: u128,
-    /// Devices are numbered in order of first appearance.
-    device: usize,
-    operation: Operation,
-    offset_bytes: u64,
-    length_bytes: u64,
-}

@@ -1,15 +1,10 @@
-//! Opens a trace: settles its format, checks it and counts what it holds.
+//! Where a trace comes from and how to scale it.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::detect::detect;
-use super::fields::quoted;
-use super::reader::{Dialect, Reader};
-use super::survey::{Counts, Origin, Survey};
-use super::synthetic::{self, Mix};
-use super::{Format, Record, Requests, TimeUnit};
+use super::reader::Reader;
+use super::{Format, Record, TimeUnit};
 use crate::Error;
 
 /// Where a trace comes from and how to scale it.
@@ -17,8 +12,8 @@ use crate::Error;
 #[must_use]
 pub struct TraceSource {
     pub(super) path: PathBuf,
-    format: Option<Format>,
-    time_unit: Option<TimeUnit>,
+    pub(super) format: Option<Format>,
+    pub(super) time_unit: Option<TimeUnit>,
     pub(super) device: Option<String>,
     pub(super) rate_scale: f64,
     pub(super) size_scale: f64,
@@ -77,132 +72,11 @@ impl TraceSource {
         Self { duration, ..self }
     }
 
-    /// Reads the trace through once, so that any error in it shows before a run starts.
-    ///
-    /// # Errors
-    /// [`Error::Invalid`] if a setting is missing or out of range. Any other kind is the file's.
-    pub fn open(&self) -> Result<Trace, Error> {
-        for (name, scale) in [("rate", self.rate_scale), ("size", self.size_scale)] {
-            if !(1e-6..=1e6).contains(&scale) {
-                return Err(Error::invalid(format!(
-                    "the {name} scale must be from 0.000001 to 1000000, not {scale}"
-                )));
-            }
-        }
-        let survey = match self.path.to_str().and_then(|name| name.strip_prefix(synthetic::PREFIX))
-        {
-            Some(name) => self.survey_synthetic(synthetic::find(name)?)?,
-            None => self.survey_file()?,
-        };
-        Ok(Trace { survey: Arc::new(survey) })
-    }
-
-    fn survey_synthetic(&self, mix: &'static Mix) -> Result<Survey, Error> {
-        if self.format.is_some() || self.time_unit.is_some() || self.device.is_some() {
-            return Err(Error::invalid(format!(
-                "{} is generated, so it takes no format, time unit or device",
-                self.path.display()
-            )));
-        }
-        let mut survey = Survey::new(self, Origin::Synthetic(mix));
-        let mut records = survey.records(synthetic::NOMINAL_SPAN_BYTES)?;
-        while let Some(record) = records.next()? {
-            survey.add(&record);
-        }
-        // It spreads over whatever drive it is given.
-        survey.counts.max_end_byte = 0;
-        Ok(survey)
-    }
-
-    fn survey_file(&self) -> Result<Survey, Error> {
-        let format = self.format.map_or_else(|| detect(&self.path, self.time_unit), Ok)?;
-        let tick_ns = self.time_unit.map_or(format.tick_ns(), TimeUnit::tick_ns);
-        // D is what reached the drive; devices without a queue of their own log only Q or C.
-        let events: &[_] = if format == Format::Blkparse { &["D", "Q", "C"] } else { &[""] };
-        let mut other_devices = Vec::new();
-        for event in events {
-            let dialect = Dialect { format, tick_ns, event };
-            let mut survey = Survey::new(self, Origin::File(dialect));
-            let mut reader = Reader::open(&self.path, dialect)?;
-            while let Some(record) = reader.next()? {
-                if self.keeps(&reader, &record) {
-                    survey.add(&record);
-                }
-            }
-            if survey.counts.requests > 0 {
-                survey.note_skipped(&reader);
-                return Ok(survey);
-            }
-            if other_devices.is_empty() {
-                other_devices = reader.device_names;
-            }
-        }
-        Err(match &self.device {
-            Some(device) if !other_devices.is_empty() => {
-                let first: Vec<_> = other_devices.iter().take(8).map(|name| quoted(name)).collect();
-                Error::invalid(format!(
-                    "{} has no reads or writes for device {device:?}; its devices include {}",
-                    self.path.display(),
-                    first.join(", ")
-                ))
-            }
-            _ => self.file_error(format!("found no reads or writes (reading it as {format})")),
-        })
-    }
-
     pub(super) fn keeps(&self, reader: &Reader, record: &Record) -> bool {
         self.device.is_none() || self.device.as_ref() == reader.device_names.get(record.device)
     }
 
     pub(super) fn file_error(&self, problem: String) -> Error {
         Error::in_file(&self.path, problem)
-    }
-}
-
-/// A trace that has been checked and can be played any number of times.
-#[derive(Clone, Debug)]
-pub struct Trace {
-    survey: Arc<Survey>,
-}
-
-impl Trace {
-    /// What the trace holds.
-    pub fn counts(&self) -> Counts {
-        self.survey.counts
-    }
-
-    /// Whether the trace is generated rather than recorded.
-    pub fn is_synthetic(&self) -> bool {
-        matches!(self.survey.origin, Origin::Synthetic(_))
-    }
-
-    /// The format and how it was chosen, or the mix of a synthetic trace.
-    pub fn description(&self) -> String {
-        let source = &self.survey.source;
-        match self.survey.origin {
-            Origin::Synthetic(mix) => format!("synthetic {}: {}", mix.name, mix.description()),
-            Origin::File(Dialect { format, tick_ns, event }) => {
-                let chosen = if source.format.is_some() { "as given" } else { "detected" };
-                let mut description = format!("{format} ({chosen})");
-                if let Some(unit) = source.time_unit.filter(|_| tick_ns != format.tick_ns()) {
-                    description += &format!(", time in {unit}");
-                }
-                if format == Format::Blkparse {
-                    description += &format!(", {event} events");
-                }
-                description
-            }
-        }
-    }
-
-    /// The bytes its devices cover, laid end to end. A synthetic trace fits any size.
-    pub(super) fn span_bytes(&self) -> Option<u64> {
-        let ends = self.survey.device_end_bytes.iter();
-        (!self.is_synthetic()).then(|| ends.fold(0, |sum: u64, end| sum.saturating_add(*end)))
-    }
-
-    /// Streams the trace from its start, fitted to a drive of this capacity and page size.
-    pub(crate) fn requests(&self, capacity_bytes: u64, page_bytes: u64) -> Result<Requests, Error> {
-        Requests::new(Arc::clone(&self.survey), capacity_bytes, page_bytes)
     }
 }

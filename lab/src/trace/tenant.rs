@@ -7,6 +7,7 @@ use flashblox::VirtualSsd;
 use nand_model::{Runtime, Waits};
 use parking_lot::Mutex;
 
+use super::disk::Disk;
 use super::log_disk::LogDisk;
 use super::{Operation, Request, Requests, Trace};
 use crate::Error;
@@ -15,21 +16,6 @@ use crate::Error;
 pub(crate) const DEFAULT_FOOTPRINT_BYTES: u64 = 256 << 20;
 /// The host's time for one request, as for one operation of a store.
 const CPU_COST: Duration = flashblox_ycsb::DEFAULT_CPU_COST;
-
-/// Logical pages that can be overwritten, which is what a trace expects.
-pub(super) trait Disk: Send + Sync {
-    fn page_bytes(&self) -> u64;
-
-    fn pages(&self) -> u64;
-
-    /// Returns once the request is done. Many tasks call it at once.
-    fn serve(&self, request: &Request) -> Result<(), Error>;
-
-    /// What the disk did besides serving requests.
-    fn notes(&self) -> Vec<String> {
-        Vec::new()
-    }
-}
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Pace {

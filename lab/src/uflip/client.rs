@@ -6,9 +6,9 @@ use nand_model::{BlockAddress, Class, Drive, Origin, SectorAddress};
 use parking_lot::Mutex;
 
 use super::patterns::{Io, Pattern, Thread};
-use super::{LunThroughput, UflipRun};
+use super::throughput::{LunThroughput, UflipRun};
 use crate::Error;
-use crate::results::{LatencyRecorder, rounded};
+use crate::measurement::{LatencyRecorder, rounded};
 
 pub(super) const HOST: Origin = Origin::new(0, Class::Foreground);
 

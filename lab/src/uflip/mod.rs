@@ -14,6 +14,7 @@ mod client;
 mod paper;
 mod patterns;
 mod summary;
+mod throughput;
 mod wear;
 
 #[cfg(test)]
@@ -23,9 +24,11 @@ use nand_model::{Drive, DriveConfig, Faults, Medium, Runtime};
 
 pub use paper::Basis;
 use patterns::Pattern;
+use throughput::LunThroughput;
+pub use throughput::UflipRun;
 use wear::Wear;
 
-use crate::{Error, Latency, Progress, parallel};
+use crate::{Error, Progress, parallel};
 
 /// The preset of the paper's own drive, the only one that its figures say anything about.
 const PAPER_PRESET: &str = "dfc";
@@ -54,36 +57,6 @@ pub struct UflipResults {
     /// μOC0 on each LUN in turn.
     luns: Vec<LunThroughput>,
     wear: Wear,
-}
-
-/// One I/O pattern on a new drive.
-#[derive(Clone, Debug, serde::Serialize)]
-#[non_exhaustive]
-pub struct UflipRun {
-    /// The micro-benchmark and the pattern, such as `uoc2-write-4-luns-1-thread`.
-    pub label: String,
-    /// Millions of bytes read and written each simulated second.
-    pub mb_per_s: f64,
-    /// What the paper measured on its real drive, where it says and the preset is `dfc`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub paper_mb_per_s: Option<f64>,
-    /// Whether the preset was fitted to the paper's figure.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub basis: Option<Basis>,
-    /// The latency of its reads, if it has any.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub read: Option<Latency>,
-    /// The latency of its writes, if it has any.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub write: Option<Latency>,
-}
-
-#[derive(Clone, Debug, serde::Serialize)]
-struct LunThroughput {
-    channel: u32,
-    lun: u32,
-    read_mb_per_s: f64,
-    write_mb_per_s: f64,
 }
 
 impl Uflip {

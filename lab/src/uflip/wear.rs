@@ -2,10 +2,10 @@
 
 use nand_model::Drive;
 
-use super::UflipRun;
 use super::client::{Client, HOST, Tally, planes};
 use super::patterns::Io;
-use crate::results::rounded;
+use super::throughput::UflipRun;
+use crate::measurement::rounded;
 use crate::{Error, Progress};
 
 /// Where the paper stopped.

@@ -9,10 +9,9 @@ use flashblox_ycsb::{Measurements, Phase, Sample};
 use parking_lot::Mutex;
 
 use super::meter::{Finished, Meter, Schedule};
-use super::simulate::Tenant;
-use super::tenant_plan::TenantPlan;
-use super::work::StorePlan;
-use crate::results::Figures;
+use super::tenant::Tenant;
+use crate::measurement::Figures;
+use crate::scenario::plan::{StorePlan, TenantPlan};
 use crate::{Error, Progress};
 
 const PROGRESS_PERIOD: Duration = Duration::from_millis(20);

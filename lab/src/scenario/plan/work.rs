@@ -4,23 +4,10 @@ use std::time::Duration;
 
 use flashblox_ycsb::{Properties, Workload};
 
-use super::document::{Entry, Place, find};
-use super::file::Context;
+use super::context::Context;
+use crate::scenario::format::document::{Entry, Place, find};
 use crate::trace::TraceSource;
 use crate::{Error, MIB};
-
-pub(super) const STORE_KEYS: [&str; 7] =
-    ["workload", "records", "target", "cache_mib", "write_buffer_mib", "cpu_cost_us", "properties"];
-pub(super) const TRACE_KEYS: [&str; 8] = [
-    "trace",
-    "format",
-    "time_unit",
-    "device",
-    "rate_scale",
-    "size_scale",
-    "footprint_mib",
-    "flat_out",
-];
 
 const MAX_CLIENTS: u64 = 1_024;
 const DEFAULT_RECORDS: u64 = 100_000;
@@ -29,30 +16,30 @@ const DEFAULT_WRITE_BUFFER_MIB: f64 = 4.0;
 const DEFAULT_TRACE_THREADS: usize = 32;
 
 #[derive(Clone, Debug)]
-pub(super) enum Work {
+pub(crate) enum Work {
     Store(Box<StorePlan>),
     Trace(TracePlan),
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct StorePlan {
-    pub(super) workload: Workload,
-    pub(super) cache_bytes: u64,
-    pub(super) write_buffer_bytes: u64,
-    pub(super) cpu_cost: Duration,
+pub(crate) struct StorePlan {
+    pub(crate) workload: Workload,
+    pub(crate) cache_bytes: u64,
+    pub(crate) write_buffer_bytes: u64,
+    pub(crate) cpu_cost: Duration,
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct TracePlan {
-    pub(super) trace_name: String,
-    pub(super) source: TraceSource,
-    pub(super) footprint_bytes: Option<u64>,
-    pub(super) threads: usize,
-    pub(super) flat_out: bool,
+pub(crate) struct TracePlan {
+    pub(crate) trace_name: String,
+    pub(crate) source: TraceSource,
+    pub(crate) footprint_bytes: Option<u64>,
+    pub(crate) threads: usize,
+    pub(crate) flat_out: bool,
 }
 
 impl StorePlan {
-    pub(super) fn read(
+    pub(crate) fn read(
         heading: &Place,
         entries: &[Entry],
         context: &Context,
@@ -109,7 +96,7 @@ impl StorePlan {
         })
     }
 
-    pub(super) fn record_bytes(&self) -> u64 {
+    pub(crate) fn record_bytes(&self) -> u64 {
         self.workload.records().saturating_mul(self.workload.max_record_bytes())
     }
 }
@@ -132,7 +119,7 @@ fn read_workload(entry: &Entry, context: &Context) -> Result<Properties, Error> 
 }
 
 impl TracePlan {
-    pub(super) fn read(trace: &Entry, entries: &[Entry], context: &Context) -> Result<Self, Error> {
+    pub(crate) fn read(trace: &Entry, entries: &[Entry], context: &Context) -> Result<Self, Error> {
         let name = trace.text()?.trim();
         let path =
             if name.starts_with("synthetic:") { name.into() } else { context.folder.join(name) };

@@ -1,22 +1,22 @@
 //! The [compare] and [sweep] tables, which make one copy of the others for each of their values.
 
-use super::document::{Entry, Place, find};
-use super::file::unknown_key;
-use super::{drive_plan, tenant_plan};
+use super::tenant;
 use crate::Error;
+use crate::scenario::format::document::{Entry, Place, find};
+use crate::scenario::format::keys::{drive_keys, tenant_keys, unknown_key};
 
 const MAX_VALUES: usize = 16;
 
 /// The tables that a variation can change.
 #[derive(Clone)]
-pub(super) struct Tables {
-    pub(super) drive: Vec<Entry>,
-    pub(super) tenants: Vec<(Place, Vec<Entry>)>,
+pub(crate) struct Tables {
+    pub(crate) drive: Vec<Entry>,
+    pub(crate) tenants: Vec<(Place, Vec<Entry>)>,
 }
 
 impl Tables {
     /// A copy for each value, which is added last so that it overrides, with the value as text.
-    pub(super) fn varied(
+    pub(crate) fn varied(
         &self,
         variation: Option<&Variation>,
     ) -> Result<Vec<(Option<String>, Self)>, Error> {
@@ -37,23 +37,23 @@ impl Tables {
 }
 
 /// A [compare] or [sweep] table.
-pub(super) struct Variation {
+pub(crate) struct Variation {
     /// At least one, all with the same key.
-    pub(super) values: Vec<Entry>,
+    pub(crate) values: Vec<Entry>,
     /// The tenants that take the values; none for a key of the drive.
     tenants: Vec<usize>,
 }
 
 impl Variation {
-    pub(super) fn overlaps(&self, other: &Self) -> bool {
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
         let same_tables = self.tenants.is_empty()
             || self.tenants.iter().any(|tenant| other.tenants.contains(tenant));
         self.values[0].key == other.values[0].key && same_tables
     }
 
-    pub(super) fn read(table: &Entry, tables: &Tables) -> Result<Self, Error> {
+    pub(crate) fn read(table: &Entry, tables: &Tables) -> Result<Self, Error> {
         let (entries, heading) = (table.table()?, format!("[{}]", table.key));
-        let (drive_keys, tenant_keys) = (drive_plan::keys(), tenant_plan::keys());
+        let (drive_keys, tenant_keys) = (drive_keys(), tenant_keys());
         let known = [&drive_keys[..], &tenant_keys, &["tenant"]].concat();
         if let Some(entry) = entries.iter().find(|entry| !known.contains(&entry.key.as_str())) {
             return Err(unknown_key(entry, &format!("under {heading}"), &known));
@@ -98,8 +98,8 @@ impl Variation {
                     .tenants
                     .iter()
                     .enumerate()
-                    .map(|(index, (_, entries))| tenant_plan::name(index, entries));
-                vec![tenant_plan::position(only, &names.collect::<Result<Vec<_>, _>>()?)?]
+                    .map(|(index, (_, entries))| tenant::name(index, entries));
+                vec![tenant::position(only, &names.collect::<Result<Vec<_>, _>>()?)?]
             }
         };
         Ok(Self { values: values.to_vec(), tenants })

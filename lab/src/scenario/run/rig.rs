@@ -6,8 +6,8 @@ use flashblox::{Device, Isolation, VirtualSsd};
 use nand_model::firmware::FirmwareDrive;
 use nand_model::{Counters, Drive, Geometry, Medium, Runtime, Span};
 
-use super::plan::Plan;
-use crate::results::{FirmwareReading, Run, Timeline, rounded};
+use crate::measurement::{FirmwareReading, Run, Timeline, rounded};
+use crate::scenario::plan::Plan;
 use crate::{Error, Progress};
 
 pub(super) struct Rig {

@@ -3,47 +3,33 @@
 use flashblox::{Isolation, VirtualSsdSpec};
 use nand_model::Geometry;
 
-use super::document::{Entry, Place, find};
-use super::drive_plan::DrivePlan;
-use super::file::{Context, unknown_key};
-use super::work::{STORE_KEYS, StorePlan, TRACE_KEYS, TracePlan, Work};
+use super::context::Context;
+use super::drive::DrivePlan;
+use super::work::{StorePlan, TracePlan, Work};
+use crate::scenario::format::document::{Entry, Place, find};
+use crate::scenario::format::keys::{STORE_KEYS, TRACE_KEYS, tenant_keys, unknown_key};
 use crate::{Error, MB};
-
-const COMMON_KEYS: [&str; 8] = [
-    "name",
-    "isolation",
-    "dies",
-    "threads",
-    "capacity_mib",
-    "rate_limit_mb_per_s",
-    "tiny_tail",
-    "upi_exponent",
-];
 
 const MAX_NAME_BYTES: usize = 64;
 const SOFT_PLANES_PER_DIE: u32 = 4;
 
-pub(super) fn keys() -> Vec<&'static str> {
-    [&COMMON_KEYS[..], &STORE_KEYS, &TRACE_KEYS].concat()
-}
-
 #[derive(Clone, Debug)]
-pub(super) struct TenantPlan {
-    pub(super) name: String,
-    pub(super) isolation: Isolation,
+pub(crate) struct TenantPlan {
+    pub(crate) name: String,
+    pub(crate) isolation: Isolation,
     /// Whole channels' worth at the channel level.
-    pub(super) dies: u32,
-    pub(super) capacity_bytes: Option<u64>,
+    pub(crate) dies: u32,
+    pub(crate) capacity_bytes: Option<u64>,
     rate_limit_bytes_per_s: Option<u64>,
-    pub(super) tiny_tail: bool,
-    pub(super) upi_exponent: f64,
-    pub(super) work: Work,
-    pub(super) warnings: Vec<String>,
+    pub(crate) tiny_tail: bool,
+    pub(crate) upi_exponent: f64,
+    pub(crate) work: Work,
+    pub(crate) warnings: Vec<String>,
     heading: Place,
     entries: Vec<Entry>,
 }
 
-pub(super) fn name(index: usize, entries: &[Entry]) -> Result<String, Error> {
+pub(crate) fn name(index: usize, entries: &[Entry]) -> Result<String, Error> {
     let Some(entry) = find(entries, "name") else { return Ok(format!("tenant-{}", index + 1)) };
     match entry.text()? {
         name if (1..=MAX_NAME_BYTES).contains(&name.len()) => Ok(name.to_owned()),
@@ -52,14 +38,14 @@ pub(super) fn name(index: usize, entries: &[Entry]) -> Result<String, Error> {
 }
 
 /// Which of `names` an entry refers to.
-pub(super) fn position(entry: &Entry, names: &[String]) -> Result<usize, Error> {
+pub(crate) fn position(entry: &Entry, names: &[String]) -> Result<usize, Error> {
     let wanted = entry.text()?;
     let position = names.iter().position(|name| name == wanted);
     position.ok_or_else(|| entry.must_be(format!("the name of a tenant ({})", names.join(", "))))
 }
 
 impl TenantPlan {
-    pub(super) fn read(
+    pub(crate) fn read(
         index: usize,
         heading: &Place,
         entries: &[Entry],
@@ -131,12 +117,12 @@ impl TenantPlan {
     }
 
     /// An error at the line of `key`, or at the table's heading if the key was left out.
-    pub(super) fn error(&self, key: &str, message: impl std::fmt::Display) -> Error {
+    pub(crate) fn error(&self, key: &str, message: impl std::fmt::Display) -> Error {
         let place = find(&self.entries, key).map_or(&self.heading, |entry| &entry.place);
         place.error(format!("tenant {:?}: {message}", self.name))
     }
 
-    pub(super) fn spec(&self, geometry: &Geometry) -> VirtualSsdSpec {
+    pub(crate) fn spec(&self, geometry: &Geometry) -> VirtualSsdSpec {
         let units = match self.isolation {
             Isolation::Channel => self.dies / geometry.dies_per_channel,
             Isolation::SoftPlane | Isolation::Unisolated => self.dies * SOFT_PLANES_PER_DIE,
@@ -151,7 +137,7 @@ impl TenantPlan {
     }
 
     /// Tasks that make requests.
-    pub(super) fn clients(&self) -> usize {
+    pub(crate) fn clients(&self) -> usize {
         match &self.work {
             Work::Store(store) => store.workload.threads(),
             Work::Trace(trace) => trace.threads,
@@ -160,7 +146,7 @@ impl TenantPlan {
 }
 
 fn check_keys(entries: &[Entry], is_trace: bool) -> Result<(), Error> {
-    let known = keys();
+    let known = tenant_keys();
     for entry in entries {
         let key = entry.key.as_str();
         if !known.contains(&key) {

@@ -13,26 +13,26 @@ use crate::report::grouped;
 
 /// A line of a scenario file.
 #[derive(Clone, Debug)]
-pub(super) struct Place {
+pub(crate) struct Place {
     file: Arc<str>,
     line: u64,
 }
 
 impl Place {
-    pub(super) fn start_of(file: &str) -> Self {
+    pub(crate) fn start_of(file: &str) -> Self {
         Self { file: file.into(), line: 1 }
     }
 
-    pub(super) fn error(&self, message: impl Display) -> Error {
+    pub(crate) fn error(&self, message: impl Display) -> Error {
         Error::at_line(&self.file, self.line, message)
     }
 }
 
 /// A key and its value. The items of a list are entries with the list's key.
 #[derive(Clone, Debug)]
-pub(super) struct Entry {
-    pub(super) key: String,
-    pub(super) place: Place,
+pub(crate) struct Entry {
+    pub(crate) key: String,
+    pub(crate) place: Place,
     value: Value,
 }
 
@@ -48,7 +48,7 @@ enum Value {
 }
 
 /// The entries at the top of a file, in the order written.
-pub(super) fn parse(file: &str, text: &str) -> Result<Vec<Entry>, Error> {
+pub(crate) fn parse(file: &str, text: &str) -> Result<Vec<Entry>, Error> {
     let newlines = text.match_indices('\n').map(|(offset, _)| offset).collect();
     let lines = Lines { file: file.into(), newlines };
     match DeTable::parse(text) {
@@ -67,7 +67,7 @@ pub(super) fn parse(file: &str, text: &str) -> Result<Vec<Entry>, Error> {
 }
 
 /// For a file in a legacy code page. It does not say which, so its letters can only be guessed.
-pub(super) fn check_ascii_outside_comments(file: &str, text: &str) -> Result<(), Error> {
+pub(crate) fn check_ascii_outside_comments(file: &str, text: &str) -> Result<(), Error> {
     let Some(index) = text.lines().position(|line| !without_comment(line).is_ascii()) else {
         return Ok(());
     };
@@ -147,7 +147,7 @@ impl Lines {
 
 impl Entry {
     /// "`key` must be `wanted`, not" what it is.
-    pub(super) fn must_be(&self, wanted: impl Display) -> Error {
+    pub(crate) fn must_be(&self, wanted: impl Display) -> Error {
         let found = match &self.value {
             Value::Integer(number) => number.to_string(),
             Value::Float(number) => format!("{number:?}"),
@@ -160,13 +160,13 @@ impl Entry {
         self.place.error(format!("{} must be {wanted}, not {found}", self.key))
     }
 
-    pub(super) fn unknown(&self, within: &str, known: &[&str]) -> Error {
+    pub(crate) fn unknown(&self, within: &str, known: &[&str]) -> Error {
         let (key, guess) = (&self.key, guess(&self.key, known));
         self.place
             .error(format!("unknown key `{key}` {within}{guess} The keys are {}", known.join(", ")))
     }
 
-    pub(super) fn whole(&self, range: RangeInclusive<u64>) -> Result<u64, Error> {
+    pub(crate) fn whole(&self, range: RangeInclusive<u64>) -> Result<u64, Error> {
         let whole = match self.value {
             Value::Integer(number) => u64::try_from(number).ok(),
             // `1e6` is whole, but `100.000` is a hundred thousand in many countries.
@@ -186,7 +186,7 @@ impl Entry {
         })
     }
 
-    pub(super) fn number(&self, range: RangeInclusive<f64>) -> Result<f64, Error> {
+    pub(crate) fn number(&self, range: RangeInclusive<f64>) -> Result<f64, Error> {
         let number = match self.value {
             Value::Integer(number) => number as f64,
             Value::Float(number) => number,
@@ -196,7 +196,7 @@ impl Entry {
         if range.contains(&number) { Ok(number) } else { Err(self.must_be(wanted())) }
     }
 
-    pub(super) fn flag(&self) -> Result<bool, Error> {
+    pub(crate) fn flag(&self) -> Result<bool, Error> {
         if let Value::Flag(flag) = self.value {
             Ok(flag)
         } else {
@@ -204,7 +204,7 @@ impl Entry {
         }
     }
 
-    pub(super) fn text(&self) -> Result<&str, Error> {
+    pub(crate) fn text(&self) -> Result<&str, Error> {
         if let Value::Text(text) = &self.value {
             Ok(text)
         } else {
@@ -213,12 +213,12 @@ impl Entry {
     }
 
     /// One of the names of a type whose own error lists them.
-    pub(super) fn choice<T: FromStr<Err: Display>>(&self) -> Result<T, Error> {
+    pub(crate) fn choice<T: FromStr<Err: Display>>(&self) -> Result<T, Error> {
         self.text()?.trim().to_lowercase().parse().map_err(|error| self.place.error(error))
     }
 
     /// A number, flag or text, as text.
-    pub(super) fn scalar(&self) -> Result<String, Error> {
+    pub(crate) fn scalar(&self) -> Result<String, Error> {
         match &self.value {
             Value::Integer(number) => Ok(number.to_string()),
             Value::Float(number)
@@ -233,12 +233,12 @@ impl Entry {
         }
     }
 
-    pub(super) fn list(&self) -> Option<&[Entry]> {
+    pub(crate) fn list(&self) -> Option<&[Entry]> {
         if let Value::List(items) = &self.value { Some(items) } else { None }
     }
 
     /// A table's values under their dotted keys. TOML reads `a.b = 1` as a table within it.
-    pub(super) fn leaves(&self) -> Result<Vec<Entry>, Error> {
+    pub(crate) fn leaves(&self) -> Result<Vec<Entry>, Error> {
         let mut leaves = Vec::new();
         for entry in self.table()? {
             match entry.leaves() {
@@ -253,7 +253,7 @@ impl Entry {
         Ok(leaves)
     }
 
-    pub(super) fn table(&self) -> Result<&[Entry], Error> {
+    pub(crate) fn table(&self) -> Result<&[Entry], Error> {
         match &self.value {
             Value::Table(entries) => Ok(entries),
             _ => Err(self.must_be(format!("one table, headed [{}]", self.key))),
@@ -262,12 +262,12 @@ impl Entry {
 }
 
 /// The entry that decides `key`: later ones override earlier ones.
-pub(super) fn find<'a>(entries: &'a [Entry], key: &str) -> Option<&'a Entry> {
+pub(crate) fn find<'a>(entries: &'a [Entry], key: &str) -> Option<&'a Entry> {
     entries.iter().rfind(|entry| entry.key == key)
 }
 
 /// Ends a sentence, with the known name that `typed` most likely meant if any is close.
-pub(super) fn guess(typed: &str, known: &[&str]) -> String {
+pub(crate) fn guess(typed: &str, known: &[&str]) -> String {
     let typed = typed.to_lowercase();
     let likeness = known.iter().map(|name| (strsim::jaro_winkler(&typed, name), *name));
     let closest =

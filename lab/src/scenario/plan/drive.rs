@@ -4,36 +4,24 @@ use flashblox::WearPolicy;
 use nand_model::firmware::FirmwareOptions;
 use nand_model::{DriveConfig, DriveError};
 
-use super::document::{Entry, find};
-use super::file::{Context, unknown_key};
+use super::context::Context;
+use crate::scenario::format::document::{Entry, find};
+use crate::scenario::format::keys::{drive_keys, firmware_keys, unknown_key};
 use crate::{Error, MB};
 
-pub(super) fn keys() -> Vec<&'static str> {
-    let fields = DriveConfig::default().fields().into_iter().map(|(name, _)| name);
-    ["preset", "wear_policy", "migration_mb_per_s"]
-        .into_iter()
-        .chain(fields)
-        .chain(firmware_keys())
-        .collect()
-}
-
-fn firmware_keys() -> impl Iterator<Item = &'static str> {
-    FirmwareOptions::default().fields().into_iter().map(|(name, _)| name)
-}
-
 #[derive(Clone, Debug)]
-pub(super) struct DrivePlan {
-    pub(super) preset: String,
-    pub(super) config: DriveConfig,
-    pub(super) wear_policy: WearPolicy,
-    pub(super) migration_bytes_per_s: Option<u64>,
+pub(crate) struct DrivePlan {
+    pub(crate) preset: String,
+    pub(crate) config: DriveConfig,
+    pub(crate) wear_policy: WearPolicy,
+    pub(crate) migration_bytes_per_s: Option<u64>,
     /// Only conventional tenants run on it.
-    pub(super) firmware: FirmwareOptions,
+    pub(crate) firmware: FirmwareOptions,
     entries: Vec<Entry>,
 }
 
 impl DrivePlan {
-    pub(super) fn read(entries: &[Entry], context: &Context) -> Result<Self, Error> {
+    pub(crate) fn read(entries: &[Entry], context: &Context) -> Result<Self, Error> {
         let mut plan = Self {
             preset: "flashblox".to_owned(),
             config: DriveConfig::default(),
@@ -49,7 +37,7 @@ impl DrivePlan {
             plan.firmware =
                 FirmwareOptions::preset(&plan.preset).map_err(|error| entry.place.error(error))?;
         }
-        let keys = keys();
+        let keys = drive_keys();
         for entry in entries {
             match entry.key.as_str() {
                 "preset" => {}
@@ -77,18 +65,18 @@ impl DrivePlan {
         Ok(plan)
     }
 
-    pub(super) fn check_firmware(&self) -> Result<(), Error> {
+    pub(crate) fn check_firmware(&self) -> Result<(), Error> {
         self.firmware
             .capacity_bytes(&self.config)
             .map(drop)
             .map_err(|error| blame(&self.entries, &error))
     }
 
-    pub(super) fn sets_swaps(&self) -> bool {
+    pub(crate) fn sets_swaps(&self) -> bool {
         self.wear_policy != WearPolicy::None || self.migration_bytes_per_s.is_some()
     }
 
-    pub(super) fn sets_firmware(&self) -> bool {
+    pub(crate) fn sets_firmware(&self) -> bool {
         firmware_keys().any(|key| find(&self.entries, key).is_some())
     }
 }

@@ -4,31 +4,29 @@ use std::time::Duration;
 
 use flashblox::Isolation;
 
-use super::document::{Entry, find};
-use super::file::{Context, unknown_key};
-use super::tenant_plan::{self, TenantPlan};
+use super::context::Context;
+use super::tenant::{self, TenantPlan};
 use crate::Error;
+use crate::scenario::format::document::{Entry, find};
+use crate::scenario::format::keys::{SWAP_KEYS, unknown_key};
 
 #[derive(Clone, Debug)]
-pub(super) struct SwapPlan {
+pub(crate) struct SwapPlan {
     /// From the end of the warm-up.
-    pub(super) at: Duration,
-    pub(super) tenants: [usize; 2],
+    pub(crate) at: Duration,
+    pub(crate) tenants: [usize; 2],
 }
 
 impl SwapPlan {
-    const KEYS: [&str; 2] = ["tenants", "at_s"];
-
-    pub(super) fn read(
+    pub(crate) fn read(
         table: &Entry,
         tenants: &[TenantPlan],
         duration: Duration,
         context: &Context,
     ) -> Result<Self, Error> {
         let entries = table.table()?;
-        if let Some(entry) = entries.iter().find(|entry| !Self::KEYS.contains(&entry.key.as_str()))
-        {
-            return Err(unknown_key(entry, "under [swap]", &Self::KEYS));
+        if let Some(entry) = entries.iter().find(|entry| !SWAP_KEYS.contains(&entry.key.as_str())) {
+            return Err(unknown_key(entry, "under [swap]", &SWAP_KEYS));
         }
         let Some(named) = find(entries, "tenants") else {
             return Err(table.place.error(
@@ -39,7 +37,7 @@ impl SwapPlan {
             return Err(named.must_be("a list of two names"));
         };
         let names: Vec<String> = tenants.iter().map(|tenant| tenant.name.clone()).collect();
-        let pair = [tenant_plan::position(first, &names)?, tenant_plan::position(second, &names)?];
+        let pair = [tenant::position(first, &names)?, tenant::position(second, &names)?];
         if pair[0] == pair[1] {
             return Err(second.must_be("two different names"));
         }

@@ -7,12 +7,12 @@ use nand_model::{Runtime, Task};
 use parking_lot::Mutex;
 
 use super::meter::{Meter, Schedule};
-use super::plan::Plan;
 use super::rig::Rig;
 use super::store_tenant::StoreTenant;
+use super::tenant::Tenant;
 use super::trace_tenant::TraceReplayer;
-use super::work::Work;
-use crate::results::{Figures, Run, Timeline, rounded};
+use crate::measurement::{Run, Timeline, rounded};
+use crate::scenario::plan::{Plan, Work};
 use crate::{Error, Progress};
 
 /// Where ageing and loading end on the progress bar.
@@ -23,29 +23,10 @@ const STRETCH_NS: u64 = 50_000_000;
 /// Longer than any operation of a real chip.
 const QUIET: Duration = Duration::from_millis(250);
 
-/// The life of a tenant. Each step runs in a task of its own, and may wait.
-pub(super) trait Tenant: Send {
-    /// Fills the tenant's space, and leaves nothing running. So the time that its neighbours take
-    /// to load cannot shift its timers, and has no effect on its results.
-    fn load(&mut self, progress: &Progress) -> Result<(), Error>;
-
-    /// Gets ready. All tenants do this at the same moment.
-    fn open(&mut self) -> Result<(), Error> {
-        Ok(())
-    }
-
-    /// Works from now to the end of the schedule. Returns its own figures.
-    fn work(
-        &mut self,
-        schedule: &Arc<Schedule>,
-        meter: &Arc<Mutex<Meter>>,
-    ) -> Result<Figures, Error>;
-}
-
 type Tenants = Vec<Box<dyn Tenant>>;
 type Step<T> = Task<(Box<dyn Tenant>, Result<T, Error>)>;
 
-pub(super) fn run(plan: &Plan, seed: u64, progress: &Progress) -> Result<Run, Error> {
+pub(crate) fn simulate(plan: &Plan, seed: u64, progress: &Progress) -> Result<Run, Error> {
     let outcome = Runtime::simulate(|runtime| run_on(&runtime, plan, seed, progress));
     outcome.map_err(Error::failed).flatten().map_err(|error| match error {
         Error::Failed { reason } => Error::failed(format!("run {:?}: {reason}", plan.label())),

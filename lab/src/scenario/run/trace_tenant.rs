@@ -10,10 +10,9 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::meter::{Finished, Meter, Schedule};
-use super::simulate::Tenant;
-use super::tenant_plan::TenantPlan;
-use super::work::TracePlan;
-use crate::results::{Figures, rounded};
+use super::tenant::Tenant;
+use crate::measurement::{Figures, rounded};
+use crate::scenario::plan::{TenantPlan, TracePlan};
 use crate::trace::{Completion, Operation, Pace, Trace, TraceTenant, firmware_disk};
 use crate::{Error, Progress};
 

@@ -4,33 +4,33 @@ use std::time::Duration;
 
 use flashblox::Isolation;
 
-use super::drive_plan::DrivePlan;
-use super::swap_plan::SwapPlan;
-use super::tenant_plan::TenantPlan;
+use super::drive::DrivePlan;
+use super::swap::SwapPlan;
+use super::tenant::TenantPlan;
 use super::work::Work;
 use crate::report::grouped;
 use crate::trace::DEFAULT_FOOTPRINT_BYTES;
 use crate::{Error, MIB};
 
 /// The most that the runs under way are expected to take together.
-pub(super) const MEMORY_LIMIT_BYTES: u64 = 8 << 30;
+pub(crate) const MEMORY_LIMIT_BYTES: u64 = 8 << 30;
 const MAX_CLIENTS: usize = 8_192;
 
 #[derive(Clone, Debug)]
-pub(super) struct Plan {
+pub(crate) struct Plan {
     /// The value of the swept key.
-    pub(super) group: Option<String>,
+    pub(crate) group: Option<String>,
     /// The value of the compared key.
-    pub(super) value: Option<String>,
-    pub(super) warmup: Duration,
-    pub(super) duration: Duration,
-    pub(super) drive: DrivePlan,
-    pub(super) tenants: Vec<TenantPlan>,
-    pub(super) swap: Option<SwapPlan>,
+    pub(crate) value: Option<String>,
+    pub(crate) warmup: Duration,
+    pub(crate) duration: Duration,
+    pub(crate) drive: DrivePlan,
+    pub(crate) tenants: Vec<TenantPlan>,
+    pub(crate) swap: Option<SwapPlan>,
 }
 
 impl Plan {
-    pub(super) fn label(&self) -> String {
+    pub(crate) fn label(&self) -> String {
         match (&self.group, &self.value) {
             (Some(group), Some(value)) => format!("{group}/{value}"),
             (Some(only), None) | (None, Some(only)) => only.clone(),
@@ -38,11 +38,11 @@ impl Plan {
         }
     }
 
-    pub(super) fn is_conventional(&self) -> bool {
+    pub(crate) fn is_conventional(&self) -> bool {
         self.tenants.iter().any(|tenant| tenant.isolation == Isolation::Conventional)
     }
 
-    pub(super) fn memory_bytes(&self) -> u64 {
+    pub(crate) fn memory_bytes(&self) -> u64 {
         let geometry = &self.drive.config.geometry;
         // The firmware's two maps.
         let map_bytes = 8 * geometry.blocks() * u64::from(geometry.pages_per_block);
@@ -75,7 +75,7 @@ impl Plan {
         tenant.capacity_bytes.unwrap_or(die_bytes * u64::from(tenant.dies))
     }
 
-    pub(super) fn check(&self) -> Result<(), Error> {
+    pub(crate) fn check(&self) -> Result<(), Error> {
         if self.is_conventional() {
             self.drive.check_firmware()?;
         }

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use nand_model::Waits;
 
-use crate::results::{LatencyRecorder, TenantResult};
+use crate::measurement::{LatencyRecorder, TenantResult};
 
 /// When things happen in a run, on the simulated clock.
 #[derive(Debug)]

@@ -1,0 +1,16 @@
+//! Checks a scenario file and turns it into one plan for each run.
+
+mod context;
+mod drive;
+mod file;
+mod run_plan;
+mod swap;
+mod tenant;
+mod variation;
+mod work;
+
+pub(super) use context::Context;
+pub(super) use file::ScenarioFile;
+pub(super) use run_plan::{MEMORY_LIMIT_BYTES, Plan};
+pub(super) use tenant::TenantPlan;
+pub(super) use work::{StorePlan, TracePlan, Work};
