@@ -31,7 +31,7 @@ impl Notation {
     }
 }
 
-/// Takes either case, and `0x` in front. The error reads on from the name of the thing decoded.
+/// Takes either case, and `0x` in front. The caller puts the value's name before the error.
 pub(crate) fn decode_hex(text: &[u8]) -> Result<Vec<u8>, String> {
     let digits = text.strip_prefix(b"0x").or(text.strip_prefix(b"0X")).unwrap_or(text);
     if let Some(wrong) = digits.iter().find(|digit| !digit.is_ascii_hexdigit()) {

@@ -62,7 +62,7 @@ impl ExperimentArgs {
     }
 
     /// Fails if writing the results would destroy `input`.
-    pub(crate) fn protect(&self, input: &Path) -> Outcome {
+    pub(crate) fn check_not_overwritten(&self, input: &Path) -> Outcome {
         self.files().try_for_each(|output| check_distinct(output, input))
     }
 
@@ -78,7 +78,7 @@ impl ExperimentArgs {
         text: String,
     ) -> Outcome {
         let text = if self.json { serde_json::to_string_pretty(results)? + "\n" } else { text };
-        // A closed pipe must not cost the files.
+        // Write the files even if stdout is closed.
         let printed = terminal::stdout().write_all(text.as_bytes());
         export(&self.report, || Some(report.to_html()))?;
         export(&self.csv, || Some(report.to_csv()))?;

@@ -18,7 +18,7 @@ pub(crate) struct Failure {
 /// Numbered by exit status.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Kind {
-    /// The reader of the results, `head` say, has all it wants.
+    /// The reader of stdout, such as `head`, has closed the pipe.
     ClosedPipe = 0,
     Failed = 1,
     Usage = 2,

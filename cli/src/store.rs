@@ -38,7 +38,7 @@ impl StoreArgs {
         Ok(self.open_among_others(access)?.0)
     }
 
-    /// For a command that may be taken to cover the whole file: warns of other stores in it.
+    /// Opens the store and warns of any others in the file, which the command does not cover.
     pub(crate) fn open_to_read_all(&self) -> Outcome<Db> {
         let (db, others) = self.open_among_others(Access::Read)?;
         if self.virtual_ssd.is_none() && !others.is_empty() {
@@ -111,7 +111,7 @@ impl KeyArgs {
     }
 }
 
-/// Makes a command's writes survive a power cut, and reports what a drop would swallow.
+/// Makes a command's writes survive a power cut, and reports errors that a drop would ignore.
 pub(crate) fn sync_and_close(db: Db) -> Outcome {
     db.sync()?;
     Ok(db.close()?)

@@ -46,7 +46,7 @@ pub(crate) fn note(message: impl Display) {
         }
     }
     line.push('\n');
-    // A failed flush keeps its bytes, so `main` meets the error again. One on stderr has nowhere to go.
+    // Both errors are ignored: `main` retries the flush, and a failure of stderr cannot be reported.
     let _ = stdout().flush();
     let _ = io::stderr().write_all(line.as_bytes());
 }

@@ -3,8 +3,8 @@
 //! UTF-8, UTF-16 and UTF-32 are told apart by a byte-order mark or, without one, by the zero bytes
 //! of a first ASCII character. Lines may end with LF, CRLF or CR.
 //!
-//! [`decode()`] takes a small file whole, such as a workload or a scenario. [`Lines`] streams a large
-//! one, such as a trace or an export.
+//! [`decode()`] takes a small file whole, such as a workload or a scenario. [`Lines`] streams a
+//! large one, such as a trace or an export.
 //!
 //! ```
 //! // UTF-16 with a byte-order mark and CRLF.

@@ -8,10 +8,10 @@ use flashblox::{Clock, Runtime, Waits};
 use rand::Rng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
+use crate::key_chooser::KeyChooser;
 use crate::measurements::{Call, Status, Timing};
 use crate::record::{is_record, merge};
-use crate::requests::Requests;
-use crate::running::{Shared, nanoseconds};
+use crate::running::{PhaseState, nanoseconds};
 use crate::{Operation, Phase, Sample, Store, StoreError, Workload};
 
 pub(crate) type Observer = Arc<dyn Fn(&Sample) + Send + Sync>;
@@ -35,10 +35,10 @@ impl ClientConfig {
 /// Its buffers are reused, so that it allocates nothing of its own for an operation.
 pub(crate) struct Client {
     config: Arc<ClientConfig>,
-    shared: Arc<Shared>,
+    state: Arc<PhaseState>,
     index: usize,
     random: Xoshiro256PlusPlus,
-    requests: Requests,
+    key_chooser: KeyChooser,
     key: Vec<u8>,
     /// The fields to write.
     changes: Vec<u8>,
@@ -56,14 +56,14 @@ pub(crate) struct Client {
 impl Client {
     pub(crate) fn new(
         config: Arc<ClientConfig>,
-        shared: Arc<Shared>,
+        state: Arc<PhaseState>,
         index: usize,
         random: Xoshiro256PlusPlus,
     ) -> Self {
         Self {
-            requests: config.workload.requests.clone(),
+            key_chooser: config.workload.key_chooser.clone(),
             config,
-            shared,
+            state,
             index,
             random,
             key: Vec::new(),
@@ -77,9 +77,9 @@ impl Client {
     }
 
     pub(crate) fn work(mut self) {
-        let shared = self.shared.clone();
-        let schedule = shared.schedule;
-        let start_ns = shared.wait_for_start();
+        let state = self.state.clone();
+        let schedule = state.schedule;
+        let start_ns = state.wait_for_start();
         let deadline_ns =
             start_ns.saturating_add(schedule.time_limit.map_or(u64::MAX, nanoseconds));
         self.end_ns = start_ns;
@@ -91,21 +91,21 @@ impl Client {
             if due_ns > self.end_ns {
                 self.wait_until_ns(due_ns.min(deadline_ns));
             }
-            if shared.is_stopped() || due_ns >= deadline_ns {
+            if state.is_stopped() || due_ns >= deadline_ns {
                 break;
             }
             if self.end_ns >= deadline_ns {
-                shared.measurements_of(self.index).overdue += schedule.still_due(number);
+                state.measurements_of(self.index).overdue += schedule.still_due(number);
                 break;
             }
-            let (ok, goes_on) = match shared.phase {
+            let (ok, goes_on) = match state.phase {
                 Phase::Load => {
                     let ok = self.load_one(deadline_ns);
                     (ok, ok || self.config.workload.loading.keeps_going)
                 }
-                Phase::Run => (self.run_one(&shared), true),
+                Phase::Run => (self.run_one(&state), true),
             };
-            let mut measurements = shared.measurements_of(self.index);
+            let mut measurements = state.measurements_of(self.index);
             self.timings.drain(..).for_each(|timing| measurements.record(timing));
             measurements.operations += 1;
             measurements.failures += u64::from(!ok);
@@ -116,39 +116,39 @@ impl Client {
     }
 
     fn wait_until_ns(&self, wake_ns: u64) {
-        let shared = &*self.shared;
-        if !self.config.workload.spins || shared.runtime.clock() == Clock::Virtual {
-            return shared.sleep_until_ns(wake_ns);
+        let state = &*self.state;
+        if !self.config.workload.spins || state.runtime.clock() == Clock::Virtual {
+            return state.sleep_until_ns(wake_ns);
         }
-        while shared.runtime.now_ns() < wake_ns && !shared.is_stopped() {
+        while state.runtime.now_ns() < wake_ns && !state.is_stopped() {
             std::hint::spin_loop();
         }
     }
 
     fn load_one(&mut self, deadline_ns: u64) -> bool {
         let loading = self.config.workload.loading;
-        self.prepare(self.shared.counters.begin_insert(), Operation::Insert);
+        self.prepare(self.state.counters.begin_insert(), Operation::Insert);
         let mut retries_left = loading.retries;
         while !self.insert(self.now_ns()) {
-            if retries_left == 0 || self.shared.is_stopped() || self.end_ns >= deadline_ns {
+            if retries_left == 0 || self.state.is_stopped() || self.end_ns >= deadline_ns {
                 return false;
             }
             retries_left -= 1;
             let pause = loading.retry_interval.mul_f64(self.random.random_range(0.8..1.2));
-            self.shared
+            self.state
                 .sleep_until_ns(self.end_ns.saturating_add(nanoseconds(pause)).min(deadline_ns));
-            let mut measurements = self.shared.measurements_of(self.index);
+            let mut measurements = self.state.measurements_of(self.index);
             self.timings.drain(..).for_each(|timing| measurements.record(timing));
         }
         true
     }
 
-    fn run_one(&mut self, shared: &Shared) -> bool {
-        let Shared { runtime, counters, .. } = shared;
+    fn run_one(&mut self, state: &PhaseState) -> bool {
+        let PhaseState { runtime, counters, .. } = state;
         let operation = self.config.workload.mix.choose(self.random.random());
         let record = match operation {
             Operation::Insert => counters.begin_insert(),
-            _ => self.requests.draw(&mut self.random, counters),
+            _ => self.key_chooser.draw(&mut self.random, counters),
         };
         self.prepare(record, operation);
 
@@ -193,9 +193,8 @@ impl Client {
     }
 
     fn insert(&mut self, start_ns: u64) -> bool {
-        let status = self.status(
-            self.config.charged_store(&self.shared.runtime).write(&self.key, &self.changes),
-        );
+        let store = self.config.charged_store(&self.state.runtime);
+        let status = self.status(store.write(&self.key, &self.changes));
         self.finish(Call::Insert, status, start_ns)
     }
 
@@ -207,9 +206,8 @@ impl Client {
         }
         if status == Status::Ok {
             merge(&mut self.value, &self.changes);
-            status = self.status(
-                self.config.charged_store(&self.shared.runtime).write(&self.key, &self.value),
-            );
+            let store = self.config.charged_store(&self.state.runtime);
+            status = self.status(store.write(&self.key, &self.value));
         }
         self.finish(Call::Update, status, start_ns)
     }
@@ -225,13 +223,13 @@ impl Client {
         let limit = self.config.workload.scan_lengths.draw(&mut self.random);
         let limit = usize::try_from(limit).unwrap_or(usize::MAX);
         let mut records = 0;
-        let outcome =
-            self.config.charged_store(&self.shared.runtime).scan(&self.key, limit, &mut |value| {
-                // A client would use the bytes, so a lazy store must not get by without fetching them.
-                self.value.clear();
-                self.value.extend_from_slice(value);
-                records += 1;
-            });
+        let store = self.config.charged_store(&self.state.runtime);
+        let outcome = store.scan(&self.key, limit, &mut |value| {
+            // Copying each value makes a store that loads values lazily fetch them too.
+            self.value.clear();
+            self.value.extend_from_slice(value);
+            records += 1;
+        });
         let status = self.status(outcome);
         let ok = self.finish(Call::Scan, status, start_ns);
         if let Some(actual_ns) = (self.end_ns - start_ns).checked_div(records).filter(|_| ok) {
@@ -244,11 +242,8 @@ impl Client {
     /// Leaves `value` empty unless the record was found.
     fn get(&mut self) -> Status {
         self.value.clear();
-        let status = match self
-            .config
-            .charged_store(&self.shared.runtime)
-            .read(&self.key, &mut self.value)
-        {
+        let store = self.config.charged_store(&self.state.runtime);
+        let status = match store.read(&self.key, &mut self.value) {
             Ok(true) => return Status::Ok,
             Ok(false) => self.fail(Status::NotFound, "not found; were this many records loaded?"),
             Err(error) => self.fail(Status::Error, error),
@@ -280,7 +275,7 @@ impl Client {
     }
 
     fn now_ns(&self) -> u64 {
-        self.shared.runtime.now_ns()
+        self.state.runtime.now_ns()
     }
 
     fn intended_ns(&self) -> Option<u64> {
@@ -304,14 +299,14 @@ impl Client {
 
     #[cold]
     fn fail(&self, status: Status, cause: impl Display) -> Status {
-        self.shared.first_failure.get_or_init(|| format!("{}: {cause}", self.key.escape_ascii()));
+        self.state.first_failure.get_or_init(|| format!("{}: {cause}", self.key.escape_ascii()));
         status
     }
 }
 
-/// A client whose store panics has ended too.
+/// Marks the client as ended, even if its store panics.
 impl Drop for Client {
     fn drop(&mut self) {
-        self.shared.client_ended();
+        self.state.client_ended();
     }
 }

@@ -20,7 +20,7 @@ pub(crate) enum Lengths {
         most: u64,
         ranks: Zipfian,
     },
-    /// Each length after the total weight up to and including it. Never empty.
+    /// Pairs of cumulative weight and length. Never empty.
     Histogram(Vec<(u64, u64)>),
 }
 

@@ -22,6 +22,7 @@
 
 mod client;
 mod error;
+mod key_chooser;
 mod latency;
 mod lengths;
 mod measurements;
@@ -30,10 +31,9 @@ mod operation;
 mod output;
 mod phase;
 mod properties;
+mod property_reader;
 mod record;
-mod requests;
 mod running;
-mod settings;
 mod store;
 mod tenant;
 #[cfg(test)]

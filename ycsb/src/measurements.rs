@@ -90,7 +90,7 @@ impl Series {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Tally {
+pub(crate) struct CallStats {
     pub(crate) succeeded: Series,
     pub(crate) failed: Series,
     pub(crate) returns: [u64; Status::ALL.len()],
@@ -99,7 +99,7 @@ pub(crate) struct Tally {
 /// What one tenant did in one phase.
 #[derive(Clone, Debug, Default)]
 pub struct Measurements {
-    pub(crate) tallies: Box<[Tally; Call::ALL.len()]>,
+    pub(crate) call_stats: Box<[CallStats; Call::ALL.len()]>,
     pub(crate) operations: u64,
     pub(crate) failures: u64,
     pub(crate) first_failure: Option<String>,
@@ -147,15 +147,15 @@ impl Measurements {
     /// Latencies of the operations that succeeded, counted from when each was due. As in YCSB,
     /// the two halves of a read-modify-write also count as a read and an update.
     pub fn latency(&self, operation: Operation) -> Option<&Latency> {
-        let latency = self.tallies[operation as usize].succeeded.intended();
+        let latency = self.call_stats[operation as usize].succeeded.intended();
         (latency.count() > 0).then_some(latency)
     }
 
     pub(crate) fn record(&mut self, timing: Timing) {
-        let tally = &mut self.tallies[timing.call as usize];
-        tally.returns[timing.status as usize] += 1;
+        let stats = &mut self.call_stats[timing.call as usize];
+        stats.returns[timing.status as usize] += 1;
         let in_main_series = timing.status == Status::Ok || timing.call == Call::Verify;
-        let series = if in_main_series { &mut tally.succeeded } else { &mut tally.failed };
+        let series = if in_main_series { &mut stats.succeeded } else { &mut stats.failed };
         series.actual.record(timing.actual_ns);
         if let Some(intended_ns) = timing.intended_ns {
             series.intended.record(intended_ns);
@@ -167,7 +167,7 @@ impl Measurements {
         self.operations += other.operations;
         self.failures += other.failures;
         self.overdue += other.overdue;
-        for (ours, theirs) in self.tallies.iter_mut().zip(other.tallies.iter()) {
+        for (ours, theirs) in self.call_stats.iter_mut().zip(other.call_stats.iter()) {
             ours.succeeded.add(&theirs.succeeded);
             ours.failed.add(&theirs.failed);
             ours.returns.iter_mut().zip(theirs.returns).for_each(|(ours, theirs)| *ours += theirs);

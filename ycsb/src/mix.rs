@@ -1,6 +1,6 @@
 //! The share of each operation in a workload.
 
-use crate::settings::Settings;
+use crate::property_reader::PropertyReader;
 use crate::{Error, Operation};
 
 fn property_and_default(operation: Operation) -> (&'static str, f64) {
@@ -20,13 +20,13 @@ pub(crate) struct Mix {
 }
 
 impl Mix {
-    pub(crate) fn new(settings: &mut Settings) -> Result<Self, Error> {
+    pub(crate) fn new(reader: &mut PropertyReader) -> Result<Self, Error> {
         let mut weights = [0.0; Operation::ALL.len()];
         let mut defaulted = None;
         for &operation in Operation::ALL {
             let (name, default) = property_and_default(operation);
-            weights[operation as usize] = settings.number(name, default, 0.0..=1e9)?;
-            if default > 0.0 && settings.text(name).is_none() {
+            weights[operation as usize] = reader.number(name, default, 0.0..=1e9)?;
+            if default > 0.0 && reader.text(name).is_none() {
                 defaulted = defaulted.or(Some((name, default)));
             }
         }
@@ -45,7 +45,7 @@ impl Mix {
             let (total, shares) = ((mix.total * 1e6).round() / 1e6, shares.join(", "));
             let problem =
                 format!("with its default of {default} the proportions add up to {total}");
-            settings.warn(name, format_args!("{problem}, so the mix is {shares}"));
+            reader.warn(name, format_args!("{problem}, so the mix is {shares}"));
         }
         Ok(mix)
     }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 
 use crate::measurements::{Call, Series, Status};
+use crate::property_reader::PropertyReader;
 use crate::running::nanoseconds;
-use crate::settings::Settings;
 use crate::{Error, Latency, Measurements, Running};
 
 /// Formats measurements as YCSB does, following a workload's properties.
@@ -30,32 +30,29 @@ struct Block<'a> {
 }
 
 impl Output {
-    pub(crate) fn new(settings: &mut Settings) -> Result<Self, Error> {
+    pub(crate) fn new(reader: &mut PropertyReader) -> Result<Self, Error> {
         let name = "hdrhistogram.percentiles";
-        let listed = settings.text(name).unwrap_or("50,95,99").split(',').map(str::trim);
+        let listed = reader.text(name).unwrap_or("50,95,99").split(',').map(str::trim);
         let percentiles = listed
             .filter(|text| !text.is_empty())
             .map(|text| text.parse().ok().filter(|percent| (0.0..=100.0).contains(percent)))
             .collect::<Option<_>>()
-            .ok_or_else(|| settings.invalid(name, "must be percentages, like 50,99,99.9"))?;
-        let kind = settings.text("measurementtype");
+            .ok_or_else(|| reader.invalid(name, "must be percentages, like 50,99,99.9"))?;
+        let kind = reader.text("measurementtype");
         if kind.is_some_and(|kind| !kind.eq_ignore_ascii_case("hdrhistogram")) {
-            settings.warn("measurementtype", "not supported; reporting as hdrhistogram");
+            reader.warn("measurementtype", "not supported; reporting as hdrhistogram");
         }
-        let interval = settings.choice("measurement.interval", &["op", "intended", "both"])?;
-        let seconds = settings.number("status.interval", 10.0, 0.001..=1e9)?;
+        let interval = reader.choice("measurement.interval", &["op", "intended", "both"])?;
+        let seconds = reader.number("status.interval", 10.0, 0.001..=1e9)?;
         Ok(Self {
             percentiles,
             shows_actual: interval != "intended",
             shows_intended: interval != "op",
-            status_interval: settings
+            status_interval: reader
                 .flag("status", false)?
                 .then(|| Duration::from_secs_f64(seconds)),
-            label: settings.text("label").map_or(String::new(), |label| format!("{label} ")),
-            export_file: settings
-                .text("exportfile")
-                .filter(|path| !path.is_empty())
-                .map(Into::into),
+            label: reader.text("label").map_or(String::new(), |label| format!("{label} ")),
+            export_file: reader.text("exportfile").filter(|path| !path.is_empty()).map(Into::into),
         })
     }
 
@@ -87,16 +84,16 @@ impl Output {
         writeln!(out, "[OVERALL], RunTime(ms), {}", run_time.as_millis())?;
         writeln!(out, "[OVERALL], Throughput(ops/sec), {}", with_point(throughput))?;
         for call in Call::ALL {
-            let (name, tally) = (call_name(call), &phase.tallies[call as usize]);
-            for block in self.blocks(name, &tally.succeeded) {
+            let (name, stats) = (call_name(call), &phase.call_stats[call as usize]);
+            for block in self.blocks(name, &stats.succeeded) {
                 self.write_block(out, &block)?;
             }
-            for (status, count) in Status::ALL.into_iter().zip(tally.returns) {
+            for (status, count) in Status::ALL.into_iter().zip(stats.returns) {
                 if count > 0 && !matches!(call, Call::ReadModifyWrite | Call::ScanPerRecord) {
                     writeln!(out, "[{name}], Return={}, {count}", status_name(status))?;
                 }
             }
-            for block in self.blocks(&format!("{name}-FAILED"), &tally.failed) {
+            for block in self.blocks(&format!("{name}-FAILED"), &stats.failed) {
                 self.write_block(out, &block)?;
             }
         }
@@ -131,7 +128,7 @@ impl Output {
         recent: &Measurements,
     ) -> fmt::Result {
         let (completed, elapsed) = (running.completed(), running.taken_time());
-        let now = timestamp(running.shared.runtime.unix_time_ms());
+        let now = timestamp(running.state.runtime.unix_time_ms());
         write!(out, "{}{now} {} sec: {completed} operations; ", self.label, elapsed.as_secs())?;
         if completed > 0 {
             write!(out, "{} current ops/sec; ", two_decimals(recent.ops_per_s()))?;
@@ -141,10 +138,10 @@ impl Output {
             }
         }
         for call in Call::ALL {
-            let (name, tally) = (call_name(call), &recent.tallies[call as usize]);
-            let failed = self.blocks(&format!("{name}-FAILED"), &tally.failed);
+            let (name, stats) = (call_name(call), &recent.call_stats[call as usize]);
+            let failed = self.blocks(&format!("{name}-FAILED"), &stats.failed);
             for Block { name, histogram, mean_us } in
-                self.blocks(name, &tally.succeeded).chain(failed)
+                self.blocks(name, &stats.succeeded).chain(failed)
             {
                 let (count, most, least) = (histogram.len(), histogram.max(), histogram.min());
                 write!(out, "[{name}: Count={count}, Max={}, Min={}", most / 1000, least / 1000)?;

@@ -148,7 +148,7 @@ fn unquote(text: &str) -> &str {
     quotes.iter().find_map(inside).unwrap_or(text)
 }
 
-/// Java keeps ` # remark` as part of the value, which no writer means.
+/// Drops a trailing ` # remark`. Java keeps it in the value, which is never what was meant.
 fn without_comment(line: &str) -> &str {
     let mut starts = line.match_indices('#').map(|(at, _)| &line[..at]);
     starts.find(|before| before.ends_with(is_space)).map_or(line, trim)

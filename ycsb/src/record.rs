@@ -7,7 +7,7 @@ use rand::Rng;
 
 use crate::Error;
 use crate::lengths::Lengths;
-use crate::settings::Settings;
+use crate::property_reader::PropertyReader;
 
 const KEY_PREFIX: &[u8] = b"user";
 const MAX_KEY_BYTES: u64 = 65_535;
@@ -51,28 +51,28 @@ pub(crate) struct Schema {
 }
 
 impl Schema {
-    pub(crate) fn new(settings: &mut Settings) -> Result<Self, Error> {
-        let field_lengths = field_lengths(settings)?;
-        let verifiable = settings.flag("dataintegrity", false)?;
+    pub(crate) fn new(reader: &mut PropertyReader) -> Result<Self, Error> {
+        let field_lengths = field_lengths(reader)?;
+        let verifiable = reader.flag("dataintegrity", false)?;
         if verifiable && !matches!(field_lengths, Lengths::Constant(_)) {
-            return Err(settings.invalid("dataintegrity", "needs fieldlengthdistribution=constant"));
+            return Err(reader.invalid("dataintegrity", "needs fieldlengthdistribution=constant"));
         }
-        let field_count = settings.count("fieldcount", 10, 1..=MAX_FIELDS)?;
-        let prefix = settings.text("fieldnameprefix").unwrap_or("field");
+        let field_count = reader.count("fieldcount", 10, 1..=MAX_FIELDS)?;
+        let prefix = reader.text("fieldnameprefix").unwrap_or("field");
         let overhead = 2 * LENGTH_BYTES + prefix.len() + (field_count - 1).to_string().len();
         let field_bytes = field_lengths.most().saturating_add(overhead as u64);
         if field_bytes.saturating_mul(field_count) > MAX_RECORD_BYTES {
             let problem = format!("of {} with fieldcount {field_count}", field_lengths.most());
             return Err(Error::property("fieldlength", problem + " makes records over 256 MiB"));
         }
-        let order = settings.text("insertorder").unwrap_or("hashed").to_ascii_lowercase();
+        let order = reader.text("insertorder").unwrap_or("hashed").to_ascii_lowercase();
         if order != "hashed" && order != "ordered" {
-            settings.warn("insertorder", "not hashed, so taken as ordered, as YCSB does");
+            reader.warn("insertorder", "not hashed, so taken as ordered, as YCSB does");
         }
         let most_digits = MAX_KEY_BYTES - KEY_PREFIX.len() as u64;
         Ok(Self {
             hashed: order == "hashed",
-            least_digits: settings.count("zeropadding", 1, 0..=most_digits)? as usize,
+            least_digits: reader.count("zeropadding", 1, 0..=most_digits)? as usize,
             field_names: (0..field_count).map(|field| format!("{prefix}{field}").into()).collect(),
             field_lengths,
             verifiable,
@@ -135,17 +135,17 @@ impl Schema {
     }
 }
 
-fn field_lengths(settings: &mut Settings) -> Result<Lengths, Error> {
+fn field_lengths(reader: &mut PropertyReader) -> Result<Lengths, Error> {
     let names = ["constant", "uniform", "zipfian", "histogram"];
-    let distribution = settings.choice("fieldlengthdistribution", &names)?;
+    let distribution = reader.choice("fieldlengthdistribution", &names)?;
     if distribution == "histogram" {
-        return Lengths::read_histogram(&settings.input_path("fieldlengthhistogram", "hist.txt"));
+        return Lengths::read_histogram(&reader.input_path("fieldlengthhistogram", "hist.txt"));
     }
-    let most = settings.count("fieldlength", 100, 0..=MAX_RECORD_BYTES)?;
+    let most = reader.count("fieldlength", 100, 0..=MAX_RECORD_BYTES)?;
     if distribution == "constant" {
         return Ok(Lengths::Constant(most));
     }
-    let least = settings.count("minfieldlength", most.min(1), 0..=most)?;
+    let least = reader.count("minfieldlength", most.min(1), 0..=most)?;
     Ok(Lengths::between(distribution, least, most))
 }
 
@@ -167,7 +167,7 @@ fn push_random(value: &mut Vec<u8>, random: &mut impl Rng, length: usize) {
     value.truncate(start + length);
 }
 
-/// `key:name`, then again and again a colon and Java's string hash of all before it.
+/// Writes `key:name`, then repeatedly a colon and Java's string hash of the text so far.
 fn push_verifiable(value: &mut Vec<u8>, key: &[u8], name: &[u8], length: usize) {
     let end = value.len() + length;
     let (mut hash, mut hashed_to) = (0_i32, value.len());

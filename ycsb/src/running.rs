@@ -8,11 +8,11 @@ use std::time::Duration;
 use flashblox::{Clock, Runtime, Signal, Task};
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::requests::{Counters, Population};
+use crate::key_chooser::{InsertCounters, RecordRange};
 use crate::{Measurements, Phase};
 
 /// Histograms are large, so beyond this many the clients share them.
-const MOST_SHARDS: usize = 32;
+const MAX_SHARDS: usize = 32;
 
 pub(crate) fn nanoseconds(duration: Duration) -> u64 {
     duration.as_nanos().try_into().unwrap_or(u64::MAX)
@@ -24,7 +24,7 @@ pub(crate) struct Schedule {
     pub(crate) threads: usize,
     pub(crate) operations: Option<u64>,
     pub(crate) interval_ns: Option<f64>,
-    /// A seeded part of one interval, so that tenants with equal targets are not in lockstep.
+    /// A seeded fraction of one interval, so that tenants with equal targets are not in lockstep.
     pub(crate) offset: f64,
     pub(crate) time_limit: Option<Duration>,
 }
@@ -35,7 +35,7 @@ impl Schedule {
         self.interval_ns.map(|interval_ns| ((number as f64 + self.offset) * interval_ns) as u64)
     }
 
-    /// How many of the operations that a client would take from `number` on fall due in time.
+    /// How many of a client's operations, from `number` on, fall due within the time limit.
     pub(crate) fn still_due(&self, number: u64) -> u64 {
         let (Some(interval_ns), Some(limit)) = (self.interval_ns, self.time_limit) else {
             return 0;
@@ -46,19 +46,19 @@ impl Schedule {
     }
 }
 
-/// Keeps one client's counts off its neighbour's cache lines.
+/// Aligned to avoid false sharing between clients.
 #[derive(Default)]
 #[repr(align(128))]
 struct Shard(Mutex<Measurements>);
 
-pub(crate) struct Shared {
+pub(crate) struct PhaseState {
     pub(crate) runtime: Runtime,
     pub(crate) phase: Phase,
     pub(crate) schedule: Schedule,
-    pub(crate) counters: Box<Counters>,
+    pub(crate) counters: Box<InsertCounters>,
     pub(crate) first_failure: OnceLock<String>,
     shards: Vec<Shard>,
-    /// Set once every client is spawned, so that spawning is in nobody's latency.
+    /// Set once every client is spawned, so that no latency includes the spawning.
     start_ns: OnceLock<u64>,
     end_ns: AtomicU64,
     working_clients: AtomicUsize,
@@ -67,25 +67,25 @@ pub(crate) struct Shared {
     changed: Signal,
 }
 
-impl Shared {
+impl PhaseState {
     pub(crate) fn new(
-        population: Population,
+        record_range: RecordRange,
         runtime: Runtime,
         phase: Phase,
         schedule: Schedule,
     ) -> Self {
         let first_insert = match phase {
-            Phase::Load => population.first,
-            Phase::Run => population.record_count,
+            Phase::Load => record_range.first,
+            Phase::Run => record_range.record_count,
         };
         // Simulated clients run on one thread, so a shard each would only crowd the processor's cache.
         let is_simulated = runtime.clock() == Clock::Virtual;
-        let shards = if is_simulated { 1 } else { schedule.threads.min(MOST_SHARDS) };
+        let shards = if is_simulated { 1 } else { schedule.threads.min(MAX_SHARDS) };
         Self {
             runtime,
             phase,
             schedule,
-            counters: Box::new(Counters::new(first_insert)),
+            counters: Box::new(InsertCounters::new(first_insert)),
             first_failure: OnceLock::new(),
             shards: (0..shards).map(|_| Shard::default()).collect(),
             start_ns: OnceLock::new(),
@@ -109,7 +109,7 @@ impl Shared {
         self.stopped.load(Ordering::Relaxed)
     }
 
-    /// Returns early at a stop.
+    /// Returns early if the phase is stopped.
     pub(crate) fn sleep_until_ns(&self, wake_ns: u64) {
         const SHORT_NS: u64 = 100_000_000;
         if wake_ns.saturating_sub(self.runtime.now_ns()) <= SHORT_NS {
@@ -133,7 +133,7 @@ impl Shared {
 
 /// A phase whose clients are at work. Dropping it asks them to stop.
 pub struct Running {
-    pub(crate) shared: Arc<Shared>,
+    pub(crate) state: Arc<PhaseState>,
     /// Held so that its store is dropped with this handle, and never in a client's task.
     tenant: Box<dyn Debug + Send + Sync>,
     clients: Vec<Task<()>>,
@@ -142,8 +142,8 @@ pub struct Running {
 }
 
 impl Running {
-    pub(crate) fn new(shared: Arc<Shared>, tenant: Box<dyn Debug + Send + Sync>) -> Self {
-        Self { shared, tenant, clients: Vec::new(), taken: Measurements::default() }
+    pub(crate) fn new(state: Arc<PhaseState>, tenant: Box<dyn Debug + Send + Sync>) -> Self {
+        Self { state, tenant, clients: Vec::new(), taken: Measurements::default() }
     }
 
     pub(crate) fn add(&mut self, client: Task<()>) {
@@ -152,28 +152,28 @@ impl Running {
 
     /// Operations finished so far.
     pub fn completed(&self) -> u64 {
-        let recent = self.shared.shards.iter().map(|shard| shard.0.lock().operations);
+        let recent = self.state.shards.iter().map(|shard| shard.0.lock().operations);
         self.taken.operations + recent.sum::<u64>()
     }
 
     /// The number of operations at which the phase ends, if it has one.
     pub fn planned(&self) -> Option<u64> {
-        self.shared.schedule.operations
+        self.state.schedule.operations
     }
 
     /// The time after which the phase ends, if it has one.
     pub fn time_limit(&self) -> Option<Duration> {
-        self.shared.schedule.time_limit
+        self.state.schedule.time_limit
     }
 
     /// Whether every client has ended.
     pub fn is_finished(&self) -> bool {
-        self.shared.working_clients.load(Ordering::Acquire) == 0
+        self.state.working_clients.load(Ordering::Acquire) == 0
     }
 
     /// Waits until every client has ended, but no longer than `timeout`. Says whether they have.
     pub fn wait(&self, timeout: Duration) -> bool {
-        let Shared { runtime, changed, .. } = &*self.shared;
+        let PhaseState { runtime, changed, .. } = &*self.state;
         let deadline_ns = runtime.now_ns().saturating_add(nanoseconds(timeout));
         changed
             .wait_until_deadline(runtime, deadline_ns, || self.is_finished().then_some(()))
@@ -182,8 +182,8 @@ impl Running {
 
     /// Asks the clients to end after their current operations.
     pub fn stop(&self) {
-        self.shared.stopped.store(true, Ordering::Relaxed);
-        self.shared.release_clients();
+        self.state.stopped.store(true, Ordering::Relaxed);
+        self.state.release_clients();
     }
 
     /// Waits for the clients, and returns the measurements of the whole phase.
@@ -191,8 +191,8 @@ impl Running {
         self.clients.drain(..).for_each(Task::join);
         self.take_interval();
         Measurements {
-            first_failure: self.shared.first_failure.get().cloned(),
-            threads: self.shared.schedule.threads,
+            first_failure: self.state.first_failure.get().cloned(),
+            threads: self.state.schedule.threads,
             ..std::mem::take(&mut self.taken)
         }
     }
@@ -205,15 +205,15 @@ impl Running {
     /// The measurements since the last call.
     pub(crate) fn take_interval(&mut self) -> Measurements {
         let now_ns = match self.is_finished() {
-            true => self.shared.end_ns.load(Ordering::Relaxed),
-            false => self.shared.runtime.now_ns(),
+            true => self.state.end_ns.load(Ordering::Relaxed),
+            false => self.state.runtime.now_ns(),
         };
         let mut interval = Measurements::default();
-        for shard in &self.shared.shards {
+        for shard in &self.state.shards {
             let recent = std::mem::take(&mut *shard.0.lock());
             interval.add(&recent);
         }
-        let elapsed = Duration::from_nanos(now_ns.saturating_sub(self.shared.wait_for_start()));
+        let elapsed = Duration::from_nanos(now_ns.saturating_sub(self.state.wait_for_start()));
         interval.elapsed = elapsed.saturating_sub(self.taken.elapsed);
         self.taken.add(&interval);
         self.taken.elapsed = elapsed;

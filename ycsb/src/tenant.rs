@@ -9,7 +9,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 
 use crate::client::{Client, ClientConfig, Observer};
 use crate::record::fnv1a;
-use crate::running::{Schedule, Shared};
+use crate::running::{PhaseState, Schedule};
 use crate::workload::{MAX_TARGET_OPS_PER_S, MAX_THREADS};
 use crate::{Error, Measurements, Phase, Running, Sample, Store, Workload};
 
@@ -104,22 +104,22 @@ impl Tenant {
         let mut random =
             Xoshiro256PlusPlus::seed_from_u64(fnv1a(identity.chain(self.name.bytes())));
         let schedule = self.schedule(phase, random.random());
-        let shared =
-            Arc::new(Shared::new(self.workload.population, runtime.clone(), phase, schedule));
+        let state =
+            Arc::new(PhaseState::new(self.workload.record_range, runtime.clone(), phase, schedule));
         let config = Arc::new(ClientConfig {
             workload: self.workload.clone(),
             store: self.store.clone(),
             cpu_cost: self.cpu_cost,
             observer: self.observer.clone(),
         });
-        let mut running = Running::new(shared.clone(), Box::new(self.clone()));
+        let mut running = Running::new(state.clone(), Box::new(self.clone()));
         for index in 0..self.threads {
             random.jump();
-            let client = Client::new(config.clone(), shared.clone(), index, random.clone());
+            let client = Client::new(config.clone(), state.clone(), index, random.clone());
             let name = format!("{}-client-{index}", self.name.escape_debug());
             running.add(runtime.spawn(&name, move || client.work()).map_err(Error::Spawn)?);
         }
-        shared.release_clients();
+        state.release_clients();
         Ok(running)
     }
 

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::key_chooser::{KeyChooser, RecordRange};
 use crate::lengths::Lengths;
 use crate::mix::Mix;
+use crate::property_reader::PropertyReader;
 use crate::record::Schema;
-use crate::requests::{Population, Requests};
-use crate::settings::Settings;
 use crate::{Error, Operation, Output, Properties};
 
 /// Java's largest `long`. Record numbers can grow past it without overflow.
@@ -21,12 +21,12 @@ pub(crate) const MAX_TARGET_OPS_PER_S: f64 = 1e9;
 pub struct Workload {
     pub(crate) schema: Arc<Schema>,
     pub(crate) mix: Arc<Mix>,
-    pub(crate) population: Population,
-    pub(crate) requests: Requests,
+    pub(crate) record_range: RecordRange,
+    pub(crate) key_chooser: KeyChooser,
     pub(crate) scan_lengths: Lengths,
     pub(crate) reads_all_fields: bool,
     pub(crate) writes_all_fields: bool,
-    pub(crate) loading: Loading,
+    pub(crate) loading: LoadSettings,
     pub(crate) time_limit: Option<Duration>,
     pub(crate) spins: bool,
     /// 0 sets no limit.
@@ -39,7 +39,7 @@ pub struct Workload {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Loading {
+pub(crate) struct LoadSettings {
     pub(crate) records: u64,
     pub(crate) retries: u64,
     pub(crate) retry_interval: Duration,
@@ -52,44 +52,44 @@ impl Workload {
     /// # Errors
     /// `recordcount` is missing, or a property has an impossible value.
     pub fn new(properties: &Properties) -> Result<Self, Error> {
-        let mut settings = Settings::new(properties);
-        check_class(&mut settings)?;
-        let population = population(&mut settings)?;
-        let operation_count = settings.count("operationcount", 0, 0..=MAX_COUNT)?;
-        let mix = Mix::new(&mut settings)?;
+        let mut reader = PropertyReader::new(properties);
+        check_class(&mut reader)?;
+        let record_range = record_range(&mut reader)?;
+        let operation_count = reader.count("operationcount", 0, 0..=MAX_COUNT)?;
+        let mix = Mix::new(&mut reader)?;
         let expected_inserts = operation_count as f64 * mix.weight(Operation::Insert);
-        let target = settings.number("target", 0.0, 0.0..=MAX_TARGET_OPS_PER_S)?;
-        let seconds = settings.number("maxexecutiontime", 0.0, 0.0..=MAX_SECONDS)?;
+        let target = reader.number("target", 0.0, 0.0..=MAX_TARGET_OPS_PER_S)?;
+        let seconds = reader.number("maxexecutiontime", 0.0, 0.0..=MAX_SECONDS)?;
         // A store hands back the whole record whether or not its fields are named.
-        settings.flag("readallfieldsbyname", false)?;
+        reader.flag("readallfieldsbyname", false)?;
         Ok(Self {
-            schema: Arc::new(Schema::new(&mut settings)?),
+            schema: Arc::new(Schema::new(&mut reader)?),
             mix: Arc::new(mix),
-            population,
-            requests: Requests::new(&mut settings, population, expected_inserts)?,
-            scan_lengths: scan_lengths(&mut settings)?,
-            reads_all_fields: settings.flag("readallfields", true)?,
-            writes_all_fields: settings.flag("writeallfields", false)?,
-            loading: loading(&mut settings, population)?,
+            record_range,
+            key_chooser: KeyChooser::new(&mut reader, record_range, expected_inserts)?,
+            scan_lengths: scan_lengths(&mut reader)?,
+            reads_all_fields: reader.flag("readallfields", true)?,
+            writes_all_fields: reader.flag("writeallfields", false)?,
+            loading: loading(&mut reader, record_range)?,
             time_limit: (seconds > 0.0).then(|| Duration::from_secs_f64(seconds)),
-            spins: settings.flag("spin.sleep", false)?,
+            spins: reader.flag("spin.sleep", false)?,
             operation_count,
-            threads: settings.count("threadcount", 1, 1..=MAX_THREADS as u64)? as usize,
+            threads: reader.count("threadcount", 1, 1..=MAX_THREADS as u64)? as usize,
             target_ops_per_s: (target > 0.0).then_some(target),
-            table: settings.text("table").filter(|&name| name != "usertable").map(str::to_owned),
-            output: Output::new(&mut settings)?,
-            warnings: settings.into_warnings(),
+            table: reader.text("table").filter(|&name| name != "usertable").map(str::to_owned),
+            output: Output::new(&mut reader)?,
+            warnings: reader.into_warnings(),
         })
     }
 
-    /// What its writer should know: ignored properties, and a mix that may not be the one meant.
+    /// Warnings about ignored properties, and about a mix that may not be the one meant.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
     }
 
     /// The `recordcount` property.
     pub fn records(&self) -> u64 {
-        self.population.record_count
+        self.record_range.record_count
     }
 
     /// The most bytes that one record's key and value take together.
@@ -123,51 +123,51 @@ impl Workload {
     }
 }
 
-fn check_class(settings: &mut Settings) -> Result<(), Error> {
-    let class = settings.text("workload").unwrap_or("core");
+fn check_class(reader: &mut PropertyReader) -> Result<(), Error> {
+    let class = reader.text("workload").unwrap_or("core");
     let name = class.rsplit('.').next().unwrap_or(class);
     if ["core", "CoreWorkload"].iter().any(|core| name.eq_ignore_ascii_case(core)) {
         return Ok(());
     }
-    Err(settings.invalid("workload", "only site.ycsb.workloads.CoreWorkload is supported"))
+    Err(reader.invalid("workload", "only site.ycsb.workloads.CoreWorkload is supported"))
 }
 
-fn population(settings: &mut Settings) -> Result<Population, Error> {
-    let record_count = settings.count("recordcount", 0, 1..=MAX_COUNT)?;
-    let first = settings.count("insertstart", 0, 0..=MAX_COUNT)?;
+fn record_range(reader: &mut PropertyReader) -> Result<RecordRange, Error> {
+    let record_count = reader.count("recordcount", 0, 1..=MAX_COUNT)?;
+    let first = reader.count("insertstart", 0, 0..=MAX_COUNT)?;
     if first >= record_count {
         let problem = format!("must be below recordcount, which is {record_count}");
-        return Err(settings.invalid("insertstart", problem));
+        return Err(reader.invalid("insertstart", problem));
     }
     let room = record_count - first;
-    let count = settings.count("insertcount", room, 1..=MAX_COUNT)?;
+    let count = reader.count("insertcount", room, 1..=MAX_COUNT)?;
     if count > room {
         let problem = format!("must be at most recordcount minus insertstart, which is {room}");
-        return Err(settings.invalid("insertcount", problem));
+        return Err(reader.invalid("insertcount", problem));
     }
-    Ok(Population { record_count, first, count })
+    Ok(RecordRange { record_count, first, count })
 }
 
-fn loading(settings: &mut Settings, population: Population) -> Result<Loading, Error> {
-    let records = settings.count("insertcount", population.record_count, 1..=MAX_COUNT)?;
-    if records != population.count {
+fn loading(reader: &mut PropertyReader, record_range: RecordRange) -> Result<LoadSettings, Error> {
+    let records = reader.count("insertcount", record_range.record_count, 1..=MAX_COUNT)?;
+    if records != record_range.count {
         let problem = format!("as in YCSB, a load writes {records} records from insertstart on");
-        settings.warn("insertcount", problem);
+        reader.warn("insertcount", problem);
     }
     let seconds =
-        settings.number("core_workload_insertion_retry_interval", 3.0, 0.0..=MAX_SECONDS)?;
-    Ok(Loading {
+        reader.number("core_workload_insertion_retry_interval", 3.0, 0.0..=MAX_SECONDS)?;
+    Ok(LoadSettings {
         records,
-        retries: settings.count("core_workload_insertion_retry_limit", 0, 0..=MAX_COUNT)?,
+        retries: reader.count("core_workload_insertion_retry_limit", 0, 0..=MAX_COUNT)?,
         retry_interval: Duration::from_secs_f64(seconds),
-        keeps_going: settings.flag("core_workload_insertion_keep_going_on_error", false)?,
+        keeps_going: reader.flag("core_workload_insertion_keep_going_on_error", false)?,
     })
 }
 
-fn scan_lengths(settings: &mut Settings) -> Result<Lengths, Error> {
-    let most = settings.count("maxscanlength", 1000, 0..=MAX_COUNT)?;
-    let least = settings.count("minscanlength", most.min(1), 0..=most)?;
-    let distribution = settings.choice("scanlengthdistribution", &["uniform", "zipfian"])?;
+fn scan_lengths(reader: &mut PropertyReader) -> Result<Lengths, Error> {
+    let most = reader.count("maxscanlength", 1000, 0..=MAX_COUNT)?;
+    let least = reader.count("minscanlength", most.min(1), 0..=most)?;
+    let distribution = reader.choice("scanlengthdistribution", &["uniform", "zipfian"])?;
     Ok(Lengths::between(distribution, least, most))
 }
 
@@ -253,8 +253,8 @@ mod tests {
         fn a_mutated_file_is_usable_or_refused(bytes in mutated(SAMPLE.into())) {
             let Ok(text) = flashblox_text::decode(&bytes) else { return Ok(()) };
             if let Ok(mut workload) = Workload::new(&Properties::parse(&text, "w".as_ref())) {
-                let counters = crate::requests::Counters::new(workload.records());
-                let record = workload.requests.draw(&mut random(), &counters);
+                let counters = crate::key_chooser::InsertCounters::new(workload.records());
+                let record = workload.key_chooser.draw(&mut random(), &counters);
                 prop_assert!(record < workload.records());
             }
         }

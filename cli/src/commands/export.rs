@@ -38,7 +38,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     for keyspace in keyspaces {
         let name = keyspace.name();
         let mut records = snapshot.iter(&keyspace).with_expiry().peekable();
-        // Other keyspaces come back from their records alone.
+        // Import recreates any other keyspace from its records, so it needs no line of its own.
         let is_empty = records.peek().is_none() && name != DEFAULT_KEYSPACE;
         if is_empty || keyspace.compression() != Compression::None {
             writeln!(

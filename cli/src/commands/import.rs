@@ -37,11 +37,11 @@ pub(crate) fn run(args: Args) -> Outcome {
         Failure::new(format_args!("{name}: line {line}: {problem} (imported {imported} before it)"))
     };
 
-    // The wrong file altogether leaves no store behind.
+    // Read an entry before creating the store, so that a wrong file leaves no store behind.
     let first =
         reader.next_entry().map_err(|problem| bad_line(reader.line_number(), problem, 0))?;
     if first.is_none() {
-        // What a failed export leaves, but also the export of an empty store.
+        // Only a warning: a failed export leaves an empty file, but so does an empty store.
         terminal::warn(format_args!("{name} holds no records"));
     }
     let db = args.store.open(Access::Create)?;

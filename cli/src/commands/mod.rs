@@ -71,7 +71,7 @@ enum Command {
 
 /// Runs the subcommand that `arguments` name. Exits the process on `--help` or a usage error.
 pub(crate) fn run(arguments: impl IntoIterator<Item = OsString>) -> Outcome {
-    Cli::parse_from(ycsb::respell(arguments)).command.run()
+    Cli::parse_from(ycsb::translate_options(arguments)).command.run()
 }
 
 impl Command {

@@ -58,7 +58,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Outcome {
-    args.experiment.protect(&args.trace)?;
+    args.experiment.check_not_overwritten(&args.trace)?;
     let seed = args.experiment.seed.unwrap_or(0);
     let replay = Replay::new(open(&args, seed)?, &args.drive.preset)?.gc_modes(&args.gc)?;
     let replay = args.drive.apply(replay, Replay::set)?.seed(seed);

@@ -35,7 +35,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     let Some(name) = &args.scenario else { return list(&args.experiment) };
     let mut scenario = Scenario::open(name)?;
     if name.exists() {
-        args.experiment.protect(name)?;
+        args.experiment.check_not_overwritten(name)?;
     }
     if args.print {
         return Ok(terminal::stdout().write_all(scenario.text().as_bytes())?);

@@ -74,24 +74,24 @@ enum PhaseArg {
 }
 
 /// Turns YCSB's long options with one dash, which clap cannot parse, into the properties they set.
-pub(crate) fn respell(arguments: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
+pub(crate) fn translate_options(arguments: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
     let mut arguments = arguments.into_iter();
-    let mut respelt: Vec<_> = arguments.by_ref().take(2).collect();
-    let is_ycsb = respelt.get(1).is_some_and(|command| command == "ycsb");
+    let mut translated: Vec<_> = arguments.by_ref().take(2).collect();
+    let is_ycsb = translated.get(1).is_some_and(|command| command == "ycsb");
     while let Some(argument) = arguments.next() {
         let mut setting = OsString::from(match argument.to_str().filter(|_| is_ycsb) {
             Some("-threads") => "threadcount=",
             Some("-target") => "target=",
             Some("-db") => "db=",
             _ => {
-                respelt.push(argument);
+                translated.push(argument);
                 continue;
             }
         });
         setting.extend(arguments.next());
-        respelt.extend(["-p".into(), setting]);
+        translated.extend(["-p".into(), setting]);
     }
-    respelt
+    translated
 }
 
 pub(crate) fn run(args: Args) -> Outcome {
@@ -101,7 +101,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     output.export_file().map_or(Ok(()), check_output_path)?;
     args.experiment.check_files()?;
     for input in args.files.iter().filter(|file| file.exists()).chain([&args.db]) {
-        args.experiment.protect(input)?;
+        args.experiment.check_not_overwritten(input)?;
         output.export_file().map_or(Ok(()), |export| check_distinct(export, input))?;
     }
     let (phase, label) = match args.phase {

@@ -31,7 +31,7 @@ impl Dump {
             Failure::new(r#"expected a record: {"key":"a","value":"b"}, or 0x61 ==> 0x62 from `ldb dump --hex`"#)
         })?;
         let (key, value) = (decode("key", key)?, decode("value", value)?);
-        // Half a value is valid hexadecimal too.
+        // A truncated value can still be valid hexadecimal, so the line ending is required.
         if !has_ending {
             return Err(Failure::new(
                 "the dump ends inside this line, so its value may be cut short",

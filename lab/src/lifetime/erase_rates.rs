@@ -1,7 +1,7 @@
 //! Measures how fast each of the FlashBlox paper's fourteen workloads erases a channel.
 //!
-//! As in the paper, the rate is that at which a workload takes erase blocks. The runs are short,
-//! so the blocks are made small, and erasing them as much faster.
+//! As in the paper, this is the rate at which a workload allocates erase blocks. The runs are
+//! short, so block size and erase time are scaled down by the same factor.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use flashblox_ycsb::{Phase, Properties, Tenant, Workload};
 use nand_model::{Drive, DriveConfig, Medium, Runtime};
 use serde::Serialize;
 
-use crate::trace::{Pace, TraceSource, TraceTenant};
+use crate::trace::{ReplayOptions, TraceReplayer, TraceSource};
 use crate::{Error, Progress, parallel};
 
 const YCSB: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
@@ -118,8 +118,8 @@ fn store_rate(ssd: &VirtualSsd, name: &str, seed: u64) -> Result<EraseRate, Erro
 fn trace_rate(ssd: &VirtualSsd, name: &str, seed: u64) -> Result<EraseRate, Error> {
     let name = format!("synthetic:{name}");
     let trace = TraceSource::new(&name).seed(seed).duration(TRACE_DURATION).open()?;
-    let tenant = TraceTenant::on_virtual_ssd(ssd.clone(), &trace, Some(TRACE_FOOTPRINT_BYTES))?;
-    let pace = Pace { duration: TRACE_DURATION, queue_depth: CLIENTS, flat_out: false };
+    let tenant = TraceReplayer::on_virtual_ssd(ssd.clone(), &trace, Some(TRACE_FOOTPRINT_BYTES))?;
+    let pace = ReplayOptions { duration: TRACE_DURATION, queue_depth: CLIENTS, flat_out: false };
     let rate = taken_mb_per_s(ssd, || tenant.play(pace, |_| ()).map(drop))?;
     Ok(EraseRate::new(&name, rate))
 }

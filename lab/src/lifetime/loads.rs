@@ -7,12 +7,12 @@ use super::simulation::{DAY_S, Load, RateChange};
 use super::{EraseRate, Lifetime, Workload, erase_rates};
 use crate::{Error, MB, Progress};
 
-/// A die's part of 64 MB/s, the FlashBlox paper's lower figure for what a channel can erase.
+/// One die's share of 64 MB/s, the FlashBlox paper's lower figure for what a channel can erase.
 const KILLER_MB_PER_S_A_DIE: f64 = 16.0;
 const DEFAULT_TENANCY_DAYS: f64 = 365.0;
 const DEFAULT_DRIVES: u32 = 200;
 const MAX_DRIVES: u32 = 100_000;
-/// The work grows with the square of these.
+/// Simulation time grows with the square of the channel and die counts.
 const MAX_CHANNELS: u32 = 128;
 const MAX_DIES: u32 = 1_024;
 const MAX_TENANT_CHANGES: usize = 100_000;
@@ -24,13 +24,13 @@ pub(super) struct Tenants {
     pub settings: Lifetime,
     pub count: u32,
     pub drives: u32,
-    /// 0 if they stay.
+    /// 0 if tenants are never replaced.
     pub tenancy_days: f64,
     pub rates: Vec<EraseRate>,
 }
 
 impl Tenants {
-    /// Also returns the part of `progress` that measuring the rates has left.
+    /// Also returns the part of `progress` that remains after measuring the erase rates.
     pub(super) fn new(settings: &Lifetime, progress: &Progress) -> Result<(Self, Progress), Error> {
         check(settings)?;
         let geometry = settings.drive.geometry;
@@ -80,16 +80,16 @@ impl Tenants {
         Ok(load)
     }
 
-    /// Tenants go round the channels, so die killers share a channel only when they must.
+    /// Placement is round-robin, so die killers share a channel only when they must.
     fn start_tenant(&self, load: &mut Load, tenant: usize, at_s: f64, mb_per_s: f64) {
         let geometry = self.settings.drive.geometry;
         let channels = geometry.channels as usize;
         let first_die = tenant % channels * load.dies_per_channel + tenant / channels;
         let dies = dies_per_tenant(&self.settings);
         let erases_per_s = mb_per_s * MB / geometry.block_bytes() as f64 / dies as f64;
-        load.changes.extend((first_die..first_die + dies).map(|data| RateChange {
+        load.changes.extend((first_die..first_die + dies).map(|logical_die| RateChange {
             at_s,
-            data,
+            logical_die,
             erases_per_s,
         }));
     }

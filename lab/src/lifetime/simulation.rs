@@ -10,7 +10,7 @@ pub(super) const YEAR_S: f64 = 365.25 * DAY_S;
 
 /// The policy is asked at least this often in the life of the busiest die.
 const STEPS_PER_DIE_LIFE: f64 = 500.0;
-/// And more often as a die nears its end, down to this share of its life.
+/// Steps shrink as a die nears its end, down to this share of its life.
 const SMALLEST_STEP: f64 = 5e-5;
 /// The imbalance that the FlashBlox paper aims to stay under.
 pub(super) const IMBALANCE_LIMIT: f64 = 1.1;
@@ -20,7 +20,7 @@ pub(super) const IMBALANCE_LIMIT: f64 = 1.1;
 pub(super) struct Load {
     pub dies_per_channel: usize,
     pub die_life_erases: u64,
-    /// For each die's data, by the die it starts on.
+    /// Indexed by logical die.
     pub live_blocks: Vec<u64>,
     /// In order of time; the first ones are at time zero. Some rate is above zero at the end.
     pub changes: Vec<RateChange>,
@@ -29,8 +29,8 @@ pub(super) struct Load {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct RateChange {
     pub at_s: f64,
-    /// The die that the data started on.
-    pub data: usize,
+    /// Names the data by the die that it started on. A swap moves it to another physical die.
+    pub logical_die: usize,
     pub erases_per_s: f64,
 }
 
@@ -48,7 +48,7 @@ impl Load {
                 }
                 (left, now_s) = (left - erases, change.at_s);
             }
-            rates[change.data] = change.erases_per_s;
+            rates[change.logical_die] = change.erases_per_s;
         }
         now_s + left / rates.iter().sum::<f64>()
     }
@@ -71,7 +71,7 @@ pub(super) struct Life {
 struct Die {
     erases: f64,
     recent_erases: f64,
-    data: usize,
+    logical_die: usize,
 }
 
 /// Calls `observe` with the time and the imbalance after every step.
@@ -79,20 +79,21 @@ pub(super) fn simulate(load: &Load, policy: WearPolicy, mut observe: impl FnMut(
     let count = load.live_blocks.len();
     let die_life = load.die_life_erases as f64;
     let step_share_of_left = load.dies_per_channel as f64 / (4.0 * count as f64);
-    let mut dies: Vec<_> =
-        (0..count).map(|data| Die { erases: 0.0, recent_erases: 0.0, data }).collect();
+    let mut dies: Vec<_> = (0..count)
+        .map(|logical_die| Die { erases: 0.0, recent_erases: 0.0, logical_die })
+        .collect();
     let mut rates = vec![0.0; count];
     let mut counts = vec![DieWear::default(); count];
     let mut changes = load.changes.iter().peekable();
     let mut life = Life::default();
     loop {
         while let Some(change) = changes.next_if(|change| change.at_s <= life.seconds) {
-            rates[change.data] = change.erases_per_s;
+            rates[change.logical_die] = change.erases_per_s;
         }
         let mut step_end_s = changes.peek().map_or(f64::INFINITY, |change| change.at_s);
         let mut death_s = f64::INFINITY;
         for die in &dies {
-            let (left, rate) = (die_life - die.erases, rates[die.data]);
+            let (left, rate) = (die_life - die.erases, rates[die.logical_die]);
             if left <= 0.0 {
                 death_s = life.seconds;
             } else if rate > 0.0 {
@@ -107,11 +108,11 @@ pub(super) fn simulate(load: &Load, policy: WearPolicy, mut observe: impl FnMut(
         let step_s = step_end_s.min(death_s) - life.seconds;
         life.seconds = step_end_s.min(death_s);
         for (die, count) in dies.iter_mut().zip(&mut counts) {
-            die.erases += rates[die.data] * step_s;
-            die.recent_erases += rates[die.data] * step_s;
+            die.erases += rates[die.logical_die] * step_s;
+            die.recent_erases += rates[die.logical_die] * step_s;
             count.erases = die.erases.round() as u64;
             count.recent_erases = die.recent_erases.round() as u64;
-            count.live_blocks = load.live_blocks[die.data];
+            count.live_blocks = load.live_blocks[die.logical_die];
         }
         life.imbalance = imbalance(&counts);
         if life.imbalance > IMBALANCE_LIMIT {
@@ -140,9 +141,9 @@ fn run_round(swaps: &[Vec<(usize, usize)>], load: &Load, dies: &mut [Die], life:
     }
     let before = dies.to_vec();
     for &(from, to) in swaps.iter().flatten() {
-        let live_blocks = load.live_blocks[before[from].data];
+        let live_blocks = load.live_blocks[before[from].logical_die];
         dies[from].erases += live_blocks as f64;
-        dies[to].data = before[from].data;
+        dies[to].logical_die = before[from].logical_die;
         life.swap_erases += live_blocks;
     }
     dies.iter_mut().for_each(|die| die.recent_erases = 0.0);

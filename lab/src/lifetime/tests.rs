@@ -81,7 +81,7 @@ fn run_full_model(policy: WearPolicy) -> (Life, Load) {
         let seconds = runtime.now_ns() as f64 / 1e9;
         let freed = tenants.each_ref().map(|(ssd, _)| ssd.flash_stats().unwrap().freed_blocks);
         let dies = 0..CHANNELS * DIES_PER_CHANNEL;
-        let rate = |data: usize| freed[data / DIES_PER_CHANNEL] as f64 / seconds;
+        let rate = |logical_die: usize| freed[logical_die / DIES_PER_CHANNEL] as f64 / seconds;
         let load = Load {
             dies_per_channel: DIES_PER_CHANNEL,
             die_life_erases: DIE_LIFE_ERASES,
@@ -90,7 +90,11 @@ fn run_full_model(policy: WearPolicy) -> (Life, Load) {
                 .map(|die| held_blocks[die / DIES_PER_CHANNEL] / samples)
                 .collect(),
             changes: dies
-                .map(|data| RateChange { at_s: 0.0, data, erases_per_s: rate(data) })
+                .map(|logical_die| RateChange {
+                    at_s: 0.0,
+                    logical_die,
+                    erases_per_s: rate(logical_die),
+                })
                 .collect(),
         };
         tenants.into_iter().for_each(|(_, store)| store.join());

@@ -6,7 +6,7 @@ use super::{Run, rounded};
 
 /// The firmware's counters at one moment.
 #[derive(PartialEq)]
-pub(crate) struct FirmwareReading {
+pub(crate) struct FirmwareCounters {
     stats: FirmwareStats,
     /// Each tenant's counters, and the dies that are its own.
     tenants: Vec<(TenantStats, usize)>,
@@ -14,7 +14,7 @@ pub(crate) struct FirmwareReading {
     dies_per_channel: usize,
 }
 
-impl FirmwareReading {
+impl FirmwareCounters {
     pub(crate) fn of(drive: &FirmwareDrive, tenants: impl IntoIterator<Item = TenantId>) -> Self {
         let owners = drive.die_owners();
         let tenants = tenants.into_iter().map(|id| {
@@ -27,7 +27,7 @@ impl FirmwareReading {
     }
 
     /// Fills in what the drive did since an earlier reading.
-    pub(crate) fn describe_since(&self, earlier: &Self, run: &mut Run) {
+    pub(crate) fn set_figures_since(&self, earlier: &Self, run: &mut Run) {
         let stats = self.stats.since(&earlier.stats);
         run.drive.write_amplification = rounded(stats.write_amplification());
         run.drive.erases = stats.erases;

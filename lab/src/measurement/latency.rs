@@ -3,8 +3,8 @@
 use hdrhistogram::Histogram;
 use nand_model::Waits;
 
+use super::breakdown::{LatencyBreakdown, WaitsByLatency};
 use super::rounded;
-use super::wait_split::{WaitSplit, WaitsByLatency};
 
 /// When a run outgrows this many windows of time, neighbours merge and the width doubles.
 const MAX_WINDOWS: u64 = 80;
@@ -32,7 +32,7 @@ pub struct Latency {
     /// The slowest operation.
     pub max_us: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) slowest_1_percent: Option<WaitSplit>,
+    pub(crate) slowest_1_percent: Option<LatencyBreakdown>,
     #[serde(skip)]
     pub(crate) histogram_ns: Histogram<u64>,
     #[serde(skip)]
@@ -41,7 +41,7 @@ pub struct Latency {
     pub(crate) span_ns: u64,
 }
 
-/// A stretch of the run, for plots over time.
+/// A part of the run, for plots over time.
 #[derive(Clone, Debug)]
 pub(crate) struct Window {
     pub(crate) middle_s: f64,
@@ -182,7 +182,7 @@ impl LatencyRecorder {
         let window_s = self.window_ns as f64 / 1e9;
         let summarize = |(index, histogram): (usize, &Histogram<u64>)| {
             let from_s = index as f64 * window_s;
-            // The run ends within the last window; a sliver of one would give a wild rate.
+            // The run ends within the last window; under half a window is too short for a rate.
             let width_s = (self.last_at_ns as f64 / 1e9 - from_s).min(window_s);
             Window {
                 middle_s: from_s + width_s / 2.0,

@@ -1,10 +1,10 @@
-//! What each die was doing, and for whom, during a short stretch of a run.
+//! What each die was doing, and for whom, during a short interval of a run.
 
 use std::ops::Range;
 
 use nand_model::{Class, Geometry, Operation};
 
-/// A drive with more dies shows its first.
+/// Only this many dies are shown, from the lowest number.
 const MAX_LANES: usize = 64;
 
 /// What keeps a die busy.
@@ -38,21 +38,21 @@ pub(crate) struct Timeline {
 }
 
 impl Timeline {
-    /// Keeps a report small whatever stretch is asked for.
+    /// Keeps a report small whatever interval is asked for.
     pub(crate) const MAX_SPANS: usize = 20_000;
 
     pub(crate) fn new(lanes: Vec<String>, from_ns: u64, to_ns: u64) -> Self {
         Self { lanes, from_ns, to_ns, owners: Vec::new(), spans: Vec::new() }
     }
 
-    /// A drive's commands during `stretch_ns`, with times counted from `origin_ns`. It has a lane
+    /// A drive's commands during `interval_ns`, with times counted from `origin_ns`. It has a lane
     /// for each die that is busy or among `dies`.
     pub(crate) fn of_spans<'a>(
         spans: &[nand_model::Span],
         dies: impl IntoIterator<Item = u32>,
         geometry: &Geometry,
         origin_ns: u64,
-        stretch_ns: Range<u64>,
+        interval_ns: Range<u64>,
         name_of: impl Fn(u32) -> Option<&'a str>,
     ) -> Self {
         let mut dies: Vec<u32> =
@@ -64,7 +64,7 @@ impl Timeline {
         let lanes =
             dies.iter().map(|die| format!("ch {} die {}", die / per_channel, die % per_channel));
         let mut timeline =
-            Self::new(lanes.collect(), stretch_ns.start - origin_ns, stretch_ns.end - origin_ns);
+            Self::new(lanes.collect(), interval_ns.start - origin_ns, interval_ns.end - origin_ns);
         for span in spans {
             let Ok(lane) = dies.binary_search(&span.die) else { continue };
             let activity = match (span.class, span.operation) {
@@ -87,7 +87,7 @@ impl Timeline {
         timeline
     }
 
-    /// Adds the part of an activity that falls in the stretch. A full timeline ends earlier, so
+    /// Adds the part of an activity that falls in the interval. A full timeline ends earlier, so
     /// that a busy die is never shown idle.
     pub(crate) fn add(
         &mut self,

@@ -102,8 +102,8 @@ impl Replay {
         options
     }
 
-    /// The addresses that the trace is fitted to: those left beside parity, so that every mode
-    /// sees the same ones.
+    /// The logical capacity that the trace is fitted to. It excludes parity even in modes without
+    /// it, so that every mode gets the same addresses.
     pub(super) fn capacity_bytes(&self) -> Result<u64, Error> {
         let capacity = |mode| self.options_for(mode).capacity_bytes(&self.config);
         let beside_parity = capacity(GcMode::TtFlash).unwrap_or(u64::MAX);

@@ -2,7 +2,7 @@
 
 use super::Replay;
 use crate::measurement::{Latency, Run};
-use crate::report::{Cell, Report, Table, grouped};
+use crate::report::{Cell, Report, Table, format_number};
 use crate::{MIB, Results};
 
 pub(super) fn report(replay: &Replay, results: &Results) -> Report {
@@ -11,10 +11,10 @@ pub(super) fn report(replay: &Replay, results: &Results) -> Report {
     report.introduce(format!(
         "Trace: {}. {} reads of {} MiB and {} writes of {} MiB in all, over {:.1} s.",
         replay.trace.description(),
-        grouped(counts.reads as f64, 0),
-        grouped(counts.read_bytes as f64 / MIB, 1),
-        grouped(counts.writes as f64, 0),
-        grouped(counts.write_bytes as f64 / MIB, 1),
+        format_number(counts.reads as f64, 0),
+        format_number(counts.read_bytes as f64 / MIB, 1),
+        format_number(counts.writes as f64, 0),
+        format_number(counts.write_bytes as f64 / MIB, 1),
         counts.duration_s,
     ));
     report.drive(&replay.preset, &replay.config.geometry);

@@ -1,6 +1,6 @@
 //! Scales: where a value lies along an axis, and which values get a label.
 
-use super::grouped;
+use super::format_number;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Scale {
@@ -64,9 +64,9 @@ pub(super) fn round_step(span: f64) -> f64 {
 pub(super) fn tick_label(value: f64, step: f64) -> String {
     match step {
         _ if value == 0.0 => "0".to_owned(),
-        1e9.. => grouped(value / 1e9, 0) + "G",
-        1e6.. => grouped(value / 1e6, 0) + "M",
-        _ => grouped(value, (-step.log10() - 1e-9).ceil().max(0.0) as usize),
+        1e9.. => format_number(value / 1e9, 0) + "G",
+        1e6.. => format_number(value / 1e6, 0) + "M",
+        _ => format_number(value, (-step.log10() - 1e-9).ceil().max(0.0) as usize),
     }
 }
 
@@ -91,7 +91,7 @@ fn nines_ticks(high: f64) -> Vec<(f64, String)> {
     let nines = (Scale::Nines.transform(high) - 1e-6).ceil().max(2.0) as i32;
     let tick = |nines: i32| {
         let percentile = 100.0 - 100.0 / 10f64.powi(nines);
-        (percentile, grouped(percentile, (nines - 2).max(0) as usize))
+        (percentile, format_number(percentile, (nines - 2).max(0) as usize))
     };
     std::iter::once((50.0, "50".to_owned())).chain((1..=nines).map(tick)).collect()
 }

@@ -1,6 +1,6 @@
 //! Horizontal bars, side by side or stacked.
 
-use super::grouped;
+use super::format_number;
 use super::svg::{Anchor, FIGURE_WIDTH, INK, MUTED, Svg, color, shortened, text_width};
 
 const BAR_HEIGHT: f64 = 14.0;
@@ -65,7 +65,7 @@ impl Bars {
         } else {
             2
         };
-        format!("{} {}", grouped(value, decimals), self.unit)
+        format!("{} {}", format_number(value, decimals), self.unit)
     }
 
     pub(super) fn to_svg(&self) -> Option<String> {

@@ -1,6 +1,6 @@
 //! A figure for each die, such as its erases, as a shaded grid.
 
-use super::grouped;
+use super::format_number;
 use super::svg::{Anchor, FIGURE_WIDTH, INK, MUTED, Svg, text_width};
 
 const LEFT: f64 = 78.0;
@@ -14,7 +14,7 @@ pub(crate) struct HeatMap {
     rows: Vec<Vec<u64>>,
 }
 
-/// From near white at 0 to an orange at 1 on which dark text still reads.
+/// From near white at 0 to an orange at 1 that is light enough for dark text.
 fn shade(fraction: f64) -> String {
     let mix = |light: f64, dark: f64| (light + (dark - light) * fraction).round() as u8;
     format!("#{:02x}{:02x}{:02x}", mix(255.0, 242.0), mix(247.0, 128.0), mix(236.0, 60.0))
@@ -41,14 +41,14 @@ impl HeatMap {
                 &format!("die {die}"),
             );
         }
-        let most_label = grouped(most as f64, 0);
+        let most_label = format_number(most as f64, 0);
         for (channel, row) in self.rows.iter().enumerate() {
             let y = TOP + channel as f64 * ROW_HEIGHT;
             let middle = y + ROW_HEIGHT / 2.0;
             svg.text((LEFT - 6.0, middle), Anchor::End, MUTED, &format!("channel {channel}"));
             for (die, &value) in row.iter().enumerate() {
                 let (fraction, label) =
-                    (value as f64 / most.max(1) as f64, grouped(value as f64, 0));
+                    (value as f64 / most.max(1) as f64, format_number(value as f64, 0));
                 let tip = format!("channel {channel}, die {die}: {label} {}", self.unit);
                 let size = ((cell_width - 1.0).max(0.5), ROW_HEIGHT - 1.0);
                 svg.rect((x_of(die), y), size, &shade(fraction), &tip);

@@ -52,7 +52,7 @@ fn settings(report: &Report) -> String {
     )
 }
 
-/// Nothing, if there is no text.
+/// Returns an empty string if `text` is empty.
 fn element(tag: &str, text: &str) -> String {
     if text.is_empty() { String::new() } else { format!("<{tag}>{}</{tag}>\n", escaped(text)) }
 }

@@ -21,7 +21,7 @@ use crate::MIB;
 pub(crate) use bars::Bars;
 pub(crate) use heat_map::HeatMap;
 pub(crate) use plot::Plot;
-pub(crate) use table::{Cell, Table, grouped};
+pub(crate) use table::{Cell, Table, format_number};
 
 const TERMINAL_COLUMNS: usize = 80;
 
@@ -143,7 +143,7 @@ impl Report {
     /// The drive among the settings.
     pub(crate) fn drive(&mut self, preset: &str, geometry: &Geometry) -> &mut Self {
         let Geometry { channels, dies_per_channel, .. } = geometry;
-        let mib = grouped(geometry.capacity_bytes() as f64 / MIB, 0);
+        let mib = format_number(geometry.capacity_bytes() as f64 / MIB, 0);
         self.setting(
             "drive",
             format!("{preset}: {channels} channels of {dies_per_channel} dies, {mib} MiB"),

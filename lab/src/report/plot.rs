@@ -6,7 +6,7 @@ use super::svg::{Anchor, FIGURE_WIDTH, MUTED, Svg, color, text_width};
 const TOP: f64 = 28.0;
 const BOTTOM: f64 = 218.0;
 const RIGHT: f64 = FIGURE_WIDTH - 24.0;
-/// Lines that coincide stay visible through each other's gaps.
+/// Dash patterns differ, so that lines that coincide all stay visible.
 const DASHES: [&str; 4] = ["none", "9 4", "none", "3 4"];
 
 #[derive(Clone, Debug)]

@@ -20,7 +20,7 @@ pub(super) fn color(index: usize) -> &'static str {
     PALETTE[index % PALETTE.len()]
 }
 
-/// Text that stays text, in an element or a quoted attribute.
+/// Escapes text for an XML element or a quoted attribute.
 pub(super) fn escaped(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {

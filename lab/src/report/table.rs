@@ -29,7 +29,7 @@ impl Cell {
 
     fn to_csv_field(&self) -> String {
         match self {
-            Self::Text(text) => inert_in_spreadsheets(text),
+            Self::Text(text) => escape_formula(text),
             Self::Number { value, .. } => {
                 value.map_or_else(String::new, |value| ((value * 1e6).round() / 1e6).to_string())
             }
@@ -43,14 +43,14 @@ impl fmt::Display for Cell {
             Self::Text(text) => f.write_str(text),
             Self::Number { value: None, .. } => f.write_str("-"),
             Self::Number { value: Some(value), decimals } => {
-                f.write_str(&grouped(*value, *decimals))
+                f.write_str(&format_number(*value, *decimals))
             }
         }
     }
 }
 
 /// `1234.5` as `1,234.5`.
-pub(crate) fn grouped(value: f64, decimals: usize) -> String {
+pub(crate) fn format_number(value: f64, decimals: usize) -> String {
     let mut text = format!("{value:.decimals$}");
     if text.bytes().all(|byte| b"-0.".contains(&byte)) {
         text = text.replace('-', "");
@@ -64,7 +64,7 @@ pub(crate) fn grouped(value: f64, decimals: usize) -> String {
     text
 }
 
-/// Text with its control characters spelled out, so that it cannot command a terminal.
+/// Escapes control characters, so that a terminal does not interpret them.
 pub(super) fn printable(text: &str) -> String {
     let spell =
         |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
@@ -72,7 +72,7 @@ pub(super) fn printable(text: &str) -> String {
 }
 
 /// A spreadsheet runs a field that starts like a formula, unless an apostrophe comes first.
-fn inert_in_spreadsheets(text: &str) -> String {
+fn escape_formula(text: &str) -> String {
     let formula =
         text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
     if formula { format!("'{text}") } else { text.to_owned() }
@@ -104,7 +104,7 @@ impl Table {
     }
 
     pub(super) fn to_csv(&self) -> String {
-        let header: Vec<_> = self.columns.iter().map(|name| inert_in_spreadsheets(name)).collect();
+        let header: Vec<_> = self.columns.iter().map(|name| escape_formula(name)).collect();
         let rows = self.rows.iter().map(|row| row.iter().map(Cell::to_csv_field).collect());
         // Writing records of one length to memory cannot fail.
         let mut writer = csv::Writer::from_writer(Vec::new());
@@ -171,6 +171,6 @@ mod tests {
 
     #[test]
     fn a_figure_that_rounds_to_zero_has_no_sign() {
-        assert_eq!([grouped(-0.04, 1), grouped(-0.06, 1)], ["0.0", "-0.1"]);
+        assert_eq!([format_number(-0.04, 1), format_number(-0.06, 1)], ["0.0", "-0.1"]);
     }
 }

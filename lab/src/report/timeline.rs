@@ -13,7 +13,7 @@ const GC_COLOR: &str = "#b00020";
 const MIGRATION_COLOR: &str = "#5b3a9b";
 
 /// The name, and the share of a lane's height.
-fn looks(activity: Activity) -> (&'static str, f64) {
+fn style_of(activity: Activity) -> (&'static str, f64) {
     match activity {
         Activity::Read => ("read", 0.25),
         Activity::Program => ("program", 0.6),
@@ -58,7 +58,7 @@ pub(super) fn to_svg(timeline: &Timeline, tenants: &[&str], title: &str) -> Opti
     }
     let mut legend = Vec::new();
     for (&(owner, activity), commands) in &paths {
-        let (owner, (doing, share)) = (timeline.owners[owner].as_str(), looks(activity));
+        let (owner, (doing, share)) = (timeline.owners[owner].as_str(), style_of(activity));
         let (name, stroke) = match activity {
             Activity::Gc => (doing, GC_COLOR),
             Activity::Migration => (doing, MIGRATION_COLOR),
@@ -74,7 +74,7 @@ pub(super) fn to_svg(timeline: &Timeline, tenants: &[&str], title: &str) -> Opti
     legend.sort_by_key(|(name, ..)| {
         tenants.iter().position(|tenant| tenant == name).unwrap_or(usize::MAX)
     });
-    let heights = [Activity::Read, Activity::Program, Activity::Erase].map(looks);
+    let heights = [Activity::Read, Activity::Program, Activity::Erase].map(style_of);
     legend.extend(heights.map(|(name, share)| (name, "#9aa5b1", share * 16.0)));
     let height = svg.legend(bottom + 40.0, legend);
     Some(svg.finish(height, title))

@@ -1,6 +1,6 @@
 //! The scenarios that are compiled in.
 
-use super::format::document::guess;
+use super::format::document::did_you_mean;
 use crate::Error;
 
 pub(super) struct Builtin {
@@ -36,9 +36,9 @@ impl Builtin {
 
 pub(super) fn unknown(name: &str) -> Error {
     let names: Vec<&str> = ALL.iter().map(|scenario| scenario.name).collect();
-    let guess = guess(name, &names);
+    let did_you_mean = did_you_mean(name, &names);
     Error::invalid(format!(
-        "there is no file or built-in scenario `{name}`{guess} Built in: {}",
+        "there is no file or built-in scenario `{name}`{did_you_mean} Built in: {}",
         names.join(", ")
     ))
 }

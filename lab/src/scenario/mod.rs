@@ -93,7 +93,7 @@ impl Scenario {
     fn decode(name: &str, bytes: &[u8], folder: &Path) -> Result<Self, Error> {
         let text = flashblox_text::decode(bytes)
             .map_err(|error| Error::at_line(name, error.line, error.reason))?;
-        // UTF-16 and UTF-32 hold zero bytes, so this leaves the code pages.
+        // UTF-16 and UTF-32 hold zero bytes, so invalid UTF-8 without one is a legacy code page.
         if str::from_utf8(bytes).is_err() && !bytes.contains(&0) {
             document::check_ascii_outside_comments(name, &text)?;
         }
@@ -106,7 +106,7 @@ impl Scenario {
         &self.file.text
     }
 
-    /// What may not be as its writer meant, though it can run.
+    /// Settings that are valid but probably not what was meant.
     pub fn warnings(&self) -> Vec<&str> {
         let tenants = self.file.plans.iter().flat_map(|plan| &plan.tenants);
         let mut warnings: Vec<&str> =

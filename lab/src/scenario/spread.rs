@@ -34,7 +34,8 @@ pub(super) fn figures(run: &Run) -> RunFigures {
     run.tenants.iter().map(tenant_figures).collect()
 }
 
-/// `all` has the figures of `first_runs` for each seed in turn. One that a seed lacks is left out.
+/// `all` holds the figures of every run, seed by seed, in the order of `first_runs`. A figure is
+/// left out unless every seed has it.
 pub(super) fn of(first_runs: &[Run], all: &[RunFigures]) -> Vec<Spread> {
     let mut spreads = Vec::new();
     for (index, run) in first_runs.iter().enumerate() {

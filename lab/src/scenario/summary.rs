@@ -8,7 +8,7 @@ use super::plan::{Plan, ScenarioFile, TenantPlan, Work};
 use super::spread;
 use crate::Results;
 use crate::measurement::{Latency, Run, TenantResult};
-use crate::report::{Cell, Report, Table, grouped};
+use crate::report::{Cell, Report, Table, format_number};
 
 pub(super) fn report(file: &ScenarioFile, seeds: u32, results: &Results) -> Report {
     // Without its folder, so that the page is the same wherever the file lies.
@@ -71,8 +71,8 @@ fn describe(tenant: &TenantPlan) -> String {
             let workload = &store.workload;
             let rate = workload
                 .target_ops_per_s()
-                .map_or("flat out".to_owned(), |rate| format!("{} ops/s", grouped(rate, 0)));
-            let records = grouped(workload.records() as f64, 0);
+                .map_or("flat out".to_owned(), |rate| format!("{} ops/s", format_number(rate, 0)));
+            let records = format_number(workload.records() as f64, 0);
             let made =
                 Operation::ALL.iter().copied().filter(|&operation| workload.share(operation) > 0.0);
             let mix: Vec<_> = made
@@ -114,7 +114,7 @@ fn figure_columns(reference: Option<&str>) -> impl Iterator<Item = String> {
     columns.into_iter().chain(reference.map(|reference| format!("p99 vs {reference}")))
 }
 
-/// One tenant's runs stand together, so that the eye compares them.
+/// Rows are grouped by tenant, so that its runs are easy to compare.
 fn main_table(file: &ScenarioFile, results: &Results) -> Table {
     let reference = file.plans.first().and_then(|plan| plan.value.as_deref());
     let names = [file.swept_key.clone(), Some("tenant".to_owned()), file.compared_key.clone()];
@@ -174,12 +174,12 @@ fn flash_table(results: &Results) -> Table {
     table
 }
 
-/// What a reader needs to trust the table, or to distrust it.
+/// Adds the notes that qualify the table: flash activity, swap times and missed target rates.
 fn notes(report: &mut Report, results: &Results) {
     let span = |figure: fn(&Run) -> f64| {
         let values = || results.runs.iter().map(figure);
         let [least, most] = [values().fold(f64::MAX, f64::min), values().fold(0.0, f64::max)]
-            .map(|n| grouped(n, 0));
+            .map(|n| format_number(n, 0));
         if least == most { most } else { format!("{least} to {most}") }
     };
     let reads = span(|run| run.drive.figures.number("page_reads").unwrap_or(0.0));
@@ -199,7 +199,7 @@ fn notes(report: &mut Report, results: &Results) {
             let made: u64 = tenant.operations().map(|(_, latency)| latency.count).sum();
             let overdue = tenant.figures.number("overdue").unwrap_or(0.0);
             if overdue > made as f64 / 100.0 {
-                let (name, overdue) = (&tenant.name, grouped(overdue, 0));
+                let (name, overdue) = (&tenant.name, format_number(overdue, 0));
                 report.note(format!("{name} could not keep its rate{within}: {overdue} operations were due but never started, and its latencies grow with the run's length."));
             }
         }

@@ -8,7 +8,7 @@ const MAX_DISORDER_NS: u128 = 2 * SECOND_NS as u128;
 const MAX_GAP_NS: u128 = 3_600 * SECOND_NS as u128;
 
 #[derive(Default)]
-pub(super) struct Arrivals {
+pub(super) struct ArrivalClock {
     /// The timestamp that `elapsed_ns` stands for.
     anchor_ns: Option<u128>,
     previous_ns: u128,
@@ -18,7 +18,7 @@ pub(super) struct Arrivals {
     leaps: u64,
 }
 
-impl Arrivals {
+impl ArrivalClock {
     pub(super) fn arrival_ns(&mut self, time_ns: u128) -> u64 {
         let anchor_ns = *self.anchor_ns.get_or_insert(time_ns);
         let previous_ns = std::mem::replace(&mut self.previous_ns, time_ns);
@@ -37,7 +37,7 @@ impl Arrivals {
         self.elapsed_ns
     }
 
-    pub(super) fn tallies(&self) -> [(u64, &'static str); 3] {
+    pub(super) fn adjustments(&self) -> [(u64, &'static str); 3] {
         [
             (
                 self.steps_back,

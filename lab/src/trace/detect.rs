@@ -77,7 +77,8 @@ fn five_numbers(
     if fourth_is_flag && (has_commas || has_unix_times) {
         return Ok(Format::Tencent);
     }
-    // Read as sectors, such a trace would have nothing but aligned multiples of 256 KiB.
+    // If every offset and length is a multiple of 512, they are bytes: as sectors, all would be
+    // multiples of 256 KiB.
     let in_bytes = rows.iter().all(|row| (row.third | row.fourth).is_multiple_of(SECTOR_BYTES))
         && rows.iter().any(|row| row.fourth >= 4096);
     match time_unit {
@@ -100,7 +101,7 @@ struct Row {
     fourth: u64,
 }
 
-/// The request rate under each unit, of which usually just one is believable.
+/// The request rate that each time unit would give. Usually only one is plausible.
 fn rate_hint(rows: &[Row]) -> String {
     let [first, .., last] = rows else { return String::new() };
     let per_tick = (rows.len() - 1) as f64 / (last.time - first.time);

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use nand_model::firmware::{FirmwareDrive, Request, RequestKind, TenantId};
 
 use super::disk::Disk;
-use super::tenant::default_footprint_bytes;
-use super::{Operation, Trace, TraceTenant};
+use super::replayer::default_footprint_bytes;
+use super::{Operation, Trace, TraceReplayer};
 use crate::Error;
 
 /// The pages of one write, when a footprint is filled.
 const FILL_PAGES: u64 = 64;
-/// How far into a trace the warming of the buffer looks for writes.
+/// The most requests that `warm_buffer` reads.
 const MAX_WARMING_REQUESTS: usize = 1_000_000;
 
 pub(crate) fn request_of(request: &super::Request, page_bytes: u64) -> Request {
@@ -25,15 +25,15 @@ pub(crate) fn request_of(request: &super::Request, page_bytes: u64) -> Request {
 
 /// A trace that plays straight on the firmware.
 ///
-/// Its footprint is written first, as on a virtual SSD. Only on an aged drive can it do without
-/// one, and use all of the tenant's addresses as ageing left them.
-pub(crate) fn trace_tenant(
+/// Its footprint is written first, as on a virtual SSD. On an aged drive with no footprint given,
+/// nothing is written, and the trace uses all of the tenant's addresses as ageing left them.
+pub(crate) fn replayer(
     drive: FirmwareDrive,
     tenant: TenantId,
     is_aged: bool,
     trace: &Trace,
     footprint_bytes: Option<u64>,
-) -> Result<TraceTenant, Error> {
+) -> Result<TraceReplayer, Error> {
     let page_bytes = u64::from(drive.geometry().page_bytes);
     let capacity_bytes = drive.capacity_bytes(tenant).map_err(Error::failed)?;
     let usual_bytes = if is_aged { u64::MAX } else { default_footprint_bytes(trace) };
@@ -54,15 +54,15 @@ pub(crate) fn trace_tenant(
         warm_buffer(&drive, tenant, trace, pages * page_bytes)?;
     }
     let runtime = drive.runtime().clone();
-    Ok(TraceTenant::on_disk(
+    Ok(TraceReplayer::on_disk(
         runtime,
         Arc::new(FirmwareDisk { drive, tenant, page_bytes, pages }),
         trace,
     ))
 }
 
-/// The trace's own writes give the buffer the mix of full and partial stripes that it would have.
-/// They go half the addresses away, or the trace would find its writes there already.
+/// Fills the write buffer from the trace's own writes, for a realistic mix of full and partial
+/// stripes. They are shifted by half the address space, so that the replay does not hit them.
 pub(crate) fn warm_buffer(
     drive: &FirmwareDrive,
     tenant: TenantId,

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::arrivals::Arrivals;
-use super::survey::{Records, Survey};
+use super::arrivals::ArrivalClock;
+use super::scan::{Records, Scan};
 use super::{Operation, Record, SECOND_NS};
 use crate::Error;
 
@@ -26,20 +26,20 @@ pub(crate) struct Request {
 
 /// The requests of a trace, in order. It ends after an error.
 pub(crate) struct Requests {
-    survey: Arc<Survey>,
+    scan: Arc<Scan>,
     records: Option<Records>,
     records_read: u64,
-    arrivals: Arrivals,
+    arrivals: ArrivalClock,
     placement: Placement,
     ready: VecDeque<Request>,
-    /// The first request after those in `ready`, if finding their end has read it.
+    /// The request after those in `ready`, if it has been read already.
     lookahead: Option<Request>,
     latest_ns: u64,
 }
 
 impl Requests {
     pub(super) fn new(
-        survey: Arc<Survey>,
+        scan: Arc<Scan>,
         capacity_bytes: u64,
         page_bytes: u64,
     ) -> Result<Self, Error> {
@@ -50,40 +50,38 @@ impl Requests {
         }
         let capacity_pages = capacity_bytes / page_bytes;
         Ok(Self {
-            records: Some(survey.records(capacity_pages * page_bytes)?),
+            records: Some(scan.records(capacity_pages * page_bytes)?),
             records_read: 0,
-            arrivals: Arrivals::default(),
-            placement: Placement::new(&survey, capacity_pages, page_bytes),
+            arrivals: ArrivalClock::default(),
+            placement: Placement::new(&scan, capacity_pages, page_bytes),
             ready: VecDeque::new(),
             lookahead: None,
             latest_ns: 0,
-            survey,
+            scan,
         })
     }
 
     /// One sentence for each kind of change made to the requests so far.
     pub(crate) fn notes(&self) -> Vec<String> {
-        let survey = &self.survey;
-        let mut notes = survey.notes.clone();
-        let devices = survey.device_end_bytes.iter().filter(|end| **end > 0).count();
+        let scan = &self.scan;
+        let mut notes = scan.notes.clone();
+        let devices = scan.device_end_bytes.iter().filter(|end| **end > 0).count();
         if devices > 1 {
             notes.push(format!("Devices, laid end to end in one address space: {devices}."));
         }
-        if survey.has_whole_seconds() {
+        if scan.has_whole_seconds() {
             notes
                 .push("Times are whole seconds; each second's requests are spread over it.".into());
         }
-        let scales = [
-            ("Request rate", survey.source.rate_scale),
-            ("Request size", survey.source.size_scale),
-        ];
+        let scales =
+            [("Request rate", scan.source.rate_scale), ("Request size", scan.source.size_scale)];
         for (what, scale) in scales.into_iter().filter(|(_, scale)| *scale != 1.0) {
             notes.push(format!("{what} scaled by {scale}."));
         }
-        let tallies = self.arrivals.tallies().map(|(count, what)| (count, what.to_owned()));
-        let tallies = tallies.into_iter().chain(self.placement.tallies());
+        let adjustments = self.arrivals.adjustments().map(|(count, what)| (count, what.to_owned()));
+        let adjustments = adjustments.into_iter().chain(self.placement.adjustments());
         notes.extend(
-            tallies.filter(|(count, _)| *count > 0).map(|(n, what)| format!("{what}: {n}.")),
+            adjustments.filter(|(count, _)| *count > 0).map(|(n, what)| format!("{what}: {n}.")),
         );
         notes
     }
@@ -93,10 +91,10 @@ impl Requests {
         while let Some(records) = &mut self.records {
             let Some(record) = records.next()? else {
                 self.records = None;
-                let counts = self.survey.counts;
+                let counts = self.scan.counts;
                 if self.records_read != counts.requests + counts.trims {
                     let problem = "the file changed while it was being played".into();
-                    return Err(self.survey.source.file_error(problem));
+                    return Err(self.scan.source.file_error(problem));
                 }
                 break;
             };
@@ -129,13 +127,12 @@ impl Requests {
     }
 
     fn read_scaled(&mut self) -> Result<Option<Request>, Error> {
-        let request =
-            if self.survey.has_whole_seconds() { self.read_spread() } else { self.read() };
+        let request = if self.scan.has_whole_seconds() { self.read_spread() } else { self.read() };
         let Some(request) = request? else { return Ok(None) };
-        let at_ns = (request.at_ns as f64 / self.survey.source.rate_scale).round();
+        let at_ns = (request.at_ns as f64 / self.scan.source.rate_scale).round();
         if at_ns > MAX_ARRIVAL_NS {
             let problem = "at this rate the trace lasts more than a century".into();
-            return Err(self.survey.source.file_error(problem));
+            return Err(self.scan.source.file_error(problem));
         }
         self.latest_ns = self.latest_ns.max(at_ns as u64);
         Ok(Some(Request { at_ns: self.latest_ns, ..request }))
@@ -168,8 +165,8 @@ struct Placement {
 }
 
 impl Placement {
-    fn new(survey: &Survey, capacity_pages: u64, page_bytes: u64) -> Self {
-        let first_pages = survey.device_end_bytes.iter().scan(0, |next_page, end_byte| {
+    fn new(scan: &Scan, capacity_pages: u64, page_bytes: u64) -> Self {
+        let first_pages = scan.device_end_bytes.iter().scan(0, |next_page, end_byte| {
             let first_page = *next_page;
             *next_page += u128::from(end_byte.div_ceil(page_bytes));
             Some(first_page)
@@ -177,7 +174,7 @@ impl Placement {
         Self {
             capacity_pages,
             page_bytes,
-            size_scale: survey.source.size_scale,
+            size_scale: scan.source.size_scale,
             device_first_pages: first_pages.collect(),
             unaligned: 0,
             folded: 0,
@@ -213,7 +210,7 @@ impl Placement {
         Some((first_page, pages))
     }
 
-    fn tallies(&self) -> [(u64, String); 4] {
+    fn adjustments(&self) -> [(u64, String); 4] {
         let page_bytes = self.page_bytes;
         let mib = (self.capacity_pages * page_bytes) >> 20;
         [

@@ -12,7 +12,7 @@ use crate::Error;
 const MAX_LINE_BYTES: usize = 16 * 1024;
 const BUFFER_BYTES: usize = 64 * 1024;
 
-/// Offset and bytes of the marks of files that people mistake for text traces, and the cure.
+/// Files that are mistaken for text traces: the offset and bytes of the magic number, and advice.
 const FOREIGN_FILES: &[(usize, &[u8], &str)] = &[
     (0, b"BZh", "this is a bzip2 file; unpack it with bunzip2"),
     (0, b"\xfd7zXZ", "this is an xz file; unpack it with unxz"),

@@ -19,14 +19,14 @@ const MAX_PAGE_BYTES: u64 = 4096;
 const MAX_TRANSFER_BYTES: u64 = 1 << 20;
 /// The live share of the full blocks, as on a drive with 25% over-provisioning.
 const LIVE_SHARE: f64 = 0.8;
-/// The cleaner runs while no more than this many blocks are free. The last one is its own.
+/// The cleaner runs while no more than this many blocks are free. The last is reserved for it.
 const CLEANING_FREE_BLOCKS: usize = 2;
-/// Those, and the two heads.
+/// The free blocks above, plus one for the writer's head and one for the cleaner's.
 const SPARE_BLOCKS: u64 = CLEANING_FREE_BLOCKS as u64 + 2;
 
 /// A page of the log: its segment times the pages in a block, plus its place in the block.
-type Location = u32;
-const UNMAPPED: Location = Location::MAX;
+type PhysicalPage = u32;
+const UNMAPPED: PhysicalPage = PhysicalPage::MAX;
 
 pub(super) struct LogDisk {
     log: Arc<Log>,
@@ -44,7 +44,7 @@ struct Log {
 
 #[derive(Default)]
 struct State {
-    locations: Vec<Location>,
+    locations: Vec<PhysicalPage>,
     segments: Vec<Segment>,
     free_segments: Vec<usize>,
     cleaner_head: Option<usize>,
@@ -218,8 +218,8 @@ impl Log {
         Ok(())
     }
 
-    /// Appends as many of `pages` as fit in the head's block, and returns how many. A page that
-    /// is `moved_from` a segment stays where it is if it has left that segment meanwhile.
+    /// Appends as many of `pages` as fit in the head's block, and returns how many. With
+    /// `moved_from`, a page that has left that segment in the meantime is not remapped.
     fn append(
         &self,
         head: &mut Option<usize>,
@@ -241,14 +241,14 @@ impl Log {
             state.segments[index].owners.push(page as u32);
             let segment = state.locations[page] as usize / self.block_pages;
             if moved_from.is_none_or(|from| from == segment) {
-                self.relocate(&mut state, page, location as Location);
+                self.relocate(&mut state, page, location as PhysicalPage);
             }
         }
         *head = (place + count < self.block_pages).then_some(index);
         Ok(count)
     }
 
-    fn relocate(&self, state: &mut State, page: usize, to: Location) {
+    fn relocate(&self, state: &mut State, page: usize, to: PhysicalPage) {
         let from = std::mem::replace(&mut state.locations[page], to);
         if from != UNMAPPED {
             state.segments[from as usize / self.block_pages].live_pages -= 1;
@@ -300,18 +300,18 @@ impl Log {
                     .collect()
             };
             let (Some(&(from, _)), Some(&(to, _))) = (live.first(), live.last()) else { continue };
-            // One read of the whole stretch keeps all dies busy; the dead pages are then dropped.
-            let stretch = &mut buffer[..(to + 1 - from) * self.page_bytes];
+            // One read of the whole range keeps all dies busy; the dead pages are then dropped.
+            let chunk = &mut buffer[..(to + 1 - from) * self.page_bytes];
             let offset = (from * self.page_bytes) as u64;
-            self.ssd.read_data(&block, offset, stretch).map_err(Error::failed)?;
+            self.ssd.read_data(&block, offset, chunk).map_err(Error::failed)?;
             for (kept, (place, _)) in live.iter().enumerate() {
                 let start = (place - from) * self.page_bytes;
-                stretch.copy_within(start..start + self.page_bytes, kept * self.page_bytes);
+                chunk.copy_within(start..start + self.page_bytes, kept * self.page_bytes);
             }
             let pages: Vec<_> = live.iter().map(|&(_, page)| page).collect();
             let mut done = 0;
             while done < pages.len() {
-                let data = &stretch[done * self.page_bytes..];
+                let data = &chunk[done * self.page_bytes..];
                 done += self.append(&mut head, &pages[done..], data, Some(victim))?;
             }
             self.state.lock().moved_pages += done as u64;

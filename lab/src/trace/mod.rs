@@ -24,10 +24,10 @@ mod log_disk;
 mod open;
 mod reader;
 mod record;
+mod replayer;
+mod scan;
 mod source;
-mod survey;
 mod synthetic;
-mod tenant;
 #[cfg(test)]
 mod tests;
 
@@ -36,6 +36,6 @@ pub use format::{Format, TimeUnit};
 pub use open::Trace;
 pub(crate) use record::Operation;
 use record::{Record, SECOND_NS, SECTOR_BYTES};
+pub(crate) use replayer::{Completion, DEFAULT_FOOTPRINT_BYTES, ReplayOptions, TraceReplayer};
+pub use scan::Counts;
 pub use source::TraceSource;
-pub use survey::Counts;
-pub(crate) use tenant::{Completion, DEFAULT_FOOTPRINT_BYTES, Pace, TraceTenant};

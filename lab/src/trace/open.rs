@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::detect::detect;
 use super::fields::quoted;
 use super::reader::{Dialect, Reader};
-use super::survey::{Counts, Origin, Survey};
+use super::scan::{Counts, Origin, Scan};
 use super::synthetic::{self, Mix};
 use super::{Format, Requests, TimeUnit, TraceSource};
 use crate::Error;
@@ -23,32 +23,31 @@ impl TraceSource {
                 )));
             }
         }
-        let survey = match self.path.to_str().and_then(|name| name.strip_prefix(synthetic::PREFIX))
-        {
-            Some(name) => self.survey_synthetic(synthetic::find(name)?)?,
-            None => self.survey_file()?,
+        let scan = match self.path.to_str().and_then(|name| name.strip_prefix(synthetic::PREFIX)) {
+            Some(name) => self.scan_synthetic(synthetic::find(name)?)?,
+            None => self.scan_file()?,
         };
-        Ok(Trace { survey: Arc::new(survey) })
+        Ok(Trace { scan: Arc::new(scan) })
     }
 
-    fn survey_synthetic(&self, mix: &'static Mix) -> Result<Survey, Error> {
+    fn scan_synthetic(&self, mix: &'static Mix) -> Result<Scan, Error> {
         if self.format.is_some() || self.time_unit.is_some() || self.device.is_some() {
             return Err(Error::invalid(format!(
                 "{} is generated, so it takes no format, time unit or device",
                 self.path.display()
             )));
         }
-        let mut survey = Survey::new(self, Origin::Synthetic(mix));
-        let mut records = survey.records(synthetic::NOMINAL_SPAN_BYTES)?;
+        let mut scan = Scan::new(self, Origin::Synthetic(mix));
+        let mut records = scan.records(synthetic::NOMINAL_SPAN_BYTES)?;
         while let Some(record) = records.next()? {
-            survey.add(&record);
+            scan.add(&record);
         }
-        // It spreads over whatever drive it is given.
-        survey.counts.max_end_byte = 0;
-        Ok(survey)
+        // A synthetic trace has no fixed extent: it covers whichever drive it is played on.
+        scan.counts.max_end_byte = 0;
+        Ok(scan)
     }
 
-    fn survey_file(&self) -> Result<Survey, Error> {
+    fn scan_file(&self) -> Result<Scan, Error> {
         let format = self.format.map_or_else(|| detect(&self.path, self.time_unit), Ok)?;
         let tick_ns = self.time_unit.map_or(format.tick_ns(), TimeUnit::tick_ns);
         // D is what reached the drive; devices without a queue of their own log only Q or C.
@@ -56,16 +55,16 @@ impl TraceSource {
         let mut other_devices = Vec::new();
         for event in events {
             let dialect = Dialect { format, tick_ns, event };
-            let mut survey = Survey::new(self, Origin::File(dialect));
+            let mut scan = Scan::new(self, Origin::File(dialect));
             let mut reader = Reader::open(&self.path, dialect)?;
             while let Some(record) = reader.next()? {
                 if self.keeps(&reader, &record) {
-                    survey.add(&record);
+                    scan.add(&record);
                 }
             }
-            if survey.counts.requests > 0 {
-                survey.note_skipped(&reader);
-                return Ok(survey);
+            if scan.counts.requests > 0 {
+                scan.note_skipped(&reader);
+                return Ok(scan);
             }
             if other_devices.is_empty() {
                 other_devices = reader.device_names;
@@ -88,24 +87,24 @@ impl TraceSource {
 /// A trace that has been checked and can be played any number of times.
 #[derive(Clone, Debug)]
 pub struct Trace {
-    survey: Arc<Survey>,
+    scan: Arc<Scan>,
 }
 
 impl Trace {
     /// What the trace holds.
     pub fn counts(&self) -> Counts {
-        self.survey.counts
+        self.scan.counts
     }
 
     /// Whether the trace is generated rather than recorded.
     pub fn is_synthetic(&self) -> bool {
-        matches!(self.survey.origin, Origin::Synthetic(_))
+        matches!(self.scan.origin, Origin::Synthetic(_))
     }
 
     /// The format and how it was chosen, or the mix of a synthetic trace.
     pub fn description(&self) -> String {
-        let source = &self.survey.source;
-        match self.survey.origin {
+        let source = &self.scan.source;
+        match self.scan.origin {
             Origin::Synthetic(mix) => format!("synthetic {}: {}", mix.name, mix.description()),
             Origin::File(Dialect { format, tick_ns, event }) => {
                 let chosen = if source.format.is_some() { "as given" } else { "detected" };
@@ -123,12 +122,12 @@ impl Trace {
 
     /// The bytes its devices cover, laid end to end. A synthetic trace fits any size.
     pub(super) fn span_bytes(&self) -> Option<u64> {
-        let ends = self.survey.device_end_bytes.iter();
+        let ends = self.scan.device_end_bytes.iter();
         (!self.is_synthetic()).then(|| ends.fold(0, |sum: u64, end| sum.saturating_add(*end)))
     }
 
     /// Streams the trace from its start, fitted to a drive of this capacity and page size.
     pub(crate) fn requests(&self, capacity_bytes: u64, page_bytes: u64) -> Result<Requests, Error> {
-        Requests::new(Arc::clone(&self.survey), capacity_bytes, page_bytes)
+        Requests::new(Arc::clone(&self.scan), capacity_bytes, page_bytes)
     }
 }

@@ -30,7 +30,7 @@ pub(super) struct Skipped {
 }
 
 enum Line<'a> {
-    /// The record's device is named by the strings and not yet numbered.
+    /// A record whose `device` is not set yet, and the two parts of that device's name.
     Request(Record, [&'a str; 2]),
     EmptyRequest,
     Text,

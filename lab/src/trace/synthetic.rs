@@ -12,14 +12,14 @@ use crate::Error;
 pub(super) const PREFIX: &str = "synthetic:";
 /// The address space for counting a trace's requests, which do not depend on it.
 pub(super) const NOMINAL_SPAN_BYTES: u64 = 1 << 40;
-/// More is a slip in the duration or the rate, and would take minutes just to count.
+/// A longer trace implies a mistaken duration or rate, and would take minutes just to count.
 const MAX_REQUESTS: f64 = 1e9;
 
 /// Writes come only in the first tenth of each second, ten times as fast.
 const BURST_SHARE: f64 = 0.1;
 
 #[derive(Debug, PartialEq)]
-enum Arrivals {
+enum ArrivalProcess {
     Even,
     Poisson,
     WriteBursts,
@@ -34,7 +34,7 @@ pub(super) struct Mix {
     write_kib: u64,
     /// The share of requests that continue where the last of their kind ended.
     sequential_share: f64,
-    arrivals: Arrivals,
+    arrivals: ArrivalProcess,
 }
 
 const fn mix(
@@ -43,28 +43,28 @@ const fn mix(
     read_share: f64,
     [read_kib, write_kib]: [u64; 2],
     sequential_share: f64,
-    arrivals: Arrivals,
+    arrivals: ArrivalProcess,
 ) -> Mix {
     Mix { name, requests_per_s, read_share, read_kib, write_kib, sequential_share, arrivals }
 }
 
 const MIXES: &[Mix] = &[
     // ttFlash, section 6: 28 KiB every 130 us; and 64 MB/s of writes, where its guarantee ends.
-    mix("ttflash", 1e6 / 130.0, 0.7, [28, 28], 0.0, Arrivals::Even),
-    mix("write-burst", 2.0 * 64e6 / (28.0 * 1024.0), 0.5, [4, 28], 0.0, Arrivals::Poisson),
+    mix("ttflash", 1e6 / 130.0, 0.7, [28, 28], 0.0, ArrivalProcess::Even),
+    mix("write-burst", 2.0 * 64e6 / (28.0 * 1024.0), 0.5, [4, 28], 0.0, ArrivalProcess::Poisson),
     // FlashBlox, Table 4.
-    mix("cloud-storage", 400.0, 0.262, [64, 64], 0.5, Arrivals::Poisson),
-    mix("web-search", 2_000.0, 0.83, [8, 8], 0.0, Arrivals::Poisson),
-    mix("page-rank", 100.0, 0.177, [256, 256], 0.9, Arrivals::Poisson),
-    mix("map-reduce", 200.0, 0.529, [256, 256], 0.9, Arrivals::Poisson),
-    mix("tpc-c", 2_000.0, 0.655, [8, 8], 0.0, Arrivals::Poisson),
-    mix("tatp", 2_000.0, 0.812, [4, 4], 0.0, Arrivals::Poisson),
-    mix("tpc-b", 2_000.0, 0.0, [4, 4], 0.0, Arrivals::Poisson),
-    mix("tpc-e", 2_000.0, 0.907, [8, 8], 0.0, Arrivals::Poisson),
+    mix("cloud-storage", 400.0, 0.262, [64, 64], 0.5, ArrivalProcess::Poisson),
+    mix("web-search", 2_000.0, 0.83, [8, 8], 0.0, ArrivalProcess::Poisson),
+    mix("page-rank", 100.0, 0.177, [256, 256], 0.9, ArrivalProcess::Poisson),
+    mix("map-reduce", 200.0, 0.529, [256, 256], 0.9, ArrivalProcess::Poisson),
+    mix("tpc-c", 2_000.0, 0.655, [8, 8], 0.0, ArrivalProcess::Poisson),
+    mix("tatp", 2_000.0, 0.812, [4, 4], 0.0, ArrivalProcess::Poisson),
+    mix("tpc-b", 2_000.0, 0.0, [4, 4], 0.0, ArrivalProcess::Poisson),
+    mix("tpc-e", 2_000.0, 0.907, [8, 8], 0.0, ArrivalProcess::Poisson),
     // UPI's tenants: light and read-mostly; random with write bursts; heavy and sequential.
-    mix("das-as", 500.0, 0.9, [16, 8], 0.0, Arrivals::Poisson),
-    mix("dtrs", 600.0, 0.65, [32, 32], 0.1, Arrivals::WriteBursts),
-    mix("lm-tbe", 1_500.0, 0.8, [64, 64], 0.9, Arrivals::Poisson),
+    mix("das-as", 500.0, 0.9, [16, 8], 0.0, ArrivalProcess::Poisson),
+    mix("dtrs", 600.0, 0.65, [32, 32], 0.1, ArrivalProcess::WriteBursts),
+    mix("lm-tbe", 1_500.0, 0.8, [64, 64], 0.9, ArrivalProcess::Poisson),
 ];
 
 pub(super) fn find(name: &str) -> Result<&'static Mix, Error> {
@@ -82,7 +82,7 @@ impl Mix {
             self.read_share * 100.0,
             self.read_kib,
             self.write_kib,
-            if self.arrivals == Arrivals::WriteBursts { " in bursts" } else { "" },
+            if self.arrivals == ArrivalProcess::WriteBursts { " in bursts" } else { "" },
             self.sequential_share * 100.0,
         )
     }
@@ -120,7 +120,7 @@ impl Generator {
     /// Draws the same numbers whatever the span, so that counts hold for any drive.
     pub(super) fn next(&mut self) -> Option<Record> {
         let mix = self.mix;
-        let bursts = mix.arrivals == Arrivals::WriteBursts;
+        let bursts = mix.arrivals == ArrivalProcess::WriteBursts;
         // Bursts are made by drawing at the peak rate and dropping the writes between them.
         let write_weight = (1.0 - mix.read_share) / if bursts { BURST_SHARE } else { 1.0 };
         let total_weight = mix.read_share + write_weight;
@@ -129,7 +129,7 @@ impl Generator {
             let time_ns = self.now_ns;
             let [gap, kind, jump, place]: [f64; 4] = self.random.random();
             self.now_ns += match mix.arrivals {
-                Arrivals::Even => mean_gap_ns,
+                ArrivalProcess::Even => mean_gap_ns,
                 _ => -(1.0 - gap).ln() * mean_gap_ns,
             };
             let (operation, kib, next_slot) = if kind * total_weight < mix.read_share {

@@ -84,13 +84,13 @@ pub(super) fn planes(
 
 /// The sum of a run's I/Os.
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct IoStats {
     bytes: u64,
     read: Option<LatencyRecorder>,
     write: Option<LatencyRecorder>,
 }
 
-impl Tally {
+impl IoStats {
     pub(super) fn record(&mut self, sample: &Sample) {
         self.bytes += sample.bytes;
         let recorder = if sample.io == Io::Read { &mut self.read } else { &mut self.write };
@@ -122,20 +122,20 @@ pub(super) fn run_pattern(drive: &Drive, pattern: &Pattern) -> Result<UflipRun, 
             drive.age_block(block, block_pages, 0).map_err(Error::failed)?;
         }
     }
-    let tally = Arc::new(Mutex::new(Tally::default()));
+    let stats = Arc::new(Mutex::new(IoStats::default()));
     let mut tasks = Vec::new();
     for thread in pattern.threads.clone() {
-        let (mut client, tally) = (Client::new(drive), Arc::clone(&tally));
-        let play = move || client.play(&thread, rounds, |sample| tally.lock().record(sample));
+        let (mut client, stats) = (Client::new(drive), Arc::clone(&stats));
+        let play = move || client.play(&thread, rounds, |sample| stats.lock().record(sample));
         tasks.push(drive.runtime().spawn("uflip", play).map_err(Error::failed)?);
     }
     tasks.into_iter().try_for_each(|task| task.join())?;
-    let tally = std::mem::take(&mut *tally.lock());
-    Ok(tally.finish(&pattern.label, drive.runtime().now_ns()))
+    let stats = std::mem::take(&mut *stats.lock());
+    Ok(stats.finish(&pattern.label, drive.runtime().now_ns()))
 }
 
 /// Writes and then reads one block of each LUN in turn.
-pub(super) fn survey_luns(drive: &Drive) -> Result<Vec<LunThroughput>, Error> {
+pub(super) fn measure_luns(drive: &Drive) -> Result<Vec<LunThroughput>, Error> {
     let (geometry, runtime) = (drive.geometry(), drive.runtime());
     let mut client = Client::new(drive);
     let mut pass = |die: u32, mix: &'static [Io]| -> Result<f64, Error> {

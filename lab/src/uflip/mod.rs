@@ -95,7 +95,7 @@ impl Uflip {
             self.measure(pattern)
         })?;
 
-        let luns = self.simulate(client::survey_luns)?;
+        let luns = self.simulate(client::measure_luns)?;
         let wear_progress = progress.part(0.75, 1.0);
         let (wear_run, wear) = self.simulate(move |drive| wear::run(drive, &wear_progress))?;
         runs.insert(runs.partition_point(|run| run.label.starts_with("uoc0")), wear_run);

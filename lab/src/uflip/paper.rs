@@ -5,7 +5,7 @@
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Basis {
-    /// A constant of the preset was taken from it, so agreement shows nothing.
+    /// A constant of the preset was taken from it, so agreement is no evidence for the model.
     Calibration,
     /// It follows from the model's queues.
     Prediction,

@@ -2,7 +2,7 @@
 
 use super::wear::{CYCLES_PER_PASS, WearPoint};
 use super::{Basis, LunThroughput, PAPER_PRESET, UflipResults, UflipRun};
-use crate::report::{Bars, Cell, HeatMap, Plot, Table, grouped};
+use crate::report::{Bars, Cell, HeatMap, Plot, Table, format_number};
 use crate::{Latency, Report};
 
 const HEADINGS: [&str; 7] =
@@ -25,7 +25,7 @@ impl UflipResults {
         report.describe(format!(
             "Four micro-benchmarks of an open-channel drive. Every I/O is synchronous. A LUN is a \
              die, and a page is one page from each of its planes: {} bytes.",
-            grouped(f64::from(geometry.planes_per_die * geometry.page_bytes), 0)
+            format_number(f64::from(geometry.planes_per_die * geometry.page_bytes), 0)
         ));
         for (field, value) in self.config.fields() {
             report.setting(field, value);
@@ -86,7 +86,7 @@ impl UflipResults {
             report.note(format!("The predictions lie within {gap:.1}% of the paper's figures."));
         }
         let Some(last) = self.wear.points.last() else { return };
-        let cycles = |cycle: u32| grouped(cycle.into(), 0);
+        let cycles = |cycle: u32| format_number(cycle.into(), 0);
         report.note(match self.wear.first_read_failure_cycle {
             Some(first) => format!(
                 "Wear: reads first failed at cycle {}, and {:.1}% failed as cycle {} neared.",

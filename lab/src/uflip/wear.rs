@@ -2,7 +2,7 @@
 
 use nand_model::Drive;
 
-use super::client::{Client, HOST, Tally, planes};
+use super::client::{Client, HOST, IoStats, planes};
 use super::patterns::Io;
 use super::throughput::UflipRun;
 use crate::measurement::rounded;
@@ -57,7 +57,8 @@ impl Sums {
 pub(super) fn run(drive: &Drive, progress: &Progress) -> Result<(UflipRun, Wear), Error> {
     let blocks: Vec<_> = planes(drive, 0, 0).collect();
     let block_pages = drive.geometry().pages_per_block;
-    let (mut client, mut tally, mut sums) = (Client::new(drive), Tally::default(), Sums::default());
+    let (mut client, mut stats, mut sums) =
+        (Client::new(drive), IoStats::default(), Sums::default());
     let mut wear = Wear { first_read_failure_cycle: None, points: Vec::new() };
     let mut full_cycles_ns = 0;
     for cycle in 1..=CYCLES {
@@ -70,12 +71,12 @@ pub(super) fn run(drive: &Drive, progress: &Progress) -> Result<(UflipRun, Wear)
         for page in 0..block_pages {
             let write = client.issue(Io::Write, &[0], page)?;
             sums.write_ns += write.latency_ns;
-            tally.record(&write);
+            stats.record(&write);
         }
         for page in 0..block_pages {
             let read = client.issue(Io::Read, &[0], page)?;
             sums.read_ns += read.latency_ns;
-            tally.record(&read);
+            stats.record(&read);
             if read.has_failed {
                 sums.failed_reads += 1;
                 wear.first_read_failure_cycle.get_or_insert(cycle);
@@ -88,5 +89,5 @@ pub(super) fn run(drive: &Drive, progress: &Progress) -> Result<(UflipRun, Wear)
             progress.report("wear", cycle.into(), CYCLES.into());
         }
     }
-    Ok((tally.finish("uoc1-wear", full_cycles_ns), wear))
+    Ok((stats.finish("uoc1-wear", full_cycles_ns), wear))
 }

@@ -48,3 +48,12 @@ fn a_histogram_of_field_lengths_is_found_beside_its_workload() {
     Tenant::new("t", read().unwrap(), store.clone()).load(&Runtime::native()).unwrap();
     assert_eq!(values(&store).iter().map(Vec::len).collect::<Vec<_>>(), [14 + 48; 5]);
 }
+
+#[test]
+fn the_released_text_paths_still_work() {
+    use flashblox_ycsb::text::{Lines, TextError, decode, trim};
+
+    assert_eq!(trim(&decode(b"a=1\r\n").unwrap()), "a=1");
+    assert!(matches!(decode(b"ab\nc\0"), Err(TextError { line: 2, .. })));
+    assert!(Lines::new(&b"a=1"[..], 3).unwrap().advance().unwrap());
+}

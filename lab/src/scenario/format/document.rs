@@ -9,16 +9,16 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::Error;
-use crate::report::grouped;
+use crate::report::format_number;
 
 /// A line of a scenario file.
 #[derive(Clone, Debug)]
-pub(crate) struct Place {
+pub(crate) struct Location {
     file: Arc<str>,
     line: u64,
 }
 
-impl Place {
+impl Location {
     pub(crate) fn start_of(file: &str) -> Self {
         Self { file: file.into(), line: 1 }
     }
@@ -32,7 +32,7 @@ impl Place {
 #[derive(Clone, Debug)]
 pub(crate) struct Entry {
     pub(crate) key: String,
-    pub(crate) place: Place,
+    pub(crate) location: Location,
     value: Value,
 }
 
@@ -40,7 +40,7 @@ pub(crate) struct Entry {
 enum Value {
     Integer(i128),
     Float(f64),
-    Flag(bool),
+    Boolean(bool),
     Text(String),
     List(Vec<Entry>),
     Table(Vec<Entry>),
@@ -54,10 +54,10 @@ pub(crate) fn parse(file: &str, text: &str) -> Result<Vec<Entry>, Error> {
     match DeTable::parse(text) {
         Ok(table) => Ok(lines.entries(table.get_ref())),
         Err(error) => {
-            let place = lines.place(error.span().map_or(0, |span| span.start));
-            let line = text.lines().nth(place.line as usize - 1).unwrap_or_default().trim();
+            let location = lines.location(error.span().map_or(0, |span| span.start));
+            let line = text.lines().nth(location.line as usize - 1).unwrap_or_default().trim();
             let shown: String = line.chars().take(80).collect();
-            Err(place.error(format!(
+            Err(location.error(format!(
                 "{} in `{shown}`{}",
                 error.message().trim(),
                 syntax_hint(line)
@@ -66,7 +66,8 @@ pub(crate) fn parse(file: &str, text: &str) -> Result<Vec<Entry>, Error> {
     }
 }
 
-/// For a file in a legacy code page. It does not say which, so its letters can only be guessed.
+/// Refuses non-ASCII text outside comments. This is for a file in a legacy code page, where such
+/// characters cannot be decoded reliably.
 pub(crate) fn check_ascii_outside_comments(file: &str, text: &str) -> Result<(), Error> {
     let Some(index) = text.lines().position(|line| !without_comment(line).is_ascii()) else {
         return Ok(());
@@ -88,7 +89,7 @@ fn without_comment(line: &str) -> &str {
     line.split(starts_comment).next().unwrap_or_default()
 }
 
-/// Names the slips that are hard to see, or that come from other formats.
+/// A hint for syntax errors that are hard to see, or that are habits from other formats.
 fn syntax_hint(line: &str) -> &'static str {
     let code = without_comment(line);
     let comma_in_number =
@@ -114,9 +115,9 @@ struct Lines {
 }
 
 impl Lines {
-    fn place(&self, offset: usize) -> Place {
+    fn location(&self, offset: usize) -> Location {
         let line = self.newlines.partition_point(|&newline| newline < offset) as u64 + 1;
-        Place { file: self.file.clone(), line }
+        Location { file: self.file.clone(), line }
     }
 
     fn entries(&self, table: &DeTable) -> Vec<Entry> {
@@ -133,7 +134,7 @@ impl Lines {
             DeValue::Integer(digits) => i128::from_str_radix(digits.as_str(), digits.radix())
                 .map_or(Value::Float(f64::INFINITY), Value::Integer),
             DeValue::Float(digits) => Value::Float(digits.as_str().parse().unwrap_or(f64::NAN)),
-            DeValue::Boolean(flag) => Value::Flag(*flag),
+            DeValue::Boolean(boolean) => Value::Boolean(*boolean),
             DeValue::String(text) => Value::Text(text.to_string()),
             DeValue::Array(items) => Value::List(
                 items.iter().map(|item| self.entry(key, item.span().start, item)).collect(),
@@ -141,43 +142,46 @@ impl Lines {
             DeValue::Table(table) => Value::Table(self.entries(table)),
             DeValue::Datetime(_) => Value::Date,
         };
-        Entry { key: key.to_owned(), place: self.place(offset), value }
+        Entry { key: key.to_owned(), location: self.location(offset), value }
     }
 }
 
 impl Entry {
-    /// "`key` must be `wanted`, not" what it is.
+    /// An error of the form "KEY must be WANTED, not FOUND".
     pub(crate) fn must_be(&self, wanted: impl Display) -> Error {
         let found = match &self.value {
             Value::Integer(number) => number.to_string(),
             Value::Float(number) => format!("{number:?}"),
-            Value::Flag(flag) => flag.to_string(),
+            Value::Boolean(boolean) => boolean.to_string(),
             Value::Text(text) => format!("the text {text:?}"),
             Value::List(items) => format!("a list of {}", items.len()),
             Value::Table(_) => "a table".to_owned(),
             Value::Date => "a date".to_owned(),
         };
-        self.place.error(format!("{} must be {wanted}, not {found}", self.key))
+        self.location.error(format!("{} must be {wanted}, not {found}", self.key))
     }
 
     pub(crate) fn unknown(&self, within: &str, known: &[&str]) -> Error {
-        let (key, guess) = (&self.key, guess(&self.key, known));
-        self.place
-            .error(format!("unknown key `{key}` {within}{guess} The keys are {}", known.join(", ")))
+        let (key, did_you_mean) = (&self.key, did_you_mean(&self.key, known));
+        self.location.error(format!(
+            "unknown key `{key}` {within}{did_you_mean} The keys are {}",
+            known.join(", ")
+        ))
     }
 
-    pub(crate) fn whole(&self, range: RangeInclusive<u64>) -> Result<u64, Error> {
-        let whole = match self.value {
+    pub(crate) fn integer(&self, range: RangeInclusive<u64>) -> Result<u64, Error> {
+        let integer = match self.value {
             Value::Integer(number) => u64::try_from(number).ok(),
-            // `1e6` is whole, but `100.000` is a hundred thousand in many countries.
+            // Accepts `1e6` but not `100.000`, which means a hundred thousand in many countries.
             Value::Float(number) if number.fract() == 0.0 && (1e3..9e15).contains(&number) => {
                 Some(number as u64)
             }
             _ => None,
         };
-        whole.filter(|number| range.contains(number)).ok_or_else(|| {
-            let show =
-                |end: u64| if end < 1 << 53 { grouped(end as f64, 0) } else { end.to_string() };
+        integer.filter(|number| range.contains(number)).ok_or_else(|| {
+            let show = |end: u64| {
+                if end < 1 << 53 { format_number(end as f64, 0) } else { end.to_string() }
+            };
             self.must_be(format!(
                 "a whole number from {} to {}",
                 show(*range.start()),
@@ -192,13 +196,14 @@ impl Entry {
             Value::Float(number) => number,
             _ => f64::NAN,
         };
-        let wanted = || format!("a number from {} to {}", range.start(), grouped(*range.end(), 0));
+        let wanted =
+            || format!("a number from {} to {}", range.start(), format_number(*range.end(), 0));
         if range.contains(&number) { Ok(number) } else { Err(self.must_be(wanted())) }
     }
 
-    pub(crate) fn flag(&self) -> Result<bool, Error> {
-        if let Value::Flag(flag) = self.value {
-            Ok(flag)
+    pub(crate) fn boolean(&self) -> Result<bool, Error> {
+        if let Value::Boolean(boolean) = self.value {
+            Ok(boolean)
         } else {
             Err(self.must_be("true or false"))
         }
@@ -212,9 +217,9 @@ impl Entry {
         }
     }
 
-    /// One of the names of a type whose own error lists them.
+    /// Parses a name such as an isolation level. `T`'s error lists the valid names.
     pub(crate) fn choice<T: FromStr<Err: Display>>(&self) -> Result<T, Error> {
-        self.text()?.trim().to_lowercase().parse().map_err(|error| self.place.error(error))
+        self.text()?.trim().to_lowercase().parse().map_err(|error| self.location.error(error))
     }
 
     /// A number, flag or text, as text.
@@ -227,7 +232,7 @@ impl Entry {
                 Ok(format!("{number:e}"))
             }
             Value::Float(number) => Ok(number.to_string()),
-            Value::Flag(flag) => Ok(flag.to_string()),
+            Value::Boolean(boolean) => Ok(boolean.to_string()),
             Value::Text(text) => Ok(text.clone()),
             _ => Err(self.must_be("a single value")),
         }
@@ -266,11 +271,11 @@ pub(crate) fn find<'a>(entries: &'a [Entry], key: &str) -> Option<&'a Entry> {
     entries.iter().rfind(|entry| entry.key == key)
 }
 
-/// Ends a sentence, with the known name that `typed` most likely meant if any is close.
-pub(crate) fn guess(typed: &str, known: &[&str]) -> String {
+/// Returns "; did you mean `NAME`?" if a known name is close to `typed`, and otherwise ".".
+pub(crate) fn did_you_mean(typed: &str, known: &[&str]) -> String {
     let typed = typed.to_lowercase();
-    let likeness = known.iter().map(|name| (strsim::jaro_winkler(&typed, name), *name));
+    let similarity = known.iter().map(|name| (strsim::jaro_winkler(&typed, name), *name));
     let closest =
-        likeness.filter(|(likeness, _)| *likeness > 0.85).max_by(|a, b| a.0.total_cmp(&b.0));
+        similarity.filter(|(similarity, _)| *similarity > 0.85).max_by(|a, b| a.0.total_cmp(&b.0));
     closest.map_or_else(|| ".".to_owned(), |(_, name)| format!("; did you mean `{name}`?"))
 }

@@ -60,7 +60,8 @@ pub(crate) fn firmware_keys() -> impl Iterator<Item = &'static str> {
     FirmwareOptions::default().fields().into_iter().map(|(name, _)| name)
 }
 
-/// Says where a key belongs if it is known elsewhere: TOML puts it in the last table opened.
+/// The error for an unknown key. If another table takes the key, the error names that table:
+/// TOML puts a key in the last table opened, so it is easy to misplace one.
 pub(crate) fn unknown_key(entry: &Entry, within: &str, known: &[&str]) -> Error {
     let homes = [
         ("at the top of the file, before the first table", &TOP_KEYS[..4]),
@@ -69,7 +70,7 @@ pub(crate) fn unknown_key(entry: &Entry, within: &str, known: &[&str]) -> Error 
     ];
     match homes.iter().find(|(_, keys)| keys.contains(&entry.key.as_str())) {
         Some((home, _)) => {
-            entry.place.error(format!("`{}` belongs {home}, not {within}", entry.key))
+            entry.location.error(format!("`{}` belongs {home}, not {within}", entry.key))
         }
         None => entry.unknown(within, known),
     }

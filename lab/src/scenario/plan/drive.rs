@@ -33,9 +33,9 @@ impl DrivePlan {
         for entry in entries.iter().filter(|entry| entry.key == "preset") {
             plan.preset = entry.choice()?;
             plan.config =
-                DriveConfig::preset(&plan.preset).map_err(|error| entry.place.error(error))?;
-            plan.firmware =
-                FirmwareOptions::preset(&plan.preset).map_err(|error| entry.place.error(error))?;
+                DriveConfig::preset(&plan.preset).map_err(|error| entry.location.error(error))?;
+            plan.firmware = FirmwareOptions::preset(&plan.preset)
+                .map_err(|error| entry.location.error(error))?;
         }
         let keys = drive_keys();
         for entry in entries {
@@ -49,19 +49,19 @@ impl DrivePlan {
                     let value = entry.scalar()?.to_lowercase();
                     plan.firmware
                         .set(key, value.trim())
-                        .map_err(|error| entry.place.error(error))?;
+                        .map_err(|error| entry.location.error(error))?;
                 }
                 key if keys.contains(&key) => {
                     plan.config
                         .set(key, &entry.scalar()?)
-                        .map_err(|error| entry.place.error(error))?;
+                        .map_err(|error| entry.location.error(error))?;
                 }
                 _ => return Err(unknown_key(entry, "under [drive]", &keys)),
             }
         }
         let blocks = &mut plan.config.geometry.blocks_per_plane;
         *blocks = blocks.saturating_mul(context.scale);
-        plan.config.validate().map_err(|error| blame(entries, &error))?;
+        plan.config.validate().map_err(|error| locate_error(entries, &error))?;
         Ok(plan)
     }
 
@@ -69,7 +69,7 @@ impl DrivePlan {
         self.firmware
             .capacity_bytes(&self.config)
             .map(drop)
-            .map_err(|error| blame(&self.entries, &error))
+            .map_err(|error| locate_error(&self.entries, &error))
     }
 
     pub(crate) fn sets_swaps(&self) -> bool {
@@ -81,11 +81,11 @@ impl DrivePlan {
     }
 }
 
-/// Names the line of the field at fault or, where the preset gave that, the table's last line.
-fn blame(entries: &[Entry], error: &DriveError) -> Error {
+/// Points the error at the invalid field's line, or at the table's last line if the preset set it.
+fn locate_error(entries: &[Entry], error: &DriveError) -> Error {
     let at_fault =
         if let DriveError::Config { field, .. } = error { find(entries, field) } else { None };
     at_fault
         .or(entries.last())
-        .map_or_else(|| Error::invalid(error), |entry| entry.place.error(error))
+        .map_or_else(|| Error::invalid(error), |entry| entry.location.error(error))
 }

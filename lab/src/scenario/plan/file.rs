@@ -9,7 +9,7 @@ use super::swap::SwapPlan;
 use super::tenant::TenantPlan;
 use super::variation::{Tables, Variation};
 use crate::Error;
-use crate::scenario::format::document::{self, Entry, Place, find};
+use crate::scenario::format::document::{self, Entry, Location, find};
 use crate::scenario::format::keys::{TOP_KEYS, unknown_key};
 
 const DEFAULT_DURATION_S: f64 = 5.0;
@@ -54,7 +54,7 @@ impl ScenarioFile {
         {
             let swept = &sweep.values[0];
             return Err(swept
-                .place
+                .location
                 .error(format!("[compare] varies `{}` already; sweep another key", swept.key)));
         }
 
@@ -63,8 +63,8 @@ impl ScenarioFile {
             for (value, tables) in tables.varied(compare.as_ref())? {
                 let drive = DrivePlan::read(&tables.drive, context)?;
                 let tenants = tables.tenants.iter().enumerate();
-                let tenants = tenants.map(|(index, (place, entries))| {
-                    TenantPlan::read(index, place, entries, &drive, context)
+                let tenants = tenants.map(|(index, (location, entries))| {
+                    TenantPlan::read(index, location, entries, &drive, context)
                 });
                 let tenants = tenants.collect::<Result<Vec<_>, _>>()?;
                 let swap = find(&top, "swap")
@@ -81,7 +81,7 @@ impl ScenarioFile {
             text: text.to_owned(),
             scale: context.scale,
             description: find(&top, "description").map_or(Ok(""), Entry::text)?.trim().to_owned(),
-            seed: find(&top, "seed").map_or(Ok(0), |entry| entry.whole(0..=u64::MAX))?,
+            seed: find(&top, "seed").map_or(Ok(0), |entry| entry.integer(0..=u64::MAX))?,
             compared_key: compare.map(|variation| variation.values[0].key.clone()),
             swept_key: sweep.map(|variation| variation.values[0].key.clone()),
             plans,
@@ -89,20 +89,20 @@ impl ScenarioFile {
     }
 }
 
-fn tenant_tables(name: &str, top: &[Entry]) -> Result<Vec<(Place, Vec<Entry>)>, Error> {
+fn tenant_tables(name: &str, top: &[Entry]) -> Result<Vec<(Location, Vec<Entry>)>, Error> {
     let Some(entry) = find(top, "tenant") else {
-        return Err(Place::start_of(name).error("there is no tenant; add a [[tenant]] table"));
+        return Err(Location::start_of(name).error("there is no tenant; add a [[tenant]] table"));
     };
     let wanted =
         || entry.must_be("one or more tables, each headed [[tenant]] with double brackets");
     let tables = entry.list().filter(|tables| !tables.is_empty()).ok_or_else(wanted)?;
     if let Some(extra) = tables.get(MAX_TENANTS) {
         return Err(extra
-            .place
+            .location
             .error(format!("there are {} tenants; the limit is {MAX_TENANTS}", tables.len())));
     }
     tables
         .iter()
-        .map(|table| Ok((table.place.clone(), table.table().map_err(|_| wanted())?.to_vec())))
+        .map(|table| Ok((table.location.clone(), table.table().map_err(|_| wanted())?.to_vec())))
         .collect()
 }

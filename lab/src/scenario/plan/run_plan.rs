@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
-use flashblox::Isolation;
-
 use super::drive::DrivePlan;
 use super::swap::SwapPlan;
 use super::tenant::TenantPlan;
 use super::work::Work;
-use crate::report::grouped;
+use crate::report::format_number;
 use crate::trace::DEFAULT_FOOTPRINT_BYTES;
 use crate::{Error, MIB};
 
@@ -39,7 +37,7 @@ impl Plan {
     }
 
     pub(crate) fn is_conventional(&self) -> bool {
-        self.tenants.iter().any(|tenant| tenant.isolation == Isolation::Conventional)
+        self.tenants.iter().any(TenantPlan::is_conventional)
     }
 
     pub(crate) fn memory_bytes(&self) -> u64 {
@@ -61,15 +59,15 @@ impl Plan {
                 store.record_bytes().saturating_mul(2).saturating_add(buffer_bytes)
             }
             // The firmware takes a trace's requests without data.
-            Work::Trace(_) if tenant.isolation == Isolation::Conventional => 0,
+            Work::Trace(_) if tenant.is_conventional() => 0,
             Work::Trace(trace) => {
                 let footprint_bytes = trace.footprint_bytes.unwrap_or(DEFAULT_FOOTPRINT_BYTES);
-                self.room_bytes(tenant).min(footprint_bytes + footprint_bytes / 4)
+                self.available_bytes(tenant).min(footprint_bytes + footprint_bytes / 4)
             }
         }
     }
 
-    fn room_bytes(&self, tenant: &TenantPlan) -> u64 {
+    fn available_bytes(&self, tenant: &TenantPlan) -> u64 {
         let geometry = &self.drive.config.geometry;
         let die_bytes = geometry.capacity_bytes() / u64::from(geometry.dies());
         tenant.capacity_bytes.unwrap_or(die_bytes * u64::from(tenant.dies))
@@ -80,7 +78,6 @@ impl Plan {
             self.drive.check_firmware()?;
         }
         let geometry = &self.drive.config.geometry;
-        let conventional = |tenant: &TenantPlan| tenant.isolation == Isolation::Conventional;
         let (mut dies, mut memory, mut clients) = (0, 0u64, 0);
         for (index, tenant) in self.tenants.iter().enumerate() {
             if self.tenants[..index].iter().any(|earlier| earlier.name == tenant.name) {
@@ -88,7 +85,7 @@ impl Plan {
                     tenant.error("name", "an earlier tenant has this name; give each its own")
                 );
             }
-            if conventional(tenant) != conventional(&self.tenants[0]) {
+            if tenant.is_conventional() != self.tenants[0].is_conventional() {
                 return Err(tenant.error(
                     "isolation",
                     "either all tenants of a drive are conventional, or none",
@@ -120,11 +117,11 @@ impl Plan {
                 );
                 return Err(tenant.error(key, message));
             }
-            let room_bytes = self.room_bytes(tenant);
+            let available_bytes = self.available_bytes(tenant);
             if let Work::Store(store) = &tenant.work
-                && store.record_bytes() > room_bytes
+                && store.record_bytes() > available_bytes
             {
-                let (needed, room) = (mib(store.record_bytes()), mib(room_bytes));
+                let (needed, room) = (mib(store.record_bytes()), mib(available_bytes));
                 let message = format!(
                     "its records take {needed} and it has {room}; lower `records`, or give it more room"
                 );
@@ -136,5 +133,5 @@ impl Plan {
 }
 
 fn mib(bytes: u64) -> String {
-    grouped((bytes as f64 / MIB).ceil(), 0) + " MiB"
+    format_number((bytes as f64 / MIB).ceil(), 0) + " MiB"
 }

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use flashblox::Isolation;
-
 use super::context::Context;
 use super::tenant::{self, TenantPlan};
 use crate::Error;
@@ -29,7 +27,7 @@ impl SwapPlan {
             return Err(unknown_key(entry, "under [swap]", &SWAP_KEYS));
         }
         let Some(named) = find(entries, "tenants") else {
-            return Err(table.place.error(
+            return Err(table.location.error(
                 "[swap] needs the two tenants' names, as tenants = [\"first\", \"second\"]",
             ));
         };
@@ -41,8 +39,8 @@ impl SwapPlan {
         if pair[0] == pair[1] {
             return Err(second.must_be("two different names"));
         }
-        if tenants[pair[0]].isolation == Isolation::Conventional {
-            return Err(table.place.error(
+        if tenants[pair[0]].is_conventional() {
+            return Err(table.location.error(
                 "a conventional drive has no swaps; remove [swap] or use another isolation",
             ));
         }

@@ -6,7 +6,7 @@ use nand_model::Geometry;
 use super::context::Context;
 use super::drive::DrivePlan;
 use super::work::{StorePlan, TracePlan, Work};
-use crate::scenario::format::document::{Entry, Place, find};
+use crate::scenario::format::document::{Entry, Location, find};
 use crate::scenario::format::keys::{STORE_KEYS, TRACE_KEYS, tenant_keys, unknown_key};
 use crate::{Error, MB};
 
@@ -17,7 +17,7 @@ const SOFT_PLANES_PER_DIE: u32 = 4;
 pub(crate) struct TenantPlan {
     pub(crate) name: String,
     pub(crate) isolation: Isolation,
-    /// Whole channels' worth at the channel level.
+    /// With channel isolation, this is rounded up to whole channels.
     pub(crate) dies: u32,
     pub(crate) capacity_bytes: Option<u64>,
     rate_limit_bytes_per_s: Option<u64>,
@@ -25,7 +25,7 @@ pub(crate) struct TenantPlan {
     pub(crate) upi_exponent: f64,
     pub(crate) work: Work,
     pub(crate) warnings: Vec<String>,
-    heading: Place,
+    heading: Location,
     entries: Vec<Entry>,
 }
 
@@ -47,7 +47,7 @@ pub(crate) fn position(entry: &Entry, names: &[String]) -> Result<usize, Error> 
 impl TenantPlan {
     pub(crate) fn read(
         index: usize,
-        heading: &Place,
+        heading: &Location,
         entries: &[Entry],
         drive: &DrivePlan,
         context: &Context,
@@ -74,7 +74,7 @@ impl TenantPlan {
         for entry in entries {
             match entry.key.as_str() {
                 "isolation" => plan.isolation = entry.choice()?,
-                "dies" => plan.dies = entry.whole(1..=geometry.dies().into())? as u32,
+                "dies" => plan.dies = entry.integer(1..=geometry.dies().into())? as u32,
                 "capacity_mib" => {
                     plan.capacity_bytes = Some(context.scaled_bytes(entry.number(0.25..=1e9)?));
                 }
@@ -82,7 +82,7 @@ impl TenantPlan {
                     plan.rate_limit_bytes_per_s = Some((entry.number(0.01..=1e6)? * MB) as u64)
                 }
                 "upi_exponent" => plan.upi_exponent = entry.number(0.01..=100.0)?,
-                "tiny_tail" => plan.tiny_tail = entry.flag()?,
+                "tiny_tail" => plan.tiny_tail = entry.boolean()?,
                 _ => {}
             }
         }
@@ -96,14 +96,14 @@ impl TenantPlan {
                 plan.dies
             ));
         }
-        if plan.isolation == Isolation::Conventional
+        if plan.is_conventional()
             && matches!(plan.work, Work::Trace(_))
             && plan.rate_limit_bytes_per_s.is_some()
         {
             let message = "a trace goes straight to a conventional drive's firmware, which has no rate limit; use `rate_scale`";
             return Err(plan.error("rate_limit_mb_per_s", message));
         }
-        if plan.upi_exponent != 1.0 && plan.isolation != Isolation::Conventional {
+        if plan.upi_exponent != 1.0 && !plan.is_conventional() {
             plan.warn("upi_exponent has an effect only with isolation = \"conventional\"".into());
         }
         if let Work::Store(store) = &plan.work {
@@ -112,14 +112,18 @@ impl TenantPlan {
         Ok(plan)
     }
 
+    pub(crate) fn is_conventional(&self) -> bool {
+        self.isolation == Isolation::Conventional
+    }
+
     fn warn(&mut self, warning: String) {
         self.warnings.push(format!("tenant {:?}: {warning}", self.name));
     }
 
     /// An error at the line of `key`, or at the table's heading if the key was left out.
     pub(crate) fn error(&self, key: &str, message: impl std::fmt::Display) -> Error {
-        let place = find(&self.entries, key).map_or(&self.heading, |entry| &entry.place);
-        place.error(format!("tenant {:?}: {message}", self.name))
+        let location = find(&self.entries, key).map_or(&self.heading, |entry| &entry.location);
+        location.error(format!("tenant {:?}: {message}", self.name))
     }
 
     pub(crate) fn spec(&self, geometry: &Geometry) -> VirtualSsdSpec {
@@ -153,12 +157,12 @@ fn check_keys(entries: &[Entry], is_trace: bool) -> Result<(), Error> {
             return Err(unknown_key(entry, "under [[tenant]]", &known));
         } else if is_trace && STORE_KEYS.contains(&key) {
             let keys = TRACE_KEYS[1..].join(", ");
-            return Err(entry.place.error(format!(
+            return Err(entry.location.error(format!(
                 "`{key}` is for a store, but this tenant replays a trace, which takes {keys}"
             )));
         } else if !is_trace && TRACE_KEYS.contains(&key) {
             return Err(entry
-                .place
+                .location
                 .error(format!("`{key}` is for a trace; add trace = \"FILE\" or remove it")));
         }
     }

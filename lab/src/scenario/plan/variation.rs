@@ -2,7 +2,7 @@
 
 use super::tenant;
 use crate::Error;
-use crate::scenario::format::document::{Entry, Place, find};
+use crate::scenario::format::document::{Entry, Location, find};
 use crate::scenario::format::keys::{drive_keys, tenant_keys, unknown_key};
 
 const MAX_VALUES: usize = 16;
@@ -11,11 +11,12 @@ const MAX_VALUES: usize = 16;
 #[derive(Clone)]
 pub(crate) struct Tables {
     pub(crate) drive: Vec<Entry>,
-    pub(crate) tenants: Vec<(Place, Vec<Entry>)>,
+    pub(crate) tenants: Vec<(Location, Vec<Entry>)>,
 }
 
 impl Tables {
-    /// A copy for each value, which is added last so that it overrides, with the value as text.
+    /// For each value of the variation, returns its label and a copy of the tables. The value is
+    /// appended, so it overrides an earlier entry with the same key.
     pub(crate) fn varied(
         &self,
         variation: Option<&Variation>,
@@ -60,13 +61,13 @@ impl Variation {
         }
         let mut varied = entries.iter().filter(|entry| entry.key != "tenant");
         let Some(entry) = varied.next() else {
-            return Err(table.place.error(format!(
+            return Err(table.location.error(format!(
                 "{heading} needs a key, such as isolation = [\"channel\", \"die\"]"
             )));
         };
         if let Some(second) = varied.next() {
             let advice = "[compare] and [sweep] can vary one each";
-            return Err(second.place.error(format!(
+            return Err(second.location.error(format!(
                 "{heading} takes one key, and has `{}` already; {advice}",
                 entry.key
             )));
@@ -80,7 +81,7 @@ impl Variation {
             let label = value.scalar()?;
             if labels.contains(&label) {
                 return Err(value
-                    .place
+                    .location
                     .error(format!("{label} is listed twice; each value may stand once")));
             }
             labels.push(label);
@@ -89,7 +90,7 @@ impl Variation {
             (true, None) => Vec::new(),
             (true, Some(only)) => {
                 return Err(only
-                    .place
+                    .location
                     .error(format!("`{}` is a key of the drive; remove `tenant`", entry.key)));
             }
             (false, None) => (0..tables.tenants.len()).collect(),

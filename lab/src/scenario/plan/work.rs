@@ -5,7 +5,7 @@ use std::time::Duration;
 use flashblox_ycsb::{Properties, Workload};
 
 use super::context::Context;
-use crate::scenario::format::document::{Entry, Place, find};
+use crate::scenario::format::document::{Entry, Location, find};
 use crate::trace::TraceSource;
 use crate::{Error, MIB};
 
@@ -40,7 +40,7 @@ pub(crate) struct TracePlan {
 
 impl StorePlan {
     pub(crate) fn read(
-        heading: &Place,
+        heading: &Location,
         entries: &[Entry],
         context: &Context,
     ) -> Result<Self, Error> {
@@ -51,8 +51,8 @@ impl StorePlan {
         for entry in entries {
             match entry.key.as_str() {
                 "workload" => properties = read_workload(entry, context)?,
-                "records" => _ = overrides.set("recordcount", entry.whole(1..=1_000_000_000)?),
-                "threads" => _ = overrides.set("threadcount", entry.whole(1..=MAX_CLIENTS)?),
+                "records" => _ = overrides.set("recordcount", entry.integer(1..=1_000_000_000)?),
+                "threads" => _ = overrides.set("threadcount", entry.integer(1..=MAX_CLIENTS)?),
                 "target" => _ = overrides.set("target", entry.number(0.001..=1e9)?),
                 "cache_mib" => cache_mib = entry.number(0.0..=4_096.0)?,
                 "write_buffer_mib" => write_buffer_mib = entry.number(0.0625..=1_024.0)?,
@@ -82,7 +82,7 @@ impl StorePlan {
                 };
                 named
                     .or(find(entries, "workload"))
-                    .map_or(heading, |entry| &entry.place)
+                    .map_or(heading, |entry| &entry.location)
                     .error(error)
             })
         };
@@ -113,7 +113,7 @@ fn read_workload(entry: &Entry, context: &Context) -> Result<Properties, Error> 
     match builtin_workload(name).filter(|_| name.len() == 1 || !path.is_file()) {
         Some(properties) => Ok(properties),
         None => Properties::read(path).map_err(|error| {
-            entry.place.error(format!("workload must be a to f, or a workload file: {error}"))
+            entry.location.error(format!("workload must be a to f, or a workload file: {error}"))
         }),
     }
 }
@@ -140,8 +140,8 @@ impl TracePlan {
                 "footprint_mib" => {
                     plan.footprint_bytes = Some(context.scaled_bytes(entry.number(1.0..=1e6)?))
                 }
-                "threads" => plan.threads = entry.whole(1..=MAX_CLIENTS)? as usize,
-                "flat_out" => plan.flat_out = entry.flag()?,
+                "threads" => plan.threads = entry.integer(1..=MAX_CLIENTS)? as usize,
+                "flat_out" => plan.flat_out = entry.boolean()?,
                 _ => {}
             }
         }

@@ -1,10 +1,10 @@
 //! Runs one plan under the virtual clock.
 
-mod meter;
-mod rig;
+mod recorder;
 mod simulate;
 mod store_tenant;
 mod tenant;
+mod testbed;
 mod trace_tenant;
 
 pub(super) use simulate::simulate;

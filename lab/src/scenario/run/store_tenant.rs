@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use flashblox::VirtualSsd;
 use flashblox_kv::{Db, Stats};
-use flashblox_ycsb::{Measurements, Phase, Sample};
+use flashblox_ycsb::{Measurements, Phase};
 use parking_lot::Mutex;
 
-use super::meter::{Finished, Meter, Schedule};
+use super::recorder::{Sample, Schedule, TenantRecorder};
 use super::tenant::Tenant;
 use crate::measurement::Figures;
 use crate::scenario::plan::{StorePlan, TenantPlan};
@@ -49,7 +49,7 @@ impl StoreTenant {
         driver.seed(self.seed).cpu_cost(self.store.cpu_cost)
     }
 
-    /// Latencies mean nothing once operations fail, so one failure ends the run.
+    /// Fails the run if any operation failed, because its latencies would mislead.
     fn check(&self, doing: &str, measurements: &Measurements) -> Result<(), Error> {
         let Some(first) = measurements.first_failure() else { return Ok(()) };
         Err(self.error(format!(
@@ -79,12 +79,13 @@ impl Tenant for StoreTenant {
     fn work(
         &mut self,
         schedule: &Arc<Schedule>,
-        meter: &Arc<Mutex<Meter>>,
+        recorder: &Arc<Mutex<TenantRecorder>>,
     ) -> Result<Figures, Error> {
         let db = self.db.take().map_or_else(|| self.open_store(), Ok)?;
-        let (meter, runtime) = (meter.clone(), self.ssd.runtime());
-        let observe = move |&Sample { operation, due_ns, start_ns, end_ns, waits, .. }: &Sample| {
-            meter.lock().record(&Finished {
+        let (recorder, runtime) = (recorder.clone(), self.ssd.runtime());
+        let observe = move |sample: &flashblox_ycsb::Sample| {
+            let flashblox_ycsb::Sample { operation, due_ns, start_ns, end_ns, waits, .. } = *sample;
+            recorder.lock().record(&Sample {
                 operation: operation.name(),
                 due_ns,
                 start_ns,

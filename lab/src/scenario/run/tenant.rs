@@ -4,25 +4,25 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::meter::{Meter, Schedule};
+use super::recorder::{Schedule, TenantRecorder};
 use crate::measurement::Figures;
 use crate::{Error, Progress};
 
-/// The life of a tenant. Each step runs in a task of its own, and may wait.
+/// The steps of a tenant's run. Each step runs in a task of its own, and may wait.
 pub(super) trait Tenant: Send {
-    /// Fills the tenant's space, and leaves nothing running. So the time that its neighbours take
-    /// to load cannot shift its timers, and has no effect on its results.
+    /// Writes the tenant's initial data and stops all its tasks. With no timer left running, its
+    /// results do not depend on how long its neighbours take to load.
     fn load(&mut self, progress: &Progress) -> Result<(), Error>;
 
-    /// Gets ready. All tenants do this at the same moment.
+    /// Starts any background tasks. All tenants open at the same simulated time.
     fn open(&mut self) -> Result<(), Error> {
         Ok(())
     }
 
-    /// Works from now to the end of the schedule. Returns its own figures.
+    /// Issues operations until the schedule ends. Returns the figures of this kind of tenant.
     fn work(
         &mut self,
         schedule: &Arc<Schedule>,
-        meter: &Arc<Mutex<Meter>>,
+        recorder: &Arc<Mutex<TenantRecorder>>,
     ) -> Result<Figures, Error>;
 }

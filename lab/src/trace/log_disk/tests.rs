@@ -4,8 +4,8 @@ use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::*;
-use crate::trace::tenant::Played;
-use crate::trace::{Completion, Pace, TraceSource, TraceTenant};
+use crate::trace::replayer::ReplayOutcome;
+use crate::trace::{Completion, ReplayOptions, TraceReplayer, TraceSource};
 
 const PAGE: usize = 4096;
 
@@ -66,14 +66,19 @@ fn pages_read_back_as_last_written_while_the_cleaner_runs() {
     .unwrap();
 }
 
-fn play(source: &TraceSource, isolation: Isolation, flat_out: bool) -> (Played, Vec<Completion>) {
+fn play(
+    source: &TraceSource,
+    isolation: Isolation,
+    flat_out: bool,
+) -> (ReplayOutcome, Vec<Completion>) {
     let trace = source.open().unwrap();
     Runtime::simulate(|runtime| {
         let tenant =
-            TraceTenant::on_virtual_ssd(small_ssd(&runtime, isolation), &trace, None).unwrap();
+            TraceReplayer::on_virtual_ssd(small_ssd(&runtime, isolation), &trace, None).unwrap();
         let seen = Arc::new(Mutex::new(Vec::new()));
         let sink = Arc::clone(&seen);
-        let pace = Pace { duration: std::time::Duration::from_secs(1), queue_depth: 4, flat_out };
+        let pace =
+            ReplayOptions { duration: std::time::Duration::from_secs(1), queue_depth: 4, flat_out };
         let played = tenant.play(pace, move |done| sink.lock().push(*done)).unwrap();
         (played, seen.lock().clone())
     })

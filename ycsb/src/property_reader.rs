@@ -8,13 +8,13 @@ use std::path::PathBuf;
 use crate::{Error, Properties};
 
 /// Remembers which properties were asked for, so that the rest can be warned of.
-pub(crate) struct Settings<'a> {
+pub(crate) struct PropertyReader<'a> {
     properties: &'a Properties,
     asked: BTreeSet<&'static str>,
     warnings: Vec<String>,
 }
 
-impl<'a> Settings<'a> {
+impl<'a> PropertyReader<'a> {
     pub(crate) fn new(properties: &'a Properties) -> Self {
         Self { properties, asked: BTreeSet::new(), warnings: Vec::new() }
     }

@@ -39,13 +39,13 @@ const BUCKET_BITS: u32 = 6;
 
 /// The mean latency of the slowest 1% of operations, and its parts in the order of [`WAIT_PARTS`].
 #[derive(Clone, Debug)]
-pub(crate) struct WaitSplit {
+pub(crate) struct LatencyBreakdown {
     pub(crate) count: u64,
     pub(crate) mean_us: f64,
     pub(crate) parts_us: [f64; PARTS],
 }
 
-impl Serialize for WaitSplit {
+impl Serialize for LatencyBreakdown {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(Some(PARTS + 2))?;
         map.serialize_entry("count", &self.count)?;
@@ -89,9 +89,9 @@ impl WaitsByLatency {
     }
 
     /// `None` below 100 operations. The bucket on the boundary counts in proportion.
-    pub(super) fn slowest_1_percent(&self) -> Option<WaitSplit> {
+    pub(super) fn slowest_1_percent(&self) -> Option<LatencyBreakdown> {
         let count = self.buckets.iter().map(|bucket| bucket.count).sum::<u64>() / 100;
-        let mut split = WaitSplit { count, mean_us: 0.0, parts_us: [0.0; PARTS] };
+        let mut split = LatencyBreakdown { count, mean_us: 0.0, parts_us: [0.0; PARTS] };
         let mut missing = count;
         for bucket in self.buckets.iter().rev().filter(|bucket| bucket.count > 0) {
             let taken = bucket.count.min(missing);

@@ -7,18 +7,19 @@ use parking_lot::Mutex;
 use rand::Rng;
 
 use crate::Error;
+use crate::property_reader::PropertyReader;
 use crate::record::scramble;
-use crate::settings::Settings;
 use crate::zipfian::Zipfian;
 
 /// YCSB ranks this many items whatever the record count, and hashes the rank to a record.
 const SCRAMBLED_ITEMS: u64 = 10_000_000_001;
-/// With far more inserts expected than records present, redrawing would take almost for ever.
-const MOST_REDRAWS: usize = 64;
+/// Bounds the redraws of a record that is not inserted yet. They could otherwise go on very long
+/// when far more inserts are expected than there are records.
+const MAX_REDRAWS: usize = 64;
 
 /// The record numbers that a workload starts with.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Population {
+pub(crate) struct RecordRange {
     /// Inserts of the run phase are numbered from here.
     pub(crate) record_count: u64,
     /// Requests go to `first..first + count`, which is not empty and ends by `record_count`.
@@ -27,7 +28,7 @@ pub(crate) struct Population {
 }
 
 /// The counters that one tenant's clients share during a phase.
-pub(crate) struct Counters {
+pub(crate) struct InsertCounters {
     next_insert: AtomicU64,
     /// Every insert below this number has finished.
     finished_below: AtomicU64,
@@ -35,7 +36,7 @@ pub(crate) struct Counters {
     next_sequential: AtomicU64,
 }
 
-impl Counters {
+impl InsertCounters {
     pub(crate) fn new(first_insert: u64) -> Self {
         Self {
             next_insert: first_insert.into(),
@@ -68,8 +69,8 @@ impl Counters {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Requests {
-    population: Population,
+pub(crate) struct KeyChooser {
+    record_range: RecordRange,
     distribution: Distribution,
 }
 
@@ -83,41 +84,41 @@ enum Distribution {
     Exponential { rate: f64 },
 }
 
-impl Requests {
+impl KeyChooser {
     pub(crate) fn new(
-        settings: &mut Settings,
-        population: Population,
+        reader: &mut PropertyReader,
+        record_range: RecordRange,
         expected_inserts: f64,
     ) -> Result<Self, Error> {
-        let Population { record_count, count, .. } = population;
+        let RecordRange { record_count, count, .. } = record_range;
         let names = ["uniform", "zipfian", "latest", "hotspot", "exponential", "sequential"];
-        let distribution = match settings.choice("requestdistribution", &names)? {
+        let distribution = match reader.choice("requestdistribution", &names)? {
             "zipfian" => Distribution::Zipfian {
                 ranks: Zipfian::new(SCRAMBLED_ITEMS),
                 modulus: (count + 1).saturating_add((2.0 * expected_inserts) as u64),
             },
             "latest" => Distribution::Latest(Zipfian::new(record_count - 1)),
             "hotspot" => {
-                let fraction = settings.number("hotspotdatafraction", 0.2, 0.0..=1.0)?;
-                let hot_share = settings.number("hotspotopnfraction", 0.8, 0.0..=1.0)?;
+                let fraction = reader.number("hotspotdatafraction", 0.2, 0.0..=1.0)?;
+                let hot_share = reader.number("hotspotopnfraction", 0.8, 0.0..=1.0)?;
                 let hot_records = ((count as f64 * fraction) as u64).clamp(1, count);
                 Distribution::Hotspot { hot_records, hot_share }
             }
             "exponential" => {
-                let percent = settings.number("exponential.percentile", 95.0, 1e-6..=99.999_999)?;
-                let fraction = settings.number("exponential.frac", 0.857_142_857_1, 1e-12..=1e6)?;
+                let percent = reader.number("exponential.percentile", 95.0, 1e-6..=99.999_999)?;
+                let fraction = reader.number("exponential.frac", 0.857_142_857_1, 1e-12..=1e6)?;
                 let rate = -(-percent / 100.0).ln_1p() / (record_count as f64 * fraction);
                 Distribution::Exponential { rate }
             }
             "sequential" => Distribution::Sequential,
             _ => Distribution::Uniform,
         };
-        Ok(Self { population, distribution })
+        Ok(Self { record_range, distribution })
     }
 
     /// Never a record whose insert is still under way.
-    pub(crate) fn draw(&mut self, random: &mut impl Rng, counters: &Counters) -> u64 {
-        let Population { record_count, first, count } = self.population;
+    pub(crate) fn draw(&mut self, random: &mut impl Rng, counters: &InsertCounters) -> u64 {
+        let RecordRange { record_count, first, count } = self.record_range;
         match &mut self.distribution {
             Distribution::Uniform => first + random.random_range(0..count),
             Distribution::Sequential => {
@@ -126,7 +127,7 @@ impl Requests {
             Distribution::Zipfian { ranks, modulus } => {
                 let present = count + (counters.newest() + 1 - record_count);
                 let mut hash = || scramble(ranks.rank(random.random()));
-                let drawn = (0..MOST_REDRAWS).map(|_| hash() % *modulus).find(|&at| at < present);
+                let drawn = (0..MAX_REDRAWS).map(|_| hash() % *modulus).find(|&at| at < present);
                 match drawn.unwrap_or_else(|| hash() % present) {
                     loaded if loaded < count => first + loaded,
                     inserted => record_count + (inserted - count),
@@ -147,7 +148,7 @@ impl Requests {
                     })
             }
             Distribution::Exponential { rate } => {
-                // Inverting the truncated distribution equals redrawing ages beyond the oldest.
+                // Sampling the truncated distribution equals redrawing every age that is too old.
                 let newest = counters.newest();
                 let cut = (-*rate * (newest + 1) as f64).exp_m1();
                 let age = -(random.random::<f64>() * cut).ln_1p() / *rate;
@@ -164,12 +165,12 @@ mod tests {
 
     fn draws(properties: &str, inserts: u64) -> Draws {
         let workload = workload(properties).unwrap();
-        let counters = Counters::new(workload.records());
+        let counters = InsertCounters::new(workload.records());
         for _ in 0..inserts {
             counters.finish_insert(counters.begin_insert());
         }
-        let (mut requests, mut random) = (workload.requests.clone(), random());
-        Draws::new(|| requests.draw(&mut random, &counters))
+        let (mut key_chooser, mut random) = (workload.key_chooser.clone(), random());
+        Draws::new(|| key_chooser.draw(&mut random, &counters))
     }
 
     // Shares and means with several digits were sampled from YCSB's own generators.
@@ -228,10 +229,10 @@ mod tests {
             for records in [1, 2, 3, 1 << 40, i64::MAX as u64] {
                 let mix = format!("operationcount={} insertproportion=1", i64::MAX);
                 let text = format!("recordcount={records} {mix} requestdistribution={name}");
-                let mut requests = workload(&text).unwrap().requests.clone();
-                let (counters, mut random) = (Counters::new(records), random());
+                let mut key_chooser = workload(&text).unwrap().key_chooser.clone();
+                let (counters, mut random) = (InsertCounters::new(records), random());
                 let highest =
-                    (0..500).map(|_| requests.draw(&mut random, &counters)).max().unwrap();
+                    (0..500).map(|_| key_chooser.draw(&mut random, &counters)).max().unwrap();
                 assert!(highest < records, "{text}");
                 assert!(highest + 1 >= records / 2 || name == "sequential", "{text}");
             }
@@ -240,7 +241,7 @@ mod tests {
 
     #[test]
     fn the_newest_record_waits_for_earlier_inserts() {
-        let counters = Counters::new(10);
+        let counters = InsertCounters::new(10);
         let [first, second, third] = [(); 3].map(|()| counters.begin_insert());
         counters.finish_insert(second);
         assert_eq!(counters.newest(), 9);

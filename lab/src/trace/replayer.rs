@@ -12,13 +12,13 @@ use super::log_disk::LogDisk;
 use super::{Operation, Request, Requests, Trace};
 use crate::Error;
 
-/// Keeps the filling of a tenant's addresses short, in simulated time and in memory.
+/// Bounds the simulated time and the memory that filling a tenant's addresses takes.
 pub(crate) const DEFAULT_FOOTPRINT_BYTES: u64 = 256 << 20;
 /// The host's time for one request, as for one operation of a store.
 const CPU_COST: Duration = flashblox_ycsb::DEFAULT_CPU_COST;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Pace {
+pub(crate) struct ReplayOptions {
     /// A trace that ends sooner starts again.
     pub duration: Duration,
     /// The most requests under way at once. Others wait, and their latency counts the wait.
@@ -39,19 +39,19 @@ pub(crate) struct Completion {
 }
 
 #[derive(Debug)]
-pub(crate) struct Played {
+pub(crate) struct ReplayOutcome {
     /// Reads and writes that fell due but had not started when time ran out.
     pub overdue: u64,
     pub notes: Vec<String>,
 }
 
-pub(crate) struct TraceTenant {
+pub(crate) struct TraceReplayer {
     runtime: Runtime,
     disk: Arc<dyn Disk>,
     trace: Trace,
 }
 
-impl TraceTenant {
+impl TraceReplayer {
     pub(super) fn on_disk(runtime: Runtime, disk: Arc<dyn Disk>, trace: &Trace) -> Self {
         Self { runtime, disk, trace: trace.clone() }
     }
@@ -85,16 +85,16 @@ impl TraceTenant {
     /// Plays from now on, and returns when the last request is done.
     pub(crate) fn play(
         &self,
-        pace: Pace,
+        options: ReplayOptions,
         observer: impl Fn(&Completion) + Send + Sync + 'static,
-    ) -> Result<Played, Error> {
+    ) -> Result<ReplayOutcome, Error> {
         let start_ns = self.runtime.now_ns();
-        let duration_ns = u64::try_from(pace.duration.as_nanos()).unwrap_or(u64::MAX);
-        let player = Arc::new(Player {
+        let duration_ns = u64::try_from(options.duration.as_nanos()).unwrap_or(u64::MAX);
+        let state = Arc::new(ReplayState {
             runtime: self.runtime.clone(),
             disk: Arc::clone(&self.disk),
             trace: self.trace.clone(),
-            flat_out: pace.flat_out,
+            flat_out: options.flat_out,
             end_ns: start_ns.saturating_add(duration_ns),
             observer: Box::new(observer),
             queue: Mutex::new(Queue {
@@ -107,18 +107,18 @@ impl TraceTenant {
                 skipped_requests: 0,
             }),
         });
-        let clients: Vec<_> = (0..pace.queue_depth.max(1))
+        let clients: Vec<_> = (0..options.queue_depth.max(1))
             .map(|_| {
-                let player = Arc::clone(&player);
+                let state = Arc::clone(&state);
                 self.runtime.spawn("trace client", move || {
-                    player.serve_requests().inspect_err(|_| player.queue.lock().is_over = true)
+                    state.serve_requests().inspect_err(|_| state.queue.lock().is_over = true)
                 })
             })
             .collect();
         let outcomes: Vec<_> =
             clients.into_iter().map(|task| task.map_err(Error::failed)?.join()).collect();
         outcomes.into_iter().collect::<Result<(), Error>>()?;
-        player.finish()
+        state.finish()
     }
 }
 
@@ -130,7 +130,7 @@ fn requests(trace: &Trace, disk: &dyn Disk) -> Result<Requests, Error> {
     trace.requests(disk.pages() * disk.page_bytes(), disk.page_bytes())
 }
 
-struct Player {
+struct ReplayState {
     runtime: Runtime,
     disk: Arc<dyn Disk>,
     trace: Trace,
@@ -147,11 +147,11 @@ struct Queue {
     first_pass_notes: Option<Vec<String>>,
     repeats: u64,
     is_over: bool,
-    /// Those of whole passes that fell due after the clients had run out of time.
+    /// Overdue requests in whole passes of the trace, which are counted without being read.
     skipped_requests: u64,
 }
 
-impl Player {
+impl ReplayState {
     fn serve_requests(&self) -> Result<(), Error> {
         let runtime = &self.runtime;
         while runtime.now_ns() < self.end_ns {
@@ -211,7 +211,7 @@ impl Player {
             return Ok(());
         }
         if !self.flat_out && self.runtime.now_ns() >= self.end_ns {
-            // They are only being counted, and a short trace may fit millions of times.
+            // Time is up, so whole passes are only counted: a short trace may have millions.
             let passes = (self.end_ns - 1 - queue.pass_start_ns) / pass_ns;
             queue.pass_start_ns += passes * pass_ns;
             queue.skipped_requests = passes
@@ -224,7 +224,7 @@ impl Player {
         Ok(())
     }
 
-    fn finish(&self) -> Result<Played, Error> {
+    fn finish(&self) -> Result<ReplayOutcome, Error> {
         let mut notes = vec![format!("Trace: {}.", self.trace.description())];
         {
             let mut queue = self.queue.lock();
@@ -247,6 +247,6 @@ impl Player {
                 "Requests that fell due but never started, as the drive was behind: {overdue}."
             ));
         }
-        Ok(Played { overdue, notes })
+        Ok(ReplayOutcome { overdue, notes })
     }
 }

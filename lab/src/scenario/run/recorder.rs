@@ -18,7 +18,7 @@ pub(super) struct Schedule {
 }
 
 /// One finished operation.
-pub(super) struct Finished {
+pub(super) struct Sample {
     pub(super) operation: &'static str,
     pub(super) due_ns: u64,
     /// `waits` covers the time from here to `end_ns`.
@@ -35,15 +35,15 @@ const PHASES: [&str; 3] = ["before", "during", "after"];
 struct Recorders(Vec<(&'static str, LatencyRecorder)>);
 
 impl Recorders {
-    fn record(&mut self, at_ns: u64, finished: &Finished) {
+    fn record(&mut self, at_ns: u64, sample: &Sample) {
         let index =
-            self.0.iter().position(|(name, _)| *name == finished.operation).unwrap_or_else(|| {
-                self.0.push((finished.operation, LatencyRecorder::new()));
+            self.0.iter().position(|(name, _)| *name == sample.operation).unwrap_or_else(|| {
+                self.0.push((sample.operation, LatencyRecorder::new()));
                 self.0.len() - 1
             });
         let (latency_ns, backlog_ns) =
-            (finished.end_ns - finished.due_ns, finished.start_ns - finished.due_ns);
-        let waits = matches!(finished.operation, "read" | "scan").then_some(&finished.waits);
+            (sample.end_ns - sample.due_ns, sample.start_ns - sample.due_ns);
+        let waits = matches!(sample.operation, "read" | "scan").then_some(&sample.waits);
         self.0[index].1.record_after_backlog(at_ns, latency_ns, backlog_ns, waits);
     }
 
@@ -62,14 +62,14 @@ impl Recorders {
     }
 }
 
-pub(super) struct Meter {
+pub(super) struct TenantRecorder {
     schedule: Arc<Schedule>,
     whole: Recorders,
     phases: [Recorders; 3],
     slowest_recent_ns: u64,
 }
 
-impl Meter {
+impl TenantRecorder {
     pub(super) fn new(schedule: Arc<Schedule>) -> Self {
         Self {
             schedule,
@@ -80,26 +80,24 @@ impl Meter {
     }
 
     /// Counts the operation if it started in the measured time. Returns whether it did.
-    pub(super) fn record(&mut self, finished: &Finished) -> bool {
+    pub(super) fn record(&mut self, sample: &Sample) -> bool {
         let Schedule { measured_ns, swap_start_ns, swap_end_ns, .. } = &*self.schedule;
-        if !measured_ns.contains(&finished.start_ns) {
+        if !measured_ns.contains(&sample.start_ns) {
             return false;
         }
-        let at_ns = finished.start_ns - measured_ns.start;
-        self.whole.record(at_ns, finished);
+        let at_ns = sample.start_ns - measured_ns.start;
+        self.whole.record(at_ns, sample);
         if let Some(swap_start_ns) = swap_start_ns {
             let passed = [Some(swap_start_ns), swap_end_ns.get()].into_iter().flatten();
-            self.phases[passed.filter(|&&ns| ns <= finished.start_ns).count()]
-                .record(at_ns, finished);
+            self.phases[passed.filter(|&&ns| ns <= sample.start_ns).count()].record(at_ns, sample);
         }
-        if finished.operation == "read" {
-            self.slowest_recent_ns =
-                self.slowest_recent_ns.max(finished.end_ns - finished.start_ns);
+        if sample.operation == "read" {
+            self.slowest_recent_ns = self.slowest_recent_ns.max(sample.end_ns - sample.start_ns);
         }
         true
     }
 
-    /// The longest that a read took since the last call.
+    /// The latency of the slowest read since the last call.
     pub(super) fn take_slowest_read_ns(&mut self) -> u64 {
         std::mem::take(&mut self.slowest_recent_ns)
     }

@@ -1,4 +1,4 @@
-//! The drive under a run's tenants, and what can be seen of it.
+//! Builds a run's drive and virtual SSDs, and reads their counters and timelines.
 
 use std::ops::Range;
 
@@ -6,11 +6,11 @@ use flashblox::{Device, Isolation, VirtualSsd};
 use nand_model::firmware::FirmwareDrive;
 use nand_model::{Counters, Drive, Geometry, Medium, Runtime, Span};
 
-use crate::measurement::{FirmwareReading, Run, Timeline, rounded};
+use crate::measurement::{FirmwareCounters, Run, Timeline, rounded};
 use crate::scenario::plan::Plan;
 use crate::{Error, Progress};
 
-pub(super) struct Rig {
+pub(super) struct Testbed {
     pub(super) device: Device,
     /// In the order of the plan's tenants.
     pub(super) ssds: Vec<VirtualSsd>,
@@ -25,13 +25,13 @@ enum Flash {
 
 /// The drive's counters at one moment.
 #[derive(PartialEq)]
-pub(super) enum Reading {
-    FlashBlox(DriveReading),
-    Conventional(FirmwareReading),
+pub(super) enum CounterSnapshot {
+    FlashBlox(DriveCounters),
+    Conventional(FirmwareCounters),
 }
 
 #[derive(PartialEq)]
-pub(super) struct DriveReading {
+pub(super) struct DriveCounters {
     all: Counters,
     /// Pages that hold what tenants wrote, which leaves out parity and copies.
     written_pages: u64,
@@ -39,28 +39,29 @@ pub(super) struct DriveReading {
     die_erases: Vec<u64>,
 }
 
-impl Rig {
+impl Testbed {
     pub(super) fn new(
         runtime: &Runtime,
         plan: &Plan,
         seed: u64,
         progress: &Progress,
     ) -> Result<Self, Error> {
+        let medium = Medium::memory(plan.drive.config.clone()).map_err(Error::failed)?;
         match plan.is_conventional() {
-            true => Self::conventional(runtime, plan, seed, progress),
-            false => Self::flashblox(runtime, plan),
+            true => Self::conventional(runtime, medium, plan, seed, progress),
+            false => Self::flashblox(runtime, medium, plan),
         }
     }
 
     fn conventional(
         runtime: &Runtime,
+        medium: Medium,
         plan: &Plan,
         seed: u64,
         progress: &Progress,
     ) -> Result<Self, Error> {
         let mut options = plan.drive.firmware.clone();
         options.seed = seed;
-        let medium = Medium::memory(plan.drive.config.clone()).map_err(Error::failed)?;
         let drive = FirmwareDrive::new(runtime, medium, &options).map_err(Error::failed)?;
         drive.age(|done, total| progress.report("ageing", done, total)).map_err(Error::failed)?;
         let device = Device::conventional(drive.clone());
@@ -75,10 +76,9 @@ impl Rig {
         Ok(Self { device, ssds, geometry: drive.geometry(), flash: Flash::Conventional(drive) })
     }
 
-    fn flashblox(runtime: &Runtime, plan: &Plan) -> Result<Self, Error> {
+    fn flashblox(runtime: &Runtime, medium: Medium, plan: &Plan) -> Result<Self, Error> {
         let geometry = plan.drive.config.geometry;
-        let drive =
-            Drive::new(runtime, Medium::memory(plan.drive.config.clone()).map_err(Error::failed)?);
+        let drive = Drive::new(runtime, medium);
         // Tenants below the channel level are spread over just the channels that they fill.
         let sharing = plan.tenants.iter().filter(|tenant| tenant.isolation != Isolation::Channel);
         let shared_channels =
@@ -98,17 +98,17 @@ impl Rig {
         if let Flash::Conventional(drive) = &self.flash { Some(drive) } else { None }
     }
 
-    pub(super) fn read_counters(&self) -> Reading {
+    pub(super) fn read_counters(&self) -> CounterSnapshot {
         let drive = match &self.flash {
             Flash::FlashBlox(drive) => drive,
             Flash::Conventional(drive) => {
                 let tenants = self.ssds.iter().filter_map(VirtualSsd::firmware_tenant);
-                return Reading::Conventional(FirmwareReading::of(drive, tenants));
+                return CounterSnapshot::Conventional(FirmwareCounters::of(drive, tenants));
             }
         };
         let of_tenant =
             |ssd: &VirtualSsd| ssd.owner().map(|tag| drive.owner_counters(tag)).unwrap_or_default();
-        Reading::FlashBlox(DriveReading {
+        CounterSnapshot::FlashBlox(DriveCounters {
             all: drive.counters(),
             written_pages: self
                 .ssds
@@ -124,19 +124,24 @@ impl Rig {
     }
 
     /// Fills in what the drive did between two readings.
-    pub(super) fn describe(&self, before: &Reading, after: &Reading, run: &mut Run) {
+    pub(super) fn set_figures(
+        &self,
+        before: &CounterSnapshot,
+        after: &CounterSnapshot,
+        run: &mut Run,
+    ) {
         match (before, after) {
-            (Reading::FlashBlox(before), Reading::FlashBlox(after)) => {
-                self.describe_drive(before, after, run)
+            (CounterSnapshot::FlashBlox(before), CounterSnapshot::FlashBlox(after)) => {
+                self.set_flashblox_figures(before, after, run)
             }
-            (Reading::Conventional(before), Reading::Conventional(after)) => {
-                after.describe_since(before, run)
+            (CounterSnapshot::Conventional(before), CounterSnapshot::Conventional(after)) => {
+                after.set_figures_since(before, run)
             }
             _ => {}
         }
     }
 
-    fn describe_drive(&self, before: &DriveReading, after: &DriveReading, run: &mut Run) {
+    fn set_flashblox_figures(&self, before: &DriveCounters, after: &DriveCounters, run: &mut Run) {
         let all = after.all.since(&before.all);
         let programs = all.page_programs + all.copybacks;
         let written = after.written_pages - before.written_pages;
@@ -170,17 +175,17 @@ impl Rig {
         }
     }
 
-    /// The dies that tenants hold during a stretch, with times counted from `origin_ns`.
+    /// The dies that tenants hold during an interval, with times counted from `origin_ns`.
     pub(super) fn timeline(
         &self,
         spans: &[Span],
         origin_ns: u64,
-        stretch_ns: Range<u64>,
+        interval_ns: Range<u64>,
     ) -> Timeline {
         let dies = self.ssds.iter().flat_map(VirtualSsd::dies);
         let name_of =
             |owner| self.ssds.iter().find(|ssd| ssd.owner() == Some(owner)).map(VirtualSsd::name);
-        Timeline::of_spans(spans, dies, &self.geometry, origin_ns, stretch_ns, name_of)
+        Timeline::of_spans(spans, dies, &self.geometry, origin_ns, interval_ns, name_of)
     }
 
     /// Swaps the first channels of two tenants, and returns when their data has moved.

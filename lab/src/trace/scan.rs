@@ -37,7 +37,7 @@ pub(super) enum Origin {
 
 /// What the first pass over a trace found.
 #[derive(Debug)]
-pub(super) struct Survey {
+pub(super) struct Scan {
     pub source: TraceSource,
     pub origin: Origin,
     pub counts: Counts,
@@ -48,7 +48,7 @@ pub(super) struct Survey {
     pub notes: Vec<String>,
 }
 
-impl Survey {
+impl Scan {
     pub(super) fn new(source: &TraceSource, origin: Origin) -> Self {
         Self {
             source: source.clone(),
