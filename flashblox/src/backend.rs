@@ -35,7 +35,7 @@ pub(crate) trait SsdBackend: Any + Send + Sync {
         None
     }
 
-    /// Returns a block made by [`Block::empty`], whose generation no live block has.
+    /// Returns an empty, open block, whose generation no live block has.
     fn alloc_block(&self, tag: u64) -> Result<Block, Error>;
 
     /// Sets room aside for the next `blocks` allocations, which are within the quota.
@@ -57,7 +57,7 @@ pub(crate) trait SsdBackend: Any + Send + Sync {
     fn dealloc(&self, blocks: &[Block]) -> Result<(), Error>;
 }
 
-/// One erase block. It lives inside the [`Block`] handle, so reaching it takes no lookup.
+/// One erase block on a drive. The [`Block`] handle holds it, so reaching it takes no lookup.
 pub(crate) trait BlockBackend: Any + Send + Sync {
     /// Appends `data`, which is not empty and fits. `offset` is the length so far. Never runs
     /// beside another `write` or `pad` of this block, nor after one has failed.
@@ -70,10 +70,6 @@ pub(crate) trait BlockBackend: Any + Send + Sync {
 
     /// Fills `buffer`, which is not empty and lies within the written bytes.
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error>;
-
-    fn mapped_address(&self) -> Option<usize> {
-        None
-    }
 }
 
 /// A virtual SSD that a backend found while opening its medium.
@@ -81,6 +77,6 @@ pub(crate) struct FoundSsd {
     pub(crate) name: String,
     pub(crate) spec: VirtualSsdSpec,
     pub(crate) backend: Box<dyn SsdBackend>,
-    /// Made by [`Block::found`], with distinct generations.
+    /// Sealed, with distinct generations.
     pub(crate) blocks: Vec<Block>,
 }

@@ -1,35 +1,37 @@
-//! The handle of an erase block, and the states it passes through.
+//! The handle of an erase block, on any medium.
 
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering, fence};
+use std::sync::atomic::{AtomicU64, Ordering, fence};
+
+use flashblox_image::{Extent, LifeCycle, Refusal};
 
 use crate::Error;
 use crate::backend::BlockBackend;
+use crate::error::from_image;
 
-const OPEN: u8 = 0;
-const WRITING: u8 = 1;
-/// Found at a reopen, or a write failed: the bytes stay, and no more can be added.
-const SEALED: u8 = 2;
-const FREED: u8 = 3;
-
-/// The state, and the first fields of its backend.
+/// A read touches this much of the state: the owner, and the first fields of an extent.
 const HANDLE_READ_BYTES: usize = 96;
 
 /// An erase block of a [`VirtualSsd`](crate::VirtualSsd): appended to, read anywhere, and
 /// freed whole. Clones name the same block.
 #[derive(Clone)]
-pub struct Block(Arc<State<dyn BlockBackend>>);
+pub struct Block(Arc<State>);
 
-struct State<B: ?Sized> {
+#[repr(C)]
+struct State {
     /// Set once, by the virtual SSD that adopts the block, before any caller sees it.
     owner: AtomicU64,
+    storage: Storage,
     tag: u64,
     generation: u64,
-    written_bytes: AtomicU64,
-    status: AtomicU8,
-    backend: B,
+}
+
+/// An extent brings its own life cycle, because the safety of its memory map depends on it.
+enum Storage {
+    Image(Extent),
+    Drive(LifeCycle, Box<dyn BlockBackend>),
 }
 
 impl Block {
@@ -49,14 +51,17 @@ impl Block {
     /// cover more.
     #[inline]
     pub fn written_bytes(&self) -> u64 {
-        self.0.written_bytes.load(Ordering::Acquire)
+        self.life_cycle().written_bytes()
     }
 
     /// Where in memory a block of a mapped image starts. It is good only for prefetching.
     #[doc(hidden)]
     #[inline]
     pub fn mapped_address(&self) -> Option<usize> {
-        self.0.backend.mapped_address()
+        match &self.0.storage {
+            Storage::Image(extent) => extent.mapped_address(),
+            Storage::Drive(..) => None,
+        }
     }
 
     /// Starts loading the part of the handle that a read needs.
@@ -66,35 +71,38 @@ impl Block {
         flashblox_runtime::prefetch_bytes(Arc::as_ptr(&self.0).addr(), HANDLE_READ_BYTES);
     }
 
-    /// A newly allocated block.
-    pub(crate) fn empty(tag: u64, generation: u64, backend: impl BlockBackend) -> Self {
-        Self(Arc::new(State {
-            owner: AtomicU64::new(0),
-            tag,
-            generation,
-            written_bytes: AtomicU64::new(0),
-            status: AtomicU8::new(OPEN),
-            backend,
-        }))
+    pub(crate) fn in_image(extent: Extent) -> Self {
+        Self::new(extent.tag(), extent.generation(), Storage::Image(extent))
     }
 
-    /// A block found on the medium, which takes no more writes.
-    pub(crate) fn found(
+    pub(crate) fn on_drive(
         tag: u64,
         generation: u64,
-        written_bytes: u64,
+        life_cycle: LifeCycle,
         backend: impl BlockBackend,
     ) -> Self {
-        let block = Self::empty(tag, generation, backend);
-        block.0.written_bytes.store(written_bytes, Ordering::Release);
-        block.0.status.store(SEALED, Ordering::Release);
-        block
+        Self::new(tag, generation, Storage::Drive(life_cycle, Box::new(backend)))
     }
 
-    /// Gives a backend its own state back.
+    fn new(tag: u64, generation: u64, storage: Storage) -> Self {
+        Self(Arc::new(State { owner: AtomicU64::new(0), storage, tag, generation }))
+    }
+
+    /// The extent that [`in_image`](Self::in_image) was given.
+    pub(crate) fn extent(&self) -> Result<&Extent, Error> {
+        match &self.0.storage {
+            Storage::Image(extent) => Ok(extent),
+            Storage::Drive(..) => Err(self.refusal("belongs to another device")),
+        }
+    }
+
+    /// The backend that [`on_drive`](Self::on_drive) was given.
     pub(crate) fn backend<B: BlockBackend>(&self) -> Result<&B, Error> {
-        let backend: &dyn Any = &self.0.backend;
-        backend.downcast_ref().ok_or_else(|| self.refusal("belongs to another device"))
+        let backend = match &self.0.storage {
+            Storage::Image(_) => None,
+            Storage::Drive(_, backend) => (&**backend as &dyn Any).downcast_ref(),
+        };
+        backend.ok_or_else(|| self.refusal("belongs to another device"))
     }
 
     pub(crate) fn set_owner(&self, owner: u64) {
@@ -110,68 +118,80 @@ impl Block {
         self.check_not_freed()
     }
 
-    /// Runs `extend` as the only writer. It gets the old length and returns the new one.
+    /// Calls `throttle` just before the write, so that a refused append is not charged.
     #[inline]
-    pub(crate) fn append(
-        &self,
-        at_most_bytes: u64,
-        extend: impl FnOnce(&dyn BlockBackend, u64) -> Result<u64, Error>,
-    ) -> Result<(), Error> {
-        let status = &self.0.status;
-        status
-            .compare_exchange(OPEN, WRITING, Ordering::Acquire, Ordering::Relaxed)
-            .map_err(|found| self.unavailable(found))?;
-        let written_bytes = self.written_bytes();
-        if written_bytes > at_most_bytes {
-            status.store(OPEN, Ordering::Release);
-            return Err(self.refusal("has no room for this write"));
+    pub(crate) fn append(&self, data: &[u8], throttle: impl FnOnce()) -> Result<(), Error> {
+        let bytes = data.len() as u64;
+        let appender = self.life_cycle().begin_append(bytes).map_err(|why| self.refused(why))?;
+        if bytes == 0 {
+            appender.cancel();
+            return Ok(());
         }
-        let outcome = extend(&self.0.backend, written_bytes)
-            .map(|length| self.0.written_bytes.store(length, Ordering::Release));
-        status.store(if outcome.is_ok() { OPEN } else { SEALED }, Ordering::Release);
-        outcome
+        throttle();
+        match &self.0.storage {
+            Storage::Image(extent) => extent.finish_append(appender, data).map_err(from_image),
+            Storage::Drive(_, backend) => {
+                let offset = appender.offset();
+                appender.finish(backend.write(offset, data).map(|()| offset + bytes))
+            }
+        }
+    }
+
+    /// A sealed block needs no padding, and neither does one in an image.
+    pub(crate) fn pad(&self) -> Result<(), Error> {
+        let appender = match self.life_cycle().begin_append(0) {
+            Ok(appender) => appender,
+            Err(Refusal::Sealed) => return Ok(()),
+            Err(why) => return Err(self.refused(why)),
+        };
+        let length = match &self.0.storage {
+            Storage::Image(_) => Ok(appender.offset()),
+            Storage::Drive(_, backend) => backend.pad(appender.offset()),
+        };
+        appender.finish(length)
     }
 
     #[inline]
     pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
-        let outcome = self.0.backend.read(offset, buffer);
+        let outcome = match &self.0.storage {
+            Storage::Image(extent) => extent.read(offset, buffer).map_err(from_image),
+            Storage::Drive(_, backend) => backend.read(offset, buffer),
+        };
         // A block freed during the read may hold another tenant's bytes by now.
         fence(Ordering::Acquire);
         self.check_not_freed().inspect_err(|_| buffer.fill(0)).and(outcome)
     }
 
-    pub(crate) fn is_sealed(&self) -> bool {
-        self.0.status.load(Ordering::Acquire) == SEALED
-    }
-
     /// Ends all use of the block, unless it is being written or is free already.
     pub(crate) fn mark_freed(&self) -> Result<(), Error> {
-        let free_if_idle = |status| matches!(status, OPEN | SEALED).then_some(FREED);
-        match self.0.status.fetch_update(Ordering::SeqCst, Ordering::SeqCst, free_if_idle) {
-            Ok(_) => Ok(()),
-            Err(found) => Err(self.unavailable(found)),
-        }
+        self.life_cycle().mark_freed().map_err(|why| self.refused(why))
     }
 
     /// Makes the block readable again after a removal that failed.
     pub(crate) fn unmark_freed(&self) {
-        self.0.status.store(SEALED, Ordering::SeqCst);
+        self.life_cycle().unmark_freed();
+    }
+
+    #[inline]
+    fn life_cycle(&self) -> &LifeCycle {
+        match &self.0.storage {
+            Storage::Image(extent) => extent.life_cycle(),
+            Storage::Drive(life_cycle, _) => life_cycle,
+        }
     }
 
     #[inline]
     fn check_not_freed(&self) -> Result<(), Error> {
-        match self.0.status.load(Ordering::Acquire) {
-            FREED => Err(self.unavailable(FREED)),
-            _ => Ok(()),
-        }
+        if self.life_cycle().is_freed() { Err(self.refused(Refusal::Freed)) } else { Ok(()) }
     }
 
     #[cold]
-    fn unavailable(&self, status: u8) -> Error {
-        match status {
-            WRITING => self.refusal("is being written by another task"),
-            SEALED => self.refusal("takes no more writes after a reopen or a failed write"),
-            _ => Error::NotFound { what: format!("the freed block with tag {}", self.tag()) },
+    fn refused(&self, why: Refusal) -> Error {
+        match why {
+            Refusal::Freed => {
+                Error::NotFound { what: format!("the freed block with tag {}", self.tag()) }
+            }
+            _ => self.refusal(&why.to_string()),
         }
     }
 

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use flashblox_image::LifeCycle;
 use nand_model::firmware::{FirmwareDrive, TenantId, TenantSpec};
 use parking_lot::Mutex;
 
@@ -123,7 +124,7 @@ impl SsdBackend for Namespace {
         }
         let generation = self.next_generation.fetch_add(1, Ordering::Relaxed) + 1;
         let range = AddressRange { drive: self.drive.clone(), tenant: self.tenant, start };
-        Ok(Block::empty(tag, generation, range))
+        Ok(Block::on_drive(tag, generation, LifeCycle::empty(self.block_bytes), range))
     }
 
     fn reserve_blocks(&self, _blocks: u64) -> Result<(), Error> {

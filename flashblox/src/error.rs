@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use flashblox_image::ImageError;
 use nand_model::DriveError;
 
 /// Why a call failed.
@@ -119,5 +120,27 @@ impl From<DriveError> for Error {
             DriveError::Io(source) => Self::Io { action: "use the drive".into(), source },
             error => Self::io("use the drive", io::Error::other(error)),
         }
+    }
+}
+
+#[cold]
+pub(crate) fn from_image(error: ImageError) -> Error {
+    match error {
+        ImageError::NoSpace { .. } => Error::no_space(error.to_string()),
+        ImageError::Locked { file } => Error::Locked { what: file },
+        ImageError::ReadOnly => Error::ReadOnly,
+        ImageError::NotFound { file } => Error::NotFound { what: file },
+        ImageError::NotAnImage { file } => Error::NotAnImage { what: file },
+        ImageError::NewerFormat { file, found, supported } => {
+            Error::NewerFormat { what: file, found, supported }
+        }
+        ImageError::Damaged { file, offset, reason } => {
+            Error::damaged(format!("{file} at byte {offset}"), reason)
+        }
+        ImageError::Io { file, action, source } => {
+            Error::Io { action: format!("{action} {file}"), source }
+        }
+        ImageError::PowerCut => Error::PowerCut,
+        _ => Error::invalid(error.to_string()),
     }
 }

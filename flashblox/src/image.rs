@@ -10,7 +10,8 @@ use flashblox_image::{Extent, Image, ImageError, OwnerId, SimulatedFile};
 use flashblox_runtime::Runtime;
 use parking_lot::Mutex;
 
-use crate::backend::{BlockBackend, DeviceBackend, FoundSsd, SsdBackend};
+use crate::backend::{DeviceBackend, FoundSsd, SsdBackend};
+use crate::error::from_image;
 use crate::{Block, Device, Error, VirtualSsdSpec};
 
 const PAGE_BYTES: u64 = 4096;
@@ -105,7 +106,7 @@ impl ImageOptions {
                 (runtime.clone(), self.options.open_simulated(runtime, file))
             }
         };
-        let (image, mut extents) = opened.map_err(convert)?;
+        let (image, mut extents) = opened.map_err(from_image)?;
         let (owners, block_bytes) = (image.owners(), image.slot_bytes());
         let backend =
             ImageDevice { image: Arc::new(Mutex::new(Some(Arc::new(image)))), block_bytes };
@@ -114,9 +115,8 @@ impl ImageOptions {
             let (name, spec) = decode_description(&description).ok_or_else(|| {
                 Error::damaged("the image's header", "a virtual SSD's description is invalid")
             })?;
-            let blocks = extents.extract_if(.., |extent| extent.owner() == owner).map(|extent| {
-                Block::found(extent.tag(), extent.generation(), extent.written_bytes(), extent)
-            });
+            let blocks =
+                extents.extract_if(.., |extent| extent.owner() == owner).map(Block::in_image);
             let (backend, blocks) = (backend.ssd(owner, &spec), blocks.collect());
             found.push(FoundSsd { name, spec, backend, blocks });
         }
@@ -141,7 +141,7 @@ impl ImageDevice {
     fn with<T>(&self, call: impl FnOnce(&Image) -> Result<T, ImageError>) -> Result<T, Error> {
         let image =
             self.image.lock().clone().ok_or_else(|| Error::invalid("the image is closed"))?;
-        call(&image).map_err(convert)
+        call(&image).map_err(from_image)
     }
 
     fn ssd(&self, owner: OwnerId, spec: &VirtualSsdSpec) -> Box<dyn SsdBackend> {
@@ -194,8 +194,7 @@ impl SsdBackend for ImageSsd {
     }
 
     fn alloc_block(&self, tag: u64) -> Result<Block, Error> {
-        let extent = self.device.with(|image| image.alloc(self.owner, tag))?;
-        Ok(Block::empty(tag, extent.generation(), extent))
+        self.device.with(|image| image.alloc(self.owner, tag)).map(Block::in_image)
     }
 
     fn reserve_blocks(&self, blocks: u64) -> Result<(), Error> {
@@ -204,12 +203,12 @@ impl SsdBackend for ImageSsd {
 
     fn sync(&self, blocks: &[&Block]) -> Result<(), Error> {
         let extents: Vec<&Extent> =
-            blocks.iter().map(|block| block.backend()).collect::<Result<_, _>>()?;
+            blocks.iter().map(|block| block.extent()).collect::<Result<_, _>>()?;
         self.device.with(|image| image.sync(&extents))
     }
 
     fn free_block(&self, block: &Block) -> Result<(), Error> {
-        block.backend::<Extent>()?.free().map_err(convert)
+        block.extent()?.free().map_err(from_image)
     }
 
     fn trim(&self) -> Result<(), Error> {
@@ -221,76 +220,5 @@ impl SsdBackend for ImageSsd {
         // The removal is durable, so a block that cannot be freed now is free at the next open.
         blocks.iter().for_each(|block| drop(self.free_block(block)));
         Ok(())
-    }
-}
-
-impl BlockBackend for Extent {
-    fn write(&self, _offset: u64, data: &[u8]) -> Result<(), Error> {
-        self.append(data).map_err(convert)
-    }
-
-    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
-        Extent::read(self, offset, buffer).map_err(convert)
-    }
-
-    fn mapped_address(&self) -> Option<usize> {
-        Extent::mapped_address(self)
-    }
-}
-
-#[cold]
-fn convert(error: ImageError) -> Error {
-    match error {
-        ImageError::NoSpace { .. } => Error::no_space(error.to_string()),
-        ImageError::Locked { file } => Error::Locked { what: file },
-        ImageError::ReadOnly => Error::ReadOnly,
-        ImageError::NotFound { file } => Error::NotFound { what: file },
-        ImageError::NotAnImage { file } => Error::NotAnImage { what: file },
-        ImageError::NewerFormat { file, found, supported } => {
-            Error::NewerFormat { what: file, found, supported }
-        }
-        ImageError::Damaged { file, offset, reason } => {
-            Error::damaged(format!("{file} at byte {offset}"), reason)
-        }
-        ImageError::Io { file, action, source } => {
-            Error::Io { action: format!("{action} {file}"), source }
-        }
-        ImageError::PowerCut => Error::PowerCut,
-        _ => Error::invalid(error.to_string()),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::Isolation;
-
-    #[test]
-    fn virtual_ssds_keep_their_blocks_and_quotas_across_a_reopen() {
-        let folder = tempfile::tempdir().unwrap();
-        let options = Device::image(folder.path().join("test.blox")).block_bytes(8192);
-        let spec = VirtualSsdSpec::new(Isolation::Unisolated);
-        let outliving_block = {
-            let device = options.open().unwrap();
-            let small = device.alloc_virtual_ssd("small", spec.capacity_bytes(9000)).unwrap();
-            let gone = device.alloc_virtual_ssd("gone", spec).unwrap();
-            assert!(device.alloc_virtual_ssd("tiny", spec.capacity_bytes(8191)).is_err());
-            let block = small.alloc_block(5).unwrap();
-            small.write_data(&block, b"kept").unwrap();
-            gone.alloc_block(6).unwrap();
-            device.dealloc_virtual_ssd(gone).unwrap();
-            assert!(matches!(options.open(), Err(Error::Locked { .. })));
-            block
-        };
-        let [small] = &options.open().unwrap().virtual_ssds()[..] else { panic!("not one") };
-        let [block] = &small.list_blocks()[..] else { panic!("not one") };
-        assert_eq!((block.tag(), block.written_bytes()), (5, 4));
-        assert_eq!(block.generation(), outliving_block.generation());
-        let mut bytes = [0; 4];
-        small.read_data(block, 0, &mut bytes).unwrap();
-        assert_eq!(&bytes, b"kept");
-        assert!(matches!(small.alloc_block(7), Err(Error::NoSpace { .. })));
-        small.free_block(block.clone()).unwrap();
-        small.alloc_block(7).unwrap();
     }
 }

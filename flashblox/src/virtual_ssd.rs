@@ -183,17 +183,7 @@ impl VirtualSsd {
     pub fn write_data(&self, block: &Block, data: &[u8]) -> Result<(), Error> {
         self.device.check_writable()?;
         block.check_held_by(self.tenant.identity)?;
-        let bytes = data.len() as u64;
-        let Some(last_offset) = self.block_size().checked_sub(bytes) else {
-            return Err(block.refusal("has no room for this write"));
-        };
-        block.append(last_offset, |backend, offset| {
-            if bytes > 0 {
-                self.keep_to_rate(bytes);
-                backend.write(offset, data)?;
-            }
-            Ok(offset + bytes)
-        })
+        block.append(data, || self.keep_to_rate(data.len() as u64))
     }
 
     /// Appends as many zeros as the medium needs before it can make every written byte durable.
@@ -201,10 +191,7 @@ impl VirtualSsd {
     pub fn pad(&self, block: &Block) -> Result<(), Error> {
         self.device.check_writable()?;
         block.check_held_by(self.tenant.identity)?;
-        if block.is_sealed() {
-            return Ok(());
-        }
-        block.append(u64::MAX, |backend, written_bytes| backend.pad(written_bytes))
+        block.pad()
     }
 
     /// Makes the blocks, their tags, and their bytes up to the last [`pad`](Self::pad) survive

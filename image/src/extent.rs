@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use flashblox_runtime::prefetch_bytes;
 
@@ -12,12 +12,7 @@ use crate::format::{Label, PAGE_BYTES, REGION_BYTES, Tenancy};
 use crate::owners::unknown;
 use crate::pool::{Caching, Pace, Progress, Residue, Slot, Taken};
 use crate::storage::{Access, MAX_LOAD_BYTES};
-use crate::{ImageError, OwnerId, Shared};
-
-const OPEN: u8 = 0;
-const APPENDING: u8 = 1;
-const SEALED: u8 = 2;
-const FREED: u8 = 3;
+use crate::{Appender, ImageError, LifeCycle, OwnerId, Refusal, Shared};
 
 /// A sync that adds less than this is small.
 const SMALL_SYNC_BYTES: u64 = REGION_BYTES / 2;
@@ -34,11 +29,12 @@ const WARMED_AHEAD_BYTES: u64 = 1536;
 // A read touches only the first fields, and in this order they share a cache line or two.
 #[repr(C)]
 pub struct Extent {
-    written_bytes: AtomicU64,
+    life_cycle: LifeCycle,
     start: u64,
     shared: Arc<Shared>,
     mapping: Option<Mapping>,
-    status: AtomicU8,
+    /// Set by `free`: the slot returns to the pool when the extent is dropped.
+    is_removed: AtomicBool,
     label_is_durable: AtomicBool,
     small_syncs: AtomicU32,
     progress: Arc<Progress>,
@@ -66,7 +62,13 @@ impl Extent {
     /// that is the whole slot; past what was synced lie zeros or any bytes its owner ever wrote.
     #[inline]
     pub fn written_bytes(&self) -> u64 {
-        self.written_bytes.load(Ordering::Acquire)
+        self.life_cycle.written_bytes()
+    }
+
+    /// Its length and state, for a caller that appends or frees in two steps.
+    #[inline]
+    pub fn life_cycle(&self) -> &LifeCycle {
+        &self.life_cycle
     }
 
     /// Appends bytes, which can be read at once and survive the death of the process.
@@ -77,35 +79,42 @@ impl Extent {
     /// host has failed an append, or after its image is opened again.
     #[inline]
     pub fn append(&self, bytes: &[u8]) -> Result<(), ImageError> {
-        let storage = &self.shared.storage;
+        self.shared.storage.check_writable()?;
+        let appender = self.life_cycle.begin_append(bytes.len() as u64);
+        self.finish_append(appender.map_err(|why| self.refusal(&why))?, bytes)
+    }
+
+    /// The second half of [`append`](Self::append), after [`LifeCycle::begin_append`].
+    ///
+    /// # Errors
+    ///
+    /// As `append`. The appender must come from this extent's [`life_cycle`](Self::life_cycle).
+    #[inline]
+    pub fn finish_append(&self, appender: Appender<'_>, bytes: &[u8]) -> Result<(), ImageError> {
+        if !appender.permits(&self.life_cycle, bytes.len() as u64) {
+            appender.cancel();
+            return Err(self.refusal(&"did not begin this append"));
+        }
+        let outcome = self.write_at(appender.offset(), bytes);
+        appender.finish(outcome)
+    }
+
+    /// Returns the new length. The caller holds the appender, and the bytes fit.
+    #[inline]
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<u64, ImageError> {
+        let (storage, at) = (&self.shared.storage, self.start + offset);
         storage.check_writable()?;
-        if self
-            .status
-            .compare_exchange(OPEN, APPENDING, Ordering::Acquire, Ordering::Relaxed)
-            .is_err()
-        {
-            return Err(self.refusal("takes no append now"));
-        }
-        let written_bytes = self.written_bytes.load(Ordering::Relaxed);
-        let end = written_bytes + bytes.len() as u64;
-        if end > storage.layout.slot_bytes() {
-            self.status.store(OPEN, Ordering::Release);
-            return Err(self.refusal("has no room for this append"));
-        }
-        let outcome = match &self.mapping {
+        match &self.mapping {
             Some(mapping) => {
-                let ahead = mapping.address_of(self.start + written_bytes + WARMED_AHEAD_BYTES);
-                prefetch_bytes(ahead, bytes.len());
-                mapping.write(self.start + written_bytes, bytes)
+                prefetch_bytes(mapping.address_of(at + WARMED_AHEAD_BYTES), bytes.len());
+                mapping.write(at, bytes)
             }
-            None => storage.file.write_at(self.start + written_bytes, bytes),
-        };
-        if outcome.is_ok() {
-            self.written_bytes.store(end, Ordering::Release);
-            self.progress.written_bytes.store(end, Ordering::Release);
+            None => storage.file.write_at(at, bytes),
         }
-        self.status.store(if outcome.is_ok() { OPEN } else { SEALED }, Ordering::Release);
-        outcome.map_err(storage.failed("write"))
+        .map_err(storage.failed("write"))?;
+        let length = offset + bytes.len() as u64;
+        self.progress.written_bytes.store(length, Ordering::Release);
+        Ok(length)
     }
 
     /// Fills `buffer` from `offset` on, within the written bytes. Appends may go on meanwhile.
@@ -114,7 +123,7 @@ impl Extent {
         let storage = &self.shared.storage;
         storage.check_open()?;
         if offset.saturating_add(buffer.len() as u64) > self.written_bytes() {
-            return Err(self.refusal("ends before the bytes asked for"));
+            return Err(self.refusal(&"ends before the bytes asked for"));
         }
         match &self.mapping {
             Some(mapping) => mapping.read(self.start + offset, buffer),
@@ -129,14 +138,17 @@ impl Extent {
         self.mapping.as_ref().map(|mapping| mapping.address_of(self.start))
     }
 
-    /// Removes the extent from the image. Its slot is reused once this value is dropped.
+    /// Removes the extent from the image. Its slot is reused once this value is dropped. It may
+    /// have been [marked as freed](LifeCycle::mark_freed) beforehand.
     ///
     /// After a crash it may be found again, holding zeros or any bytes its owner ever wrote.
     pub fn free(&self) -> Result<(), ImageError> {
         self.shared.storage.check_writable()?;
-        let free_if_idle = |status| matches!(status, OPEN | SEALED).then_some(FREED);
-        if self.status.fetch_update(Ordering::AcqRel, Ordering::Acquire, free_if_idle).is_err() {
-            return Err(self.refusal("is free already, or being appended to"));
+        if self.life_cycle.mark_freed() == Err(Refusal::Busy) {
+            return Err(self.refusal(&Refusal::Busy));
+        }
+        if self.is_removed.swap(true, Ordering::AcqRel) {
+            return Err(self.refusal(&Refusal::Freed));
         }
         self.shared.pool.lock().written.remove(&self.slot.index);
         let label = if self.slot.has_space { Label::Spare } else { Label::Hole };
@@ -145,21 +157,19 @@ impl Extent {
 
     /// An extent that an open found, and made durable.
     pub(crate) fn found(shared: &Arc<Shared>, slot: Slot, tenancy: Tenancy) -> Self {
-        let extent = Self::new(shared, slot, tenancy);
-        extent.status.store(SEALED, Ordering::Relaxed);
-        extent.written_bytes.store(tenancy.length.into(), Ordering::Relaxed);
+        let extent = Self::new(shared, slot, tenancy, LifeCycle::sealed(tenancy.length.into()));
         extent.note_durable(tenancy.length.into());
         extent
     }
 
-    fn new(shared: &Arc<Shared>, slot: Slot, tenancy: Tenancy) -> Self {
+    fn new(shared: &Arc<Shared>, slot: Slot, tenancy: Tenancy, life_cycle: LifeCycle) -> Self {
         let start = shared.storage.layout.slot(slot.index).start;
         Self {
-            written_bytes: 0.into(),
+            life_cycle,
             start,
             shared: Arc::clone(shared),
             mapping: shared.storage.mapping_at(start).filter(|_| slot.access == Access::Mapped),
-            status: OPEN.into(),
+            is_removed: false.into(),
             label_is_durable: false.into(),
             small_syncs: 0.into(),
             progress: Arc::default(),
@@ -194,7 +204,7 @@ impl Extent {
             shared.give_back(slot);
             return Err(error);
         }
-        let extent = Self::new(shared, slot, tenancy);
+        let extent = Self::new(shared, slot, tenancy, LifeCycle::empty(length.into()));
         shared.pool.lock().written.insert(slot.index, (tenancy, Arc::clone(&extent.progress)));
         Ok(extent)
     }
@@ -205,7 +215,7 @@ impl Extent {
         image: &Shared,
     ) -> Result<(u64, impl Iterator<Item = Range<u64>> + use<>), ImageError> {
         if !std::ptr::eq(image, &*self.shared) {
-            return Err(self.refusal("belongs to another image"));
+            return Err(self.refusal(&"belongs to another image"));
         }
         let synced_bytes = self.progress.synced_bytes.load(Ordering::Acquire);
         let written_bytes = self.written_bytes();
@@ -252,7 +262,7 @@ impl Extent {
     }
 
     #[cold]
-    fn refusal(&self, why: &str) -> ImageError {
+    fn refusal(&self, why: &dyn fmt::Display) -> ImageError {
         let (tag, bytes) = (self.tag(), self.written_bytes());
         ImageError::invalid(format!("the extent with tag {tag} and {bytes} written bytes {why}"))
     }
@@ -295,7 +305,7 @@ fn take_slot(shared: &Shared, owner: OwnerId) -> Result<(Slot, Option<Pace>), Im
 
 impl Drop for Extent {
     fn drop(&mut self) {
-        if *self.status.get_mut() == FREED {
+        if *self.is_removed.get_mut() {
             if *self.small_syncs.get_mut() > SMALL_SYNCS_BEFORE_SPLIT {
                 self.slot.caching = Caching::Pages;
             }

@@ -32,6 +32,7 @@ mod error;
 mod extent;
 mod file;
 mod format;
+mod life_cycle;
 mod open;
 mod owners;
 mod pool;
@@ -51,6 +52,7 @@ use parking_lot::Mutex;
 pub use error::ImageError;
 pub use extent::Extent;
 pub use file::simulated::{FileOperation, SimulatedFile};
+pub use life_cycle::{Appender, LifeCycle, Refusal};
 pub use open::ImageOptions;
 pub use owners::OwnerId;
 

@@ -24,6 +24,7 @@ pub use api::DriveOptions;
 use block::FlashBlock;
 use catalog::{Catalog, Entry, ShortBlock};
 use flash::Flash;
+use flashblox_image::LifeCycle;
 use nand_model::Lock;
 use parking_lot::Mutex;
 use placement::FreeLists;
@@ -63,7 +64,7 @@ impl Core {
         });
         let handle = |block: Arc<FlashBlock>| {
             let length = block.state.lock().length;
-            Block::found(block.tag, block.generation, length, block)
+            Block::on_drive(block.tag, block.generation, LifeCycle::sealed(length), block)
         };
         let mut found = Vec::new();
         for (Entry { name, spec, .. }, (tenant, blocks)) in catalog.entries.into_iter().zip(tenants)
@@ -180,7 +181,7 @@ impl SsdBackend for ModelledSsd {
 
     fn alloc_block(&self, tag: u64) -> Result<Block, Error> {
         let block = self.tenant.alloc(tag)?;
-        Ok(Block::empty(tag, block.generation, block))
+        Ok(Block::on_drive(tag, block.generation, LifeCycle::empty(self.block_size()), block))
     }
 
     fn reserve_blocks(&self, blocks: u64) -> Result<(), Error> {

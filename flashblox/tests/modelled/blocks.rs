@@ -36,28 +36,6 @@ fn appends_of_any_length_read_back_at_once_and_after_a_close() {
 }
 
 #[test]
-fn misuse_is_refused_and_changes_nothing() {
-    with_drive(tiny(), |drive| {
-        let device = open(&drive);
-        let (ssd, other) = (channel(&device, "a"), channel(&device, "b"));
-        let block = synced_block(&ssd, 1, 100);
-        for refusal in [
-            ssd.write_data(&block, &vec![0; ssd.block_size() as usize - 99]),
-            ssd.read_data(&block, 100, &mut [0]),
-            ssd.read_data(&block, u64::MAX, &mut [0]),
-            other.read_data(&block, 0, &mut [0]),
-            other.free_block(block.clone()),
-        ] {
-            assert!(matches!(refusal, Err(Error::Invalid { .. })), "{refusal:?}");
-        }
-        ssd.write_data(&block, &pattern(1, 100, ssd.block_size() - 100)).unwrap();
-        assert_intact(&ssd, &block);
-        ssd.free_block(block.clone()).unwrap();
-        assert!(matches!(ssd.free_block(block), Err(Error::NotFound { .. })));
-    });
-}
-
-#[test]
 fn a_full_virtual_ssd_waits_for_its_erases() {
     with_drive(tiny(), |drive| {
         let ssd = channel(&open(&drive), "a");

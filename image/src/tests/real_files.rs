@@ -68,6 +68,25 @@ fn appends_and_reads_keep_within_bounds_and_end_at_the_close() {
 }
 
 #[test]
+fn an_appender_serves_only_its_own_extent_and_a_free_counts_once() {
+    let (_folder, path) = scratch();
+    let (image, _) = open(options(), &path).unwrap();
+    let owner = image.add_owner(b"").unwrap();
+    let [one, other] = [1, 2].map(|tag| image.alloc(owner, tag).unwrap());
+    let begin = || one.life_cycle().begin_append(1).unwrap();
+    assert!(other.finish_append(begin(), b"x").is_err());
+    assert!(one.finish_append(begin(), &[1; SLOT as usize + 1]).is_err());
+    let appender = begin();
+    assert!(one.free().is_err() && one.append(b"y").is_err());
+    one.finish_append(appender, b"x").unwrap();
+    assert_eq!((content(&one), content(&other)), (b"x".to_vec(), Vec::new()));
+
+    one.life_cycle().mark_freed().unwrap();
+    one.free().unwrap();
+    assert!(one.free().is_err());
+}
+
+#[test]
 fn small_syncs_keep_the_content_while_the_cache_is_rearranged() {
     let (_folder, path) = scratch();
     let (image, _) = open(ImageOptions::new(), &path).unwrap();
