@@ -1,13 +1,14 @@
 //! What a medium supplies beneath the public types.
 //!
-//! The front checks names, bounds, ownership, quotas and read-only access before it calls a
-//! backend, and keeps the lists of virtual SSDs and blocks.
+//! The front end, which is `Device`, `VirtualSsd` and `Block`, checks names, bounds, ownership,
+//! quotas and read-only access before it calls a backend. It keeps the lists of virtual SSDs and
+//! blocks. `tests/conformance` holds every backend to the same promises.
 
 use std::any::Any;
 
 use crate::{Block, Error, VirtualSsdSpec};
 
-/// A medium. The front never runs two of these calls at once.
+/// A medium. The front end never runs two of these calls at once.
 pub(crate) trait DeviceBackend: Any + Send + Sync {
     /// Durably makes an empty virtual SSD. The name is valid and unused.
     fn alloc_virtual_ssd(
@@ -27,7 +28,7 @@ pub(crate) trait SsdBackend: Any + Send + Sync {
 
     fn page_size(&self) -> u64;
 
-    /// The most blocks it may hold, which the front enforces. `u64::MAX` if it has no quota.
+    /// The most blocks it may hold, which the front end enforces. `u64::MAX` if it has no quota.
     fn capacity_blocks(&self) -> u64;
 
     /// The number that its commands carry on a modelled drive.
@@ -45,7 +46,7 @@ pub(crate) trait SsdBackend: Any + Send + Sync {
     fn sync(&self, blocks: &[&Block]) -> Result<(), Error>;
 
     /// Called at most once for a block, with no write under way. A read may be under way; the
-    /// front discards what it returns.
+    /// front end discards what it returns.
     fn free_block(&self, block: &Block) -> Result<(), Error>;
 
     fn trim(&self) -> Result<(), Error> {

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use nand_model::{Lock, Runtime};
+use flashblox_runtime::{Lock, Runtime};
 use parking_lot::Mutex;
 
 use crate::backend::{DeviceBackend, FoundSsd};
-use crate::virtual_ssd::Tenant;
+use crate::virtual_ssd::SsdState;
 use crate::{Error, VirtualSsd, VirtualSsdSpec};
 
 /// The longest name of a virtual SSD, in UTF-8.
@@ -27,7 +27,7 @@ struct Shared {
     backend: Box<dyn DeviceBackend>,
     /// Held while a virtual SSD is made or removed, which waits for the medium.
     changing: Lock<()>,
-    tenants: Mutex<BTreeMap<String, Arc<Tenant>>>,
+    ssds: Mutex<BTreeMap<String, Arc<SsdState>>>,
 }
 
 impl Drop for Shared {
@@ -43,13 +43,13 @@ impl Device {
         backend: impl DeviceBackend,
         found: Vec<FoundSsd>,
     ) -> Self {
-        let tenants = found.into_iter().map(|ssd| (ssd.name.clone(), Arc::new(Tenant::new(ssd))));
+        let ssds = found.into_iter().map(|ssd| (ssd.name.clone(), Arc::new(SsdState::new(ssd))));
         Self(Arc::new(Shared {
             runtime,
             read_only,
             backend: Box::new(backend),
             changing: Lock::new(()),
-            tenants: Mutex::new(tenants.collect()),
+            ssds: Mutex::new(ssds.collect()),
         }))
     }
 
@@ -81,26 +81,26 @@ impl Device {
             )));
         }
         let _changing = self.0.changing.lock();
-        if self.0.tenants.lock().contains_key(name) {
+        if self.0.ssds.lock().contains_key(name) {
             return Err(Error::AlreadyExists { name: name.into() });
         }
         let backend = self.0.backend.alloc_virtual_ssd(name, &spec)?;
         let made = FoundSsd { name: name.into(), spec, backend, blocks: Vec::new() };
-        let tenant = Arc::new(Tenant::new(made));
-        self.0.tenants.lock().insert(name.into(), Arc::clone(&tenant));
-        Ok(VirtualSsd::new(self.clone(), tenant))
+        let state = Arc::new(SsdState::new(made));
+        self.0.ssds.lock().insert(name.into(), Arc::clone(&state));
+        Ok(VirtualSsd::new(self.clone(), state))
     }
 
     /// The virtual SSD of that name, if there is one.
     pub fn find_virtual_ssd(&self, name: &str) -> Option<VirtualSsd> {
-        let tenant = Arc::clone(self.0.tenants.lock().get(name)?);
-        Some(VirtualSsd::new(self.clone(), tenant))
+        let state = Arc::clone(self.0.ssds.lock().get(name)?);
+        Some(VirtualSsd::new(self.clone(), state))
     }
 
     /// All virtual SSDs, in order of name.
     pub fn virtual_ssds(&self) -> Vec<VirtualSsd> {
-        let tenants = self.0.tenants.lock();
-        tenants.values().map(|tenant| VirtualSsd::new(self.clone(), Arc::clone(tenant))).collect()
+        let ssds = self.0.ssds.lock();
+        ssds.values().map(|state| VirtualSsd::new(self.clone(), Arc::clone(state))).collect()
     }
 
     /// Removes a virtual SSD and all its blocks. Other handles to it fail from then on.
@@ -116,7 +116,7 @@ impl Device {
         }
         let _changing = self.0.changing.lock();
         ssd.remove()?;
-        self.0.tenants.lock().remove(ssd.name());
+        self.0.ssds.lock().remove(ssd.name());
         Ok(())
     }
 
@@ -137,7 +137,7 @@ impl fmt::Debug for Device {
         formatter
             .debug_struct("Device")
             .field("read_only", &self.is_read_only())
-            .field("virtual_ssds", &self.0.tenants.lock().keys())
+            .field("virtual_ssds", &self.0.ssds.lock().keys())
             .finish()
     }
 }

@@ -6,7 +6,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use nand_model::{Runtime, WaitCause, Waits};
+use flashblox_runtime::{Runtime, WaitCause, Waits};
 use parking_lot::Mutex;
 
 use crate::backend::{FoundSsd, SsdBackend};
@@ -18,37 +18,38 @@ use crate::{Block, Device, Error, Isolation};
 /// Clones share the virtual SSD, and each keeps its device open.
 #[derive(Clone)]
 pub struct VirtualSsd {
-    tenant: Arc<Tenant>,
+    state: Arc<SsdState>,
     device: Device,
 }
 
 /// What all handles of one virtual SSD share.
-pub(crate) struct Tenant {
-    /// Unique in the process. It is only ever compared, so it cannot sway a simulation.
+pub(crate) struct SsdState {
+    /// Unique in the process. It is only ever compared, so its value cannot affect a simulation.
     identity: u64,
     name: String,
     isolation: Isolation,
     block_size: u64,
     rate_limit: Option<TokenBucket>,
     claimed: AtomicBool,
-    held: Mutex<Held>,
+    held: Mutex<Allocations>,
     backend: Box<dyn SsdBackend>,
 }
 
-struct Held {
+struct Allocations {
     by_generation: BTreeMap<u64, Block>,
     /// Allocations under way, which count against the quota.
     allocating: u64,
     removed: bool,
 }
 
-impl Tenant {
+impl SsdState {
     pub(crate) fn new(ssd: FoundSsd) -> Self {
         static NEXT_IDENTITY: AtomicU64 = AtomicU64::new(1);
         let identity = NEXT_IDENTITY.fetch_add(1, Ordering::Relaxed);
         ssd.blocks.iter().for_each(|block| block.set_owner(identity));
         let by_generation = ssd.blocks.into_iter().map(|block| (block.generation(), block));
-        let held = Held { by_generation: by_generation.collect(), allocating: 0, removed: false };
+        let held =
+            Allocations { by_generation: by_generation.collect(), allocating: 0, removed: false };
         Self {
             identity,
             name: ssd.name,
@@ -69,23 +70,23 @@ pub struct Claim(VirtualSsd);
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.0.tenant.claimed.store(false, Ordering::Release);
+        self.0.state.claimed.store(false, Ordering::Release);
     }
 }
 
 impl VirtualSsd {
-    pub(crate) fn new(device: Device, tenant: Arc<Tenant>) -> Self {
-        Self { tenant, device }
+    pub(crate) fn new(device: Device, state: Arc<SsdState>) -> Self {
+        Self { state, device }
     }
 
     /// The name it was allocated under.
     pub fn name(&self) -> &str {
-        &self.tenant.name
+        &self.state.name
     }
 
     /// The level it was allocated with.
     pub fn isolation(&self) -> Isolation {
-        self.tenant.isolation
+        self.state.isolation
     }
 
     /// The device it is part of.
@@ -107,23 +108,23 @@ impl VirtualSsd {
     /// The bytes in an erase block.
     #[inline]
     pub fn block_size(&self) -> u64 {
-        self.tenant.block_size
+        self.state.block_size
     }
 
     /// The bytes in the medium's smallest read. A range within one page is the cheapest to read.
     pub fn page_size(&self) -> u64 {
-        self.tenant.backend.page_size()
+        self.state.backend.page_size()
     }
 
     /// The most blocks it can hold at once: `u64::MAX` on an image without a quota.
     pub fn capacity_blocks(&self) -> u64 {
-        self.tenant.backend.capacity_blocks()
+        self.state.backend.capacity_blocks()
     }
 
     /// The owner that its commands carry in a modelled drive's counters and timeline. An image has
     /// none.
     pub fn owner(&self) -> Option<u32> {
-        self.tenant.backend.owner()
+        self.state.backend.owner()
     }
 
     /// Keeps other claimants out, and keeps the virtual SSD from being removed.
@@ -132,8 +133,8 @@ impl VirtualSsd {
     ///
     /// [`Error::Locked`] while another [`Claim`] lives.
     pub fn claim(&self) -> Result<Claim, Error> {
-        self.check_room(&self.tenant.held.lock(), 0)?;
-        if self.tenant.claimed.swap(true, Ordering::Acquire) {
+        self.check_room(&self.state.held.lock(), 0)?;
+        if self.state.claimed.swap(true, Ordering::Acquire) {
             return Err(self.locked());
         }
         Ok(Claim(self.clone()))
@@ -147,15 +148,15 @@ impl VirtualSsd {
     pub fn alloc_block(&self, tag: u64) -> Result<Block, Error> {
         self.device.check_writable()?;
         {
-            let mut held = self.tenant.held.lock();
+            let mut held = self.state.held.lock();
             self.check_room(&held, 1)?;
             held.allocating += 1;
         }
-        let outcome = self.tenant.backend.alloc_block(tag);
-        let mut held = self.tenant.held.lock();
+        let outcome = self.state.backend.alloc_block(tag);
+        let mut held = self.state.held.lock();
         held.allocating -= 1;
         let block = outcome?;
-        block.set_owner(self.tenant.identity);
+        block.set_owner(self.state.identity);
         held.by_generation.insert(block.generation(), block.clone());
         Ok(block)
     }
@@ -168,8 +169,8 @@ impl VirtualSsd {
     /// [`Error::NoSpace`] if the quota or the disk is short. What was reserved stays reserved.
     pub fn reserve_blocks(&self, blocks: u64) -> Result<(), Error> {
         self.device.check_writable()?;
-        self.check_room(&self.tenant.held.lock(), blocks)?;
-        self.tenant.backend.reserve_blocks(blocks)
+        self.check_room(&self.state.held.lock(), blocks)?;
+        self.state.backend.reserve_blocks(blocks)
     }
 
     /// Appends any number of bytes that fit. They can be read at once, and are durable after
@@ -182,7 +183,7 @@ impl VirtualSsd {
     #[inline]
     pub fn write_data(&self, block: &Block, data: &[u8]) -> Result<(), Error> {
         self.device.check_writable()?;
-        block.check_held_by(self.tenant.identity)?;
+        block.check_held_by(self.state.identity)?;
         block.append(data, || self.keep_to_rate(data.len() as u64))
     }
 
@@ -190,7 +191,7 @@ impl VirtualSsd {
     /// An image, or a drive with a capacitor, needs none.
     pub fn pad(&self, block: &Block) -> Result<(), Error> {
         self.device.check_writable()?;
-        block.check_held_by(self.tenant.identity)?;
+        block.check_held_by(self.state.identity)?;
         block.pad()
     }
 
@@ -202,8 +203,8 @@ impl VirtualSsd {
     /// After a failure, no later call reports the same bytes durable.
     pub fn sync(&self, blocks: &[&Block]) -> Result<(), Error> {
         self.device.check_writable()?;
-        blocks.iter().try_for_each(|block| block.check_held_by(self.tenant.identity))?;
-        self.tenant.backend.sync(blocks)
+        blocks.iter().try_for_each(|block| block.check_held_by(self.state.identity))?;
+        self.state.backend.sync(blocks)
     }
 
     /// Fills `buffer` from `offset` on. Any number of tasks may read while one appends.
@@ -213,7 +214,7 @@ impl VirtualSsd {
     /// The range must lie within [`Block::written_bytes`], and the block must not be free.
     #[inline]
     pub fn read_data(&self, block: &Block, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
-        block.check_held_by(self.tenant.identity)?;
+        block.check_held_by(self.state.identity)?;
         let bytes = buffer.len() as u64;
         if offset.checked_add(bytes).is_none_or(|end| end > block.written_bytes()) {
             return Err(block.refusal(&format!("cannot give {bytes} bytes at offset {offset}")));
@@ -230,28 +231,28 @@ impl VirtualSsd {
     /// After a crash a freed block may be listed again, with any content.
     pub fn free_block(&self, block: Block) -> Result<(), Error> {
         self.device.check_writable()?;
-        block.check_held_by(self.tenant.identity)?;
+        block.check_held_by(self.state.identity)?;
         block.mark_freed()?;
-        let outcome = self.tenant.backend.free_block(&block);
-        self.tenant.held.lock().by_generation.remove(&block.generation());
+        let outcome = self.state.backend.free_block(&block);
+        self.state.held.lock().by_generation.remove(&block.generation());
         outcome
     }
 
     /// Every allocated block, in order of generation.
     pub fn list_blocks(&self) -> Vec<Block> {
-        self.tenant.held.lock().by_generation.values().cloned().collect()
+        self.state.held.lock().by_generation.values().cloned().collect()
     }
 
     /// Returns an image's unreserved free space to the file system now. A drive has none to return.
     pub fn trim(&self) -> Result<(), Error> {
         self.device.check_writable()?;
-        self.check_room(&self.tenant.held.lock(), 0)?;
-        self.tenant.backend.trim()
+        self.check_room(&self.state.held.lock(), 0)?;
+        self.state.backend.trim()
     }
 
     /// The backend, if it is a `B`.
     pub(crate) fn backend<B: SsdBackend>(&self) -> Option<&B> {
-        let backend: &dyn Any = &*self.tenant.backend;
+        let backend: &dyn Any = &*self.state.backend;
         backend.downcast_ref()
     }
 
@@ -259,7 +260,7 @@ impl VirtualSsd {
     pub(crate) fn remove(&self) -> Result<(), Error> {
         let _claim = self.claim()?;
         let blocks: Vec<Block> = {
-            let mut held = self.tenant.held.lock();
+            let mut held = self.state.held.lock();
             if held.allocating > 0 {
                 return Err(self.locked());
             }
@@ -268,11 +269,11 @@ impl VirtualSsd {
         };
         let marked = blocks.iter().take_while(|block| block.mark_freed().is_ok()).count();
         let outcome = if marked == blocks.len() {
-            self.tenant.backend.dealloc(&blocks)
+            self.state.backend.dealloc(&blocks)
         } else {
             Err(self.locked())
         };
-        let mut held = self.tenant.held.lock();
+        let mut held = self.state.held.lock();
         if outcome.is_ok() {
             held.by_generation.clear();
         } else {
@@ -283,7 +284,7 @@ impl VirtualSsd {
     }
 
     /// Passes if the virtual SSD still exists and can take `blocks` more.
-    fn check_room(&self, held: &Held, blocks: u64) -> Result<(), Error> {
+    fn check_room(&self, held: &Allocations, blocks: u64) -> Result<(), Error> {
         let name = self.name();
         if held.removed {
             return Err(Error::NotFound { what: format!("virtual SSD {name:?}") });
@@ -306,7 +307,7 @@ impl VirtualSsd {
 
     #[inline]
     fn keep_to_rate(&self, bytes: u64) {
-        if let Some(bucket) = &self.tenant.rate_limit {
+        if let Some(bucket) = &self.state.rate_limit {
             wait_for_tokens(self.runtime(), bucket, bytes);
         }
     }

@@ -3,8 +3,10 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use crate::format::{Label, PAGE_BYTES, RECORD_BYTES, REGION_BYTES, ROOT_OFFSET, Root, Tenancy};
-use crate::pool::{Caching, Residue, Slot};
+use crate::format::{
+    ExtentRecord, Label, PAGE_BYTES, RECORD_BYTES, REGION_BYTES, SUPERBLOCK_OFFSET, Superblock,
+};
+use crate::pool::{Caching, Slot, StaleBytes};
 use crate::{Extent, ImageError, Shared};
 
 /// Up to this many ranges are flushed one by one, so that a small sync writes nothing else.
@@ -38,8 +40,8 @@ impl Shared {
         Ok(())
     }
 
-    /// Joins ranges that touch. If many remain, also joins them across whatever lies between,
-    /// except other writers' slots, which would then be written twice or in vain.
+    /// Joins ranges that touch. If many remain, also joins them across gaps, unless a gap holds
+    /// another writer's dirty slot: flushing that early would be wasted work.
     fn merge(&self, mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
         ranges.sort_unstable_by_key(|range| range.start);
         join_where(&mut ranges, |gap| gap.end <= gap.start + PAGE_BYTES);
@@ -55,7 +57,7 @@ impl Shared {
         ranges
     }
 
-    /// Has the root count every slot, so that a missing label or a short file shows as damage.
+    /// Records new slots in the superblock. After that a missing label or a short file is damage.
     pub(crate) fn commit_growth(&self) -> Result<(), ImageError> {
         let counts = || {
             let pool = self.pool.lock();
@@ -64,11 +66,11 @@ impl Shared {
         if counts().is_empty() {
             return Ok(());
         }
-        let mut root = self.root.lock();
+        let mut superblock = self.superblock.lock();
         let new = counts();
         if !new.is_empty() {
             self.flush_labels(new.clone())?;
-            self.commit_root(&mut root, |root| root.slots = new.end)?;
+            self.commit_superblock(&mut superblock, |superblock| superblock.slots = new.end)?;
         }
         Ok(())
     }
@@ -82,16 +84,16 @@ impl Shared {
         Ok(())
     }
 
-    pub(crate) fn commit_root(
+    pub(crate) fn commit_superblock(
         &self,
-        root: &mut Root,
-        change: impl FnOnce(&mut Root),
+        superblock: &mut Superblock,
+        change: impl FnOnce(&mut Superblock),
     ) -> Result<(), ImageError> {
-        let mut changed = *root;
+        let mut changed = *superblock;
         change(&mut changed);
-        self.storage.write_record(ROOT_OFFSET, &changed.encode())?;
-        self.storage.flush(ROOT_OFFSET..ROOT_OFFSET + RECORD_BYTES as u64)?;
-        *root = changed;
+        self.storage.write_record(SUPERBLOCK_OFFSET, &changed.encode())?;
+        self.storage.flush(SUPERBLOCK_OFFSET..SUPERBLOCK_OFFSET + RECORD_BYTES as u64)?;
+        *superblock = changed;
         self.pool.lock().durable_slots = changed.slots;
         Ok(())
     }
@@ -108,19 +110,19 @@ impl Shared {
     }
 
     pub(crate) fn begin_epoch(&self) -> Result<(), ImageError> {
-        let mut root = self.root.lock();
-        let epoch = root.epoch.checked_add(1).ok_or_else(|| {
-            ImageError::damaged(&self.storage.name, ROOT_OFFSET, "its epochs are used up")
+        let mut superblock = self.superblock.lock();
+        let epoch = superblock.epoch.checked_add(1).ok_or_else(|| {
+            ImageError::damaged(&self.storage.name, SUPERBLOCK_OFFSET, "its epochs are used up")
         })?;
-        self.commit_root(&mut root, |root| root.epoch = epoch)?;
+        self.commit_superblock(&mut superblock, |superblock| superblock.epoch = epoch)?;
         let first = u64::from(epoch) << 32;
         self.pool.lock().generations = first..first + u64::from(u32::MAX);
         Ok(())
     }
 
-    /// Durably clears a slot that another owner has used: its bytes, which a crash would show to
-    /// the new owner, and its label, through which the old owner would see the new bytes.
-    pub(crate) fn make_safe_for(&self, slot: &mut Slot, owner: u32) -> Result<(), ImageError> {
+    /// Durably clears a slot that another owner has used. After a crash, old bytes would otherwise
+    /// be visible to the new owner, and an old label would show the new bytes to the old owner.
+    pub(crate) fn sanitize_for(&self, slot: &mut Slot, owner: u32) -> Result<(), ImageError> {
         if slot.is_safe_for(owner) {
             return Ok(());
         }
@@ -130,7 +132,7 @@ impl Shared {
         storage.write_label(slot.index, Label::Spare)?;
         storage.flush(range)?;
         storage.flush(storage.layout.label(slot.index))?;
-        (slot.residue, slot.caching) = (Residue::None, Caching::Unknown);
+        (slot.stale_bytes, slot.caching) = (StaleBytes::None, Caching::Unknown);
         Ok(())
     }
 
@@ -139,10 +141,10 @@ impl Shared {
         self.storage.check_writable()?;
         let trimmed = self.trim();
         let written = std::mem::take(&mut self.pool.lock().written);
-        for (slot, (tenancy, progress)) in written {
+        for (slot, (record, progress)) in written {
             let length = progress.written_bytes.load(Ordering::Acquire) as u32;
-            if length != tenancy.length {
-                self.storage.write_label(slot, Label::Used(Tenancy { length, ..tenancy }))?;
+            if length != record.length {
+                self.storage.write_label(slot, Label::Used(ExtentRecord { length, ..record }))?;
             }
         }
         self.storage.flush_all()?;

@@ -8,20 +8,20 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use flashblox_runtime::prefetch_bytes;
 
 use crate::file::mapping::Mapping;
-use crate::format::{Label, PAGE_BYTES, REGION_BYTES, Tenancy};
+use crate::format::{ExtentRecord, Label, PAGE_BYTES, REGION_BYTES};
 use crate::owners::unknown;
-use crate::pool::{Caching, Pace, Progress, Residue, Slot, Taken};
+use crate::pool::{Caching, Progress, Slot, StaleBytes, Taken, WritePattern};
 use crate::storage::{Access, MAX_LOAD_BYTES};
 use crate::{Appender, ImageError, LifeCycle, OwnerId, Refusal, Shared};
 
 /// A sync that adds less than this is small.
 const SMALL_SYNC_BYTES: u64 = REGION_BYTES / 2;
 
-/// After this many small syncs, a slot cached in large pieces is cached again in pages.
+/// After this many small syncs, a slot cached in large folios is cached again in pages.
 const SMALL_SYNCS_BEFORE_SPLIT: u32 = 3;
 
-/// An append warms the processor's cache this far ahead, for the appends that follow.
-const WARMED_AHEAD_BYTES: u64 = 1536;
+/// An append prefetches this far ahead, for the appends that follow.
+const PREFETCH_AHEAD_BYTES: u64 = 1536;
 
 /// The content of one slot of an [`Image`](crate::Image): appended to, read anywhere, freed whole.
 ///
@@ -38,24 +38,24 @@ pub struct Extent {
     label_is_durable: AtomicBool,
     small_syncs: AtomicU32,
     progress: Arc<Progress>,
-    tenancy: Tenancy,
+    record: ExtentRecord,
     slot: Slot,
 }
 
 impl Extent {
     /// Whose it is.
     pub fn owner(&self) -> OwnerId {
-        OwnerId(self.tenancy.owner)
+        OwnerId(self.record.owner)
     }
 
     /// The number it was allocated with.
     pub fn tag(&self) -> u64 {
-        self.tenancy.tag
+        self.record.tag
     }
 
     /// A number that no other extent of this image has had or will have. Later ones are larger.
     pub fn generation(&self) -> u64 {
-        self.tenancy.generation
+        self.record.generation
     }
 
     /// How many bytes can be read. If the image was not closed cleanly after the extent was made,
@@ -106,7 +106,7 @@ impl Extent {
         storage.check_writable()?;
         match &self.mapping {
             Some(mapping) => {
-                prefetch_bytes(mapping.address_of(at + WARMED_AHEAD_BYTES), bytes.len());
+                prefetch_bytes(mapping.address_of(at + PREFETCH_AHEAD_BYTES), bytes.len());
                 mapping.write(at, bytes)
             }
             None => storage.file.write_at(at, bytes),
@@ -156,13 +156,13 @@ impl Extent {
     }
 
     /// An extent that an open found, and made durable.
-    pub(crate) fn found(shared: &Arc<Shared>, slot: Slot, tenancy: Tenancy) -> Self {
-        let extent = Self::new(shared, slot, tenancy, LifeCycle::sealed(tenancy.length.into()));
-        extent.note_durable(tenancy.length.into());
+    pub(crate) fn found(shared: &Arc<Shared>, slot: Slot, record: ExtentRecord) -> Self {
+        let extent = Self::new(shared, slot, record, LifeCycle::sealed(record.length.into()));
+        extent.note_durable(record.length.into());
         extent
     }
 
-    fn new(shared: &Arc<Shared>, slot: Slot, tenancy: Tenancy, life_cycle: LifeCycle) -> Self {
+    fn new(shared: &Arc<Shared>, slot: Slot, record: ExtentRecord, life_cycle: LifeCycle) -> Self {
         let start = shared.storage.layout.slot(slot.index).start;
         Self {
             life_cycle,
@@ -173,8 +173,8 @@ impl Extent {
             label_is_durable: false.into(),
             small_syncs: 0.into(),
             progress: Arc::default(),
-            tenancy,
-            slot: Slot { residue: Residue::Of(tenancy.owner), ..slot },
+            record,
+            slot: Slot { stale_bytes: StaleBytes::Of(record.owner), ..slot },
         }
     }
 
@@ -188,24 +188,24 @@ impl Extent {
         let generation = shared.next_generation()?;
         let (mut slot, unprepared) = take_slot(shared, owner)?;
         let length = storage.layout.slot_bytes() as u32;
-        let tenancy = Tenancy { owner: owner.0, length, tag, generation };
+        let record = ExtentRecord { owner: owner.0, length, tag, generation };
         let mut occupy = || {
-            shared.make_safe_for(&mut slot, owner.0)?;
+            shared.sanitize_for(&mut slot, owner.0)?;
             match unprepared {
-                // The writer does not wait for the flush that this pace begins with.
-                Some(Pace::Syncing) => shared.prepare(&mut slot, Pace::Quiet),
-                Some(pace) => shared.prepare(&mut slot, pace),
+                // Preparing for syncs includes a flush, which the writer should not wait for.
+                Some(WritePattern::Syncing) => shared.prepare(&mut slot, WritePattern::Quiet),
+                Some(pattern) => shared.prepare(&mut slot, pattern),
                 None => {}
             }
-            slot.residue = Residue::Of(owner.0);
-            storage.write_label(slot.index, Label::Used(tenancy))
+            slot.stale_bytes = StaleBytes::Of(owner.0);
+            storage.write_label(slot.index, Label::Used(record))
         };
         if let Err(error) = occupy() {
-            shared.give_back(slot);
+            shared.return_to_pool(slot);
             return Err(error);
         }
-        let extent = Self::new(shared, slot, tenancy, LifeCycle::empty(length.into()));
-        shared.pool.lock().written.insert(slot.index, (tenancy, Arc::clone(&extent.progress)));
+        let extent = Self::new(shared, slot, record, LifeCycle::empty(length.into()));
+        shared.pool.lock().written.insert(slot.index, (record, Arc::clone(&extent.progress)));
         Ok(extent)
     }
 
@@ -225,8 +225,8 @@ impl Extent {
         Ok((written_bytes, label.into_iter().chain(Some(data).filter(|data| !data.is_empty()))))
     }
 
-    /// Before it writes a page back, the host takes away the right to write it, and interrupts
-    /// every other core to say so. Mapping the pages anew, read-only, costs one interrupt for all.
+    /// Write-back makes each mapped page read-only, at the cost of one TLB shootdown a page.
+    /// Mapping the whole range read-only beforehand costs a single shootdown.
     pub(crate) fn protect_unsynced(&self, written_bytes: u64) {
         let first = self.progress.synced_bytes.load(Ordering::Acquire) / PAGE_BYTES * PAGE_BYTES;
         let end = written_bytes / PAGE_BYTES * PAGE_BYTES;
@@ -245,8 +245,8 @@ impl Extent {
         (1..SMALL_SYNC_BYTES).contains(&added)
     }
 
-    /// The host writes a cached piece whole, so each small sync of a large piece would write all
-    /// of it again. Has the slot cached in pages if such syncs keep coming.
+    /// The host writes a folio whole, so each small sync would rewrite all of a large one. If such
+    /// syncs keep coming, this caches the slot as single pages instead.
     pub(crate) fn adapt_to_small_sync(&self) -> Result<(), ImageError> {
         let storage = &self.shared.storage;
         if self.small_syncs.fetch_add(1, Ordering::Relaxed) == SMALL_SYNCS_BEFORE_SPLIT
@@ -268,8 +268,8 @@ impl Extent {
     }
 }
 
-/// Takes a slot from the pool. Unless upkeep has prepared it, also gives the pace to prepare for.
-fn take_slot(shared: &Shared, owner: OwnerId) -> Result<(Slot, Option<Pace>), ImageError> {
+/// Takes a slot from the pool. If it is not yet prepared, also gives the pattern to prepare for.
+fn take_slot(shared: &Shared, owner: OwnerId) -> Result<(Slot, Option<WritePattern>), ImageError> {
     let now_ns = shared.runtime.now_ns();
     loop {
         let mut pool = shared.pool.lock();
@@ -294,12 +294,12 @@ fn take_slot(shared: &Shared, owner: OwnerId) -> Result<(Slot, Option<Pace>), Im
             }
         };
         pool.demand.note_alloc(owner.0, now_ns);
-        let (pace, lead) = pool.demand.lead(shared.storage.layout.slot_bytes());
-        // Waking a thread costs more than the rest of this call, so upkeep works in batches.
-        if lead > 0 && pool.ready_for(owner.0) * 4 <= lead * 3 {
-            shared.call_upkeep(pool);
+        let (pattern, slots_ahead) = pool.demand.forecast(shared.storage.layout.slot_bytes());
+        // Waking a thread costs more than the rest of this call, so maintenance works in batches.
+        if slots_ahead > 0 && pool.ready_for(owner.0) * 4 <= slots_ahead * 3 {
+            shared.wake_maintenance(pool);
         }
-        return Ok((slot, (!ready).then_some(pace)));
+        return Ok((slot, (!ready).then_some(pattern)));
     }
 }
 
@@ -309,7 +309,7 @@ impl Drop for Extent {
             if *self.small_syncs.get_mut() > SMALL_SYNCS_BEFORE_SPLIT {
                 self.slot.caching = Caching::Pages;
             }
-            self.shared.give_back(self.slot);
+            self.shared.return_to_pool(self.slot);
         }
     }
 }

@@ -5,16 +5,16 @@ use std::ops::Range;
 pub(crate) const MAGIC: [u8; 8] = *b"FLASHBLX";
 pub(crate) const VERSION: u32 = 1;
 
-/// The header and each directory take this much, and the host caches bulk data in pieces of this
-/// size, so that no piece straddles two slots.
+/// The size of the header and of each directory. Bulk data is cached in folios of this size, so no
+/// folio straddles two slots. A folio is a run of pages that the host dirties and writes as one.
 pub(crate) const REGION_BYTES: u64 = 128 << 10;
 pub(crate) const PAGE_BYTES: u64 = 4096;
 pub(crate) const SLOT_BYTES_ALLOWED: std::ops::RangeInclusive<u64> = PAGE_BYTES..=1 << 30;
 
-pub(crate) const ROOT_OFFSET: u64 = 64;
-/// The identity and the root: the first write to a new file.
+pub(crate) const SUPERBLOCK_OFFSET: u64 = 64;
+/// The identity and the superblock: the first write to a new file.
 pub(crate) const FIRST_WRITE_BYTES: usize = 128;
-/// Eight bytes that are not zero if a sync has failed. They speak of the page cache, not the disk.
+/// Eight bytes that are not zero if a sync has failed: the page cache then differs from the disk.
 pub(crate) const SYNC_FAILED_OFFSET: u64 = 128;
 
 const OWNER_ENTRY_BYTES: u64 = 512;
@@ -110,8 +110,8 @@ pub(crate) enum Identity {
 }
 
 impl Identity {
-    pub(crate) fn encode(layout: Layout) -> [u8; ROOT_OFFSET as usize] {
-        let mut bytes = [0; ROOT_OFFSET as usize];
+    pub(crate) fn encode(layout: Layout) -> [u8; SUPERBLOCK_OFFSET as usize] {
+        let mut bytes = [0; SUPERBLOCK_OFFSET as usize];
         bytes[..8].copy_from_slice(&MAGIC);
         bytes[8..12].copy_from_slice(&VERSION.to_le_bytes());
         bytes[12..16].copy_from_slice(&(layout.slot_bytes as u32).to_le_bytes());
@@ -178,9 +178,9 @@ fn record_checksum(offset: u64, selector: u32, cell: &Cell) -> u32 {
     crc32fast::hash(&covered)
 }
 
-/// What changes in the header.
+/// The part of the header that changes, and from which an open starts.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Root {
+pub(crate) struct Superblock {
     /// The upper half of new generations. Zero until the file is fully made.
     pub(crate) epoch: u32,
     /// This many slots have a durable label and lie within the file's durable length.
@@ -189,7 +189,7 @@ pub(crate) struct Root {
     pub(crate) last_owner: u32,
 }
 
-impl Root {
+impl Superblock {
     pub(crate) fn encode(self) -> Cell {
         cell_of(&[self.epoch, self.slots, self.last_owner])
     }
@@ -231,11 +231,12 @@ pub(crate) enum Label {
     Hole,
     /// Free, with disk space.
     Spare,
-    Used(Tenancy),
+    Used(ExtentRecord),
 }
 
+/// What a label says of the extent in its slot.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Tenancy {
+pub(crate) struct ExtentRecord {
     pub(crate) owner: u32,
     /// The whole slot, until a clean close records how much was written.
     pub(crate) length: u32,
@@ -262,7 +263,7 @@ impl Label {
         match u32_at(cell, 0) {
             1 => Some(Self::Hole),
             2 => Some(Self::Spare),
-            3 => Some(Self::Used(Tenancy {
+            3 => Some(Self::Used(ExtentRecord {
                 owner: u32_at(cell, 4),
                 length: u32_at(cell, 8),
                 tag: u64_at(12),

@@ -33,12 +33,12 @@ mod extent;
 mod file;
 mod format;
 mod life_cycle;
+mod maintenance;
 mod open;
 mod owners;
 mod pool;
 mod space;
 mod storage;
-mod upkeep;
 
 #[cfg(test)]
 mod tests;
@@ -56,7 +56,7 @@ pub use life_cycle::{Appender, LifeCycle, Refusal};
 pub use open::ImageOptions;
 pub use owners::OwnerId;
 
-use format::Root;
+use format::Superblock;
 use owners::Owners;
 use pool::Pool;
 use storage::Storage;
@@ -64,7 +64,7 @@ use storage::Storage;
 /// An open image file. Dropping it closes the file cleanly and ends the use of its extents.
 pub struct Image {
     shared: Arc<Shared>,
-    upkeep: Option<Task<()>>,
+    maintenance: Option<Task<()>>,
 }
 
 /// Locks are taken in the order of these fields.
@@ -73,14 +73,14 @@ struct Shared {
     storage: Storage,
     /// Held while the file grows or shrinks, or a hole is made or filled.
     resizing: Lock<()>,
-    /// The root record as it stands on the disk.
-    root: Lock<Root>,
+    /// The superblock as it stands on the disk.
+    superblock: Lock<Superblock>,
     owners: Mutex<Owners>,
     /// Never held across a system call.
     pool: Mutex<Pool>,
-    /// Wakes the upkeep task.
+    /// Wakes the maintenance task.
     work: Signal,
-    /// A slot that upkeep had taken out of the pool is back.
+    /// A slot that maintenance had taken out of the pool is back.
     slot_returned: Signal,
 }
 
@@ -140,12 +140,12 @@ impl Drop for Image {
     fn drop(&mut self) {
         self.shared.pool.lock().closing = true;
         self.shared.work.notify_all();
-        if let Some(upkeep) = self.upkeep.take() {
-            let _ = upkeep.try_join();
+        if let Some(maintenance) = self.maintenance.take() {
+            let _ = maintenance.try_join();
             // A close that fails is a crash, from which the next open recovers.
             let _ = self.shared.close();
         }
-        self.shared.storage.release();
+        self.shared.storage.close();
     }
 }
 

@@ -12,11 +12,11 @@ use crate::file::HostFile;
 use crate::file::disk::DiskFile;
 use crate::format::{
     FIRST_WRITE_BYTES, Identity, Label, Layout, MAX_OWNERS, OwnerRecord, PAGE_BYTES, RECORD_BYTES,
-    REGION_BYTES, ROOT_OFFSET, Root, SYNC_FAILED_OFFSET, VERSION, new_record, owner_offset,
-    read_record,
+    REGION_BYTES, SUPERBLOCK_OFFSET, SYNC_FAILED_OFFSET, Superblock, VERSION, new_record,
+    owner_offset, read_record,
 };
 use crate::owners::Owners;
-use crate::pool::{Pool, Residue, Slot};
+use crate::pool::{Pool, Slot, StaleBytes};
 use crate::storage::Storage;
 use crate::{Extent, Image, ImageError, Shared, SimulatedFile};
 
@@ -119,15 +119,15 @@ impl ImageOptions {
             drop_unfinished_growth(&storage, contents.labels.len() as u32)?;
         }
         let (shared, extents) = contents.adopt(runtime, storage)?;
-        let mut upkeep = None;
+        let mut maintenance = None;
         if writable {
             shared.commit_growth()?;
             shared.begin_epoch()?;
             let task = Arc::clone(&shared);
-            let spawned = runtime.spawn("blox-image", move || task.run_upkeep());
-            upkeep = Some(spawned.map_err(shared.storage.failed("start a thread for"))?);
+            let spawned = runtime.spawn("blox-image", move || task.run_maintenance());
+            maintenance = Some(spawned.map_err(shared.storage.failed("start a thread for"))?);
         }
-        Ok((Image { shared, upkeep }, extents))
+        Ok((Image { shared, maintenance }, extents))
     }
 }
 
@@ -148,14 +148,18 @@ fn identify(file: &dyn HostFile, name: &str) -> Result<Option<Layout>, ImageErro
         }
         _ if len < FIRST_WRITE_BYTES as u64 => Err(truncated(name, len, REGION_BYTES)),
         Identity::Damaged => Err(ImageError::damaged(name, 0, "the header fails its check")),
-        Identity::Current(layout) => Ok((read_root(name, &first)?.epoch > 0).then_some(layout)),
+        Identity::Current(layout) => {
+            Ok((read_superblock(name, &first)?.epoch > 0).then_some(layout))
+        }
     }
 }
 
-fn read_root(name: &str, header: &[u8]) -> Result<Root, ImageError> {
-    read_record(ROOT_OFFSET, &header[ROOT_OFFSET as usize..])
-        .map(Root::decode)
-        .ok_or_else(|| ImageError::damaged(name, ROOT_OFFSET, "the root record fails its check"))
+fn read_superblock(name: &str, header: &[u8]) -> Result<Superblock, ImageError> {
+    read_record(SUPERBLOCK_OFFSET, &header[SUPERBLOCK_OFFSET as usize..])
+        .map(Superblock::decode)
+        .ok_or_else(|| {
+            ImageError::damaged(name, SUPERBLOCK_OFFSET, "the superblock fails its check")
+        })
 }
 
 fn truncated(name: &str, len: u64, needed: u64) -> ImageError {
@@ -170,7 +174,7 @@ fn create(storage: &Storage) -> Result<(), ImageError> {
         header[offset as usize..][..bytes.len()].copy_from_slice(bytes);
     };
     place(0, &Identity::encode(storage.layout));
-    place(ROOT_OFFSET, &new_record(ROOT_OFFSET, &Root::default().encode()));
+    place(SUPERBLOCK_OFFSET, &new_record(SUPERBLOCK_OFFSET, &Superblock::default().encode()));
     for offset in (0..MAX_OWNERS).map(owner_offset) {
         place(offset, &new_record(offset, &OwnerRecord::default().encode()));
     }
@@ -179,14 +183,17 @@ fn create(storage: &Storage) -> Result<(), ImageError> {
 
     file.write_at(0, &header[..FIRST_WRITE_BYTES]).map_err(&failed)?;
     flush()?;
-    // Page by page, so that the host does not cache the header as one piece.
+    // Page by page, so that the host does not cache the header as one folio.
     for (offset, page) in (0..).step_by(PAGE_BYTES as usize).zip(header.chunks(PAGE_BYTES as usize))
     {
         file.write_at(offset, page).map_err(&failed)?;
     }
     flush()?;
     file.flush_name().map_err(storage.failed("sync"))?;
-    storage.write_record(ROOT_OFFSET, &Root { epoch: 1, ..Root::default() }.encode())?;
+    storage.write_record(
+        SUPERBLOCK_OFFSET,
+        &Superblock { epoch: 1, ..Superblock::default() }.encode(),
+    )?;
     storage.flush_all()
 }
 
@@ -233,7 +240,7 @@ fn drop_unfinished_growth(storage: &Storage, slots: u32) -> Result<(), ImageErro
 
 /// What an image holds.
 struct Contents {
-    root: Root,
+    superblock: Superblock,
     owners: Owners,
     /// One for each slot. `None` where growth was interrupted before the label reached the disk.
     labels: Vec<Option<Label>>,
@@ -247,14 +254,14 @@ impl Contents {
             return Err(truncated(name, len, REGION_BYTES));
         }
         let header = read_range(storage, 0..REGION_BYTES)?;
-        let root = read_root(name, &header)?;
-        let owners = Owners::decode(name, &header, root)?;
+        let superblock = read_superblock(name, &header)?;
+        let owners = Owners::decode(name, &header, superblock)?;
         let room = layout.slots_within(len);
-        if room < root.slots {
-            return Err(truncated(name, len, layout.file_bytes(root.slots)));
+        if room < superblock.slots {
+            return Err(truncated(name, len, layout.file_bytes(superblock.slots)));
         }
 
-        // Slots that the root does not count yet hold what a killed process wrote last.
+        // Slots that the superblock does not count yet hold what a killed process wrote last.
         let mut labels = Vec::new();
         let mut labelled = 0;
         while labels.len() < room as usize {
@@ -264,10 +271,10 @@ impl Contents {
             for (slot, record) in slots.zip(directory.chunks(RECORD_BYTES)) {
                 let offset = layout.label(slot).start;
                 let label = read_record(offset, record).and_then(Label::decode);
-                let label = label.filter(|label| is_possible(label, layout, root));
+                let label = label.filter(|label| is_possible(label, layout, superblock));
                 if label.is_some() {
                     labelled = slot + 1;
-                } else if slot < root.slots {
+                } else if slot < superblock.slots {
                     let reason = format!("the label of slot {slot} fails its check");
                     return Err(ImageError::damaged(name, offset, reason));
                 }
@@ -278,7 +285,7 @@ impl Contents {
             }
         }
         labels.truncate(labelled as usize);
-        Ok(Self { root, owners, labels })
+        Ok(Self { superblock, owners, labels })
     }
 
     fn adopt(
@@ -286,7 +293,7 @@ impl Contents {
         runtime: &Runtime,
         storage: Storage,
     ) -> Result<(Arc<Shared>, Vec<Extent>), ImageError> {
-        let Self { root, owners, labels } = self;
+        let Self { superblock, owners, labels } = self;
         let (layout, slots) = (storage.layout, labels.len() as u32);
         let writable = storage.check_writable().is_ok();
         storage.map_up_to(layout.file_bytes(slots))?;
@@ -298,16 +305,17 @@ impl Contents {
         let has_space = !writable
             || storage.file.allocated_bytes().map_err(storage.failed("read"))? >= expected_bytes;
 
-        let residue = if root.last_owner > 1 { Residue::Unknown } else { Residue::Of(1) };
+        let stale_bytes =
+            if superblock.last_owner > 1 { StaleBytes::Unknown } else { StaleBytes::Of(1) };
         let reserved = owners.reservations();
-        let mut pool = Pool { slots, durable_slots: root.slots, reserved, ..Pool::default() };
+        let mut pool = Pool { slots, durable_slots: superblock.slots, reserved, ..Pool::default() };
         let free_since_ns = runtime.now_ns();
         let mut used = Vec::new();
         for (index, label) in (0..).zip(labels) {
-            let slot = Slot { free_since_ns, ..Slot::new(index, residue, has_space) };
+            let slot = Slot { free_since_ns, ..Slot::new(index, stale_bytes, has_space) };
             match label {
-                Some(Label::Used(tenancy)) if pool.reserved.contains_key(&tenancy.owner) => {
-                    used.push((slot, tenancy));
+                Some(Label::Used(record)) if pool.reserved.contains_key(&record.owner) => {
+                    used.push((slot, record));
                 }
                 Some(Label::Used(_) | Label::Spare) => pool.put(slot),
                 Some(Label::Hole) => pool.put(Slot { has_space: false, ..slot }),
@@ -323,7 +331,7 @@ impl Contents {
             runtime: runtime.clone(),
             storage,
             resizing: Lock::new(()),
-            root: Lock::new(root),
+            superblock: Lock::new(superblock),
             owners: Mutex::new(owners),
             pool: Mutex::new(pool),
             work: Signal::new(),
@@ -336,17 +344,17 @@ impl Contents {
                 Err(error) => return Err(error),
             }
         }
-        let found = used.into_iter().map(|(slot, tenancy)| Extent::found(&shared, slot, tenancy));
+        let found = used.into_iter().map(|(slot, record)| Extent::found(&shared, slot, record));
         let extents = found.collect();
         Ok((shared, extents))
     }
 }
 
-fn is_possible(label: &Label, layout: Layout, root: Root) -> bool {
+fn is_possible(label: &Label, layout: Layout, superblock: Superblock) -> bool {
     let Label::Used(used) = label else { return true };
     u64::from(used.length) <= layout.slot_bytes()
-        && used.owner <= root.last_owner
-        && used.generation >> 32 <= u64::from(root.epoch)
+        && used.owner <= superblock.last_owner
+        && used.generation >> 32 <= u64::from(superblock.epoch)
 }
 
 fn read_range(storage: &Storage, range: Range<u64>) -> Result<Vec<u8>, ImageError> {

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use crate::format::{
-    MAX_DESCRIPTION_BYTES, MAX_OWNERS, OwnerRecord, RECORD_BYTES, Root, owner_offset, read_record,
+    MAX_DESCRIPTION_BYTES, MAX_OWNERS, OwnerRecord, RECORD_BYTES, Superblock, owner_offset,
+    read_record,
 };
 use crate::{ImageError, Shared};
 
@@ -21,7 +22,11 @@ struct Owner {
 
 impl Owners {
     /// Reads the table from the whole header.
-    pub(crate) fn decode(name: &str, header: &[u8], root: Root) -> Result<Self, ImageError> {
+    pub(crate) fn decode(
+        name: &str,
+        header: &[u8],
+        superblock: Superblock,
+    ) -> Result<Self, ImageError> {
         let mut owners = BTreeMap::new();
         for entry in 0..MAX_OWNERS {
             let offset = owner_offset(entry);
@@ -38,7 +43,7 @@ impl Owners {
                 .filter(|description| crc32fast::hash(description) == record.description_checksum)
                 .ok_or_else(damaged)?;
             let owner = Owner { entry, record, description: description.to_vec() };
-            if record.id > root.last_owner || owners.insert(record.id, owner).is_some() {
+            if record.id > superblock.last_owner || owners.insert(record.id, owner).is_some() {
                 return Err(damaged());
             }
         }
@@ -72,18 +77,19 @@ impl Shared {
                 description.len()
             )));
         }
-        let mut root = self.root.lock();
+        let mut superblock = self.superblock.lock();
         let unused_entry = self.owners.lock().unused_entry();
-        let (entry, id) = unused_entry.zip(root.last_owner.checked_add(1)).ok_or_else(|| {
-            ImageError::invalid(format!("an image holds at most {MAX_OWNERS} owners"))
-        })?;
+        let (entry, id) =
+            unused_entry.zip(superblock.last_owner.checked_add(1)).ok_or_else(|| {
+                ImageError::invalid(format!("an image holds at most {MAX_OWNERS} owners"))
+            })?;
         let (offset, end) = (owner_offset(entry), owner_offset(entry + 1));
 
         // The number and the description are durable before the record that rests on them.
         let write = storage.file.write_at(offset + RECORD_BYTES as u64, description);
         write.map_err(storage.failed("write"))?;
         storage.flush(offset..end)?;
-        self.commit_root(&mut root, |root| root.last_owner = id)?;
+        self.commit_superblock(&mut superblock, |superblock| superblock.last_owner = id)?;
         let record = OwnerRecord {
             id,
             reserved_slots: 0,
@@ -101,7 +107,7 @@ impl Shared {
     pub(crate) fn remove_owner(&self, owner: OwnerId) -> Result<(), ImageError> {
         self.storage.check_writable()?;
         // Keeps the entry from being reused before its removal is durable.
-        let _root = self.root.lock();
+        let _superblock = self.superblock.lock();
         let entry = {
             let mut owners = self.owners.lock();
             let entry = owners.0.get(&owner.0).ok_or_else(|| unknown(owner))?.entry;

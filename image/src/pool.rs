@@ -1,52 +1,53 @@
-//! Which slots are free, who has reserved how many, and how many to make ready. No I/O.
+//! Which slots are free, who has reserved how many, and how many to prepare. No I/O.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::format::Tenancy;
+use crate::format::ExtentRecord;
 use crate::storage::Access;
 
 /// The most that is made ready ahead of a writer: about 15 ms of the fastest one.
-const MAX_LEAD_BYTES: u64 = 16 << 20;
-/// One slot is made ready for each this many in a burst, so a burst that ends wastes little.
+const MAX_AHEAD_BYTES: u64 = 16 << 20;
+/// A burst gets one prepared slot for every this many that it has used, so little is wasted when
+/// it ends.
 const BURST_SLOTS_PER_READY_SLOT: u64 = 8;
 const BURST_GAP_NS: u64 = 250_000_000;
 /// This many small syncs between two allocations show a writer that syncs as it goes.
-const SYNC_HEAVY: u32 = 16;
+const SYNC_HEAVY_SMALL_SYNCS: u32 = 16;
 /// How far to look for a slot that needs no zeroing.
 const SEARCH_SLOTS: usize = 256;
 
 /// Whose bytes a slot may hold, in the cache or on the disk.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Residue {
+pub(crate) enum StaleBytes {
     None,
     Of(u32),
     Unknown,
 }
 
-/// How the host was last made to cache a slot.
+/// The unit in which the page cache holds a slot, as far as is known.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Caching {
     Unknown,
     Pages,
-    LargePieces,
+    LargeFolios,
 }
 
 /// How slots are being filled.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Pace {
+pub(crate) enum WritePattern {
     Quiet,
     Bulk,
     Syncing,
 }
 
-/// What is known of a slot, which travels with it while it is out of the pool.
+/// What is known of a slot. Whoever takes the slot from the pool holds this.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Slot {
     pub(crate) index: u32,
-    pub(crate) residue: Residue,
+    pub(crate) stale_bytes: StaleBytes,
     pub(crate) caching: Caching,
     pub(crate) access: Access,
     pub(crate) has_space: bool,
@@ -54,10 +55,10 @@ pub(crate) struct Slot {
 }
 
 impl Slot {
-    pub(crate) fn new(index: u32, residue: Residue, has_space: bool) -> Self {
+    pub(crate) fn new(index: u32, stale_bytes: StaleBytes, has_space: bool) -> Self {
         Self {
             index,
-            residue,
+            stale_bytes,
             caching: Caching::Unknown,
             access: Access::Mapped,
             has_space,
@@ -66,11 +67,11 @@ impl Slot {
     }
 
     pub(crate) fn is_safe_for(&self, owner: u32) -> bool {
-        self.residue == Residue::None || self.residue == Residue::Of(owner)
+        self.stale_bytes == StaleBytes::None || self.stale_bytes == StaleBytes::Of(owner)
     }
 }
 
-/// How far an extent has got, where the image can see it.
+/// An extent's lengths, shared with the pool so that a sync or a close can read them.
 #[derive(Default)]
 pub(crate) struct Progress {
     pub(crate) written_bytes: AtomicU64,
@@ -81,7 +82,7 @@ pub(crate) struct Progress {
 pub(crate) enum Taken {
     Ready(Slot),
     Spare(Slot),
-    /// Upkeep holds the only one.
+    /// Maintenance holds the only one.
     Wait,
     /// There must first be this many free slots with disk space.
     Short(u64),
@@ -91,23 +92,23 @@ pub(crate) enum Taken {
 pub(crate) struct Pool {
     /// How many slots the file has.
     pub(crate) slots: u32,
-    /// A copy of the root's count, for those who must not wait for its lock.
+    /// A copy of the superblock's count, for those who must not wait for its lock.
     pub(crate) durable_slots: u32,
     /// Free, and prepared for a writer.
     pub(crate) ready: BTreeMap<u32, Slot>,
     /// Free, with disk space.
     pub(crate) spare: BTreeMap<u32, Slot>,
-    /// Free, without.
+    /// Free, without disk space.
     pub(crate) holes: BTreeMap<u32, Slot>,
-    /// The spare slot that upkeep is preparing.
+    /// The spare slot that maintenance is preparing.
     pub(crate) preparing: Option<u32>,
     /// The extents made since opening.
-    pub(crate) written: BTreeMap<u32, (Tenancy, Arc<Progress>)>,
+    pub(crate) written: BTreeMap<u32, (ExtentRecord, Arc<Progress>)>,
     /// For each owner, how many more allocations it was promised.
     pub(crate) reserved: BTreeMap<u32, u64>,
     pub(crate) generations: Range<u64>,
     pub(crate) demand: Demand,
-    pub(crate) upkeep_wanted: bool,
+    pub(crate) maintenance_wanted: bool,
     pub(crate) closing: bool,
 }
 
@@ -124,22 +125,22 @@ pub(crate) struct Demand {
 impl Demand {
     pub(crate) fn note_alloc(&mut self, owner: u32, now_ns: u64) {
         let in_burst = now_ns.saturating_sub(self.last_alloc_ns) < BURST_GAP_NS;
-        self.syncing = std::mem::take(&mut self.small_syncs) >= SYNC_HEAVY;
+        self.syncing = std::mem::take(&mut self.small_syncs) >= SYNC_HEAVY_SMALL_SYNCS;
         self.burst_slots = if in_burst && !self.syncing { self.burst_slots + 1 } else { 0 };
         (self.last_owner, self.last_alloc_ns) = (owner, now_ns);
     }
 
-    /// The pace, and how many slots to keep ready for it.
-    pub(crate) fn lead(&self, slot_bytes: u64) -> (Pace, u64) {
+    /// The write pattern, and how many slots to keep ready for it.
+    pub(crate) fn forecast(&self, slot_bytes: u64) -> (WritePattern, u64) {
         let wanted = self.burst_slots / BURST_SLOTS_PER_READY_SLOT + u64::from(self.syncing);
-        match wanted.min(MAX_LEAD_BYTES / slot_bytes) {
-            0 => (Pace::Quiet, 0),
-            slots if self.syncing => (Pace::Syncing, slots),
-            slots => (Pace::Bulk, slots),
+        match wanted.min(MAX_AHEAD_BYTES / slot_bytes) {
+            0 => (WritePattern::Quiet, 0),
+            slots if self.syncing => (WritePattern::Syncing, slots),
+            slots => (WritePattern::Bulk, slots),
         }
     }
 
-    pub(crate) fn rest(&mut self) {
+    pub(crate) fn reset(&mut self) {
         (self.burst_slots, self.syncing) = (0, false);
     }
 }
@@ -182,7 +183,7 @@ impl Pool {
         take_safe(&mut self.spare, owner).or_else(|| Some(self.spare.pop_first()?.1))
     }
 
-    /// Whether any of these slots has cached bytes that nobody has yet asked to be written.
+    /// Whether any of these slots has dirty pages that no sync has asked for.
     pub(crate) fn has_dirty_slot(&self, slots: Range<u32>) -> bool {
         let is_dirty = |progress: &Progress| {
             progress.written_bytes.load(Relaxed) > progress.synced_bytes.load(Relaxed)

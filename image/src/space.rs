@@ -4,10 +4,10 @@ use std::io;
 use std::ops::Range;
 
 use crate::format::{Label, RECORD_BYTES, new_record};
-use crate::pool::{Caching, Residue, Slot};
+use crate::pool::{Caching, Slot, StaleBytes};
 use crate::{ImageError, Shared};
 
-/// Space changes hands in steps of at most this, so that nobody waits long behind one.
+/// Disk space is taken and released in steps of at most this, so that no caller waits long.
 const MAX_STEP_BYTES: u64 = 32 << 20;
 
 impl Shared {
@@ -51,10 +51,10 @@ impl Shared {
             holes.iter().try_for_each(|slot| storage.write_label(slot.index, Label::Spare))
         });
         if !has_space {
-            // A part may have been taken.
+            // The failed call may have allocated part of the space.
             self.runs(&holes).for_each(|run| drop(storage.file.punch(self.span(run))));
         }
-        holes.into_iter().for_each(|slot| self.give_back(Slot { has_space, ..slot }));
+        holes.into_iter().for_each(|slot| self.return_to_pool(Slot { has_space, ..slot }));
         outcome
     }
 
@@ -78,7 +78,7 @@ impl Shared {
             storage.file.write_at(layout.label(first).start, &labels)
         };
         if let Err(error) = extend() {
-            // A part may have been taken.
+            // The failed call may have allocated part of the space.
             let _ = storage.file.truncate(old_bytes);
             return Err(storage.failed("grow")(error));
         }
@@ -86,7 +86,7 @@ impl Shared {
         let mut pool = self.pool.lock();
         pool.slots = new.end;
         for index in new {
-            let fresh = Slot::new(index, Residue::None, true);
+            let fresh = Slot::new(index, StaleBytes::None, true);
             pool.put(Slot { caching: Caching::Pages, free_since_ns, ..fresh });
         }
         Ok(())
@@ -98,14 +98,14 @@ impl Shared {
     }
 
     /// Returns a slot to the pool.
-    pub(crate) fn give_back(&self, slot: Slot) {
+    pub(crate) fn return_to_pool(&self, slot: Slot) {
         let free_since_ns = self.runtime.now_ns();
         self.pool.lock().put(Slot { free_since_ns, ..slot });
     }
 
     /// Punches holes in some of the unreserved slots that were free by `free_by_ns`, and returns
     /// whether there were any.
-    pub(crate) fn release_some(&self, free_by_ns: u64) -> Result<bool, ImageError> {
+    pub(crate) fn punch_surplus(&self, free_by_ns: u64) -> Result<bool, ImageError> {
         let storage = &self.storage;
         storage.check_writable()?;
         let _resizing = self.resizing.lock();
@@ -114,9 +114,9 @@ impl Shared {
             run.iter().try_for_each(|slot| storage.write_label(slot.index, Label::Hole))?;
             storage.file.punch(self.span(run)).map_err(storage.failed("shrink"))
         });
-        // The residue stays, as a hole is not durable at once.
+        // `stale_bytes` is kept, because a crash may undo the hole.
         for &slot in &surplus {
-            self.give_back(Slot { has_space: false, caching: Caching::Pages, ..slot });
+            self.return_to_pool(Slot { has_space: false, caching: Caching::Pages, ..slot });
         }
         outcome.map(|()| !surplus.is_empty())
     }
@@ -125,7 +125,7 @@ impl Shared {
         self.storage.check_writable()?;
         let preparing = {
             let mut pool = self.pool.lock();
-            pool.demand.rest();
+            pool.demand.reset();
             pool.preparing
         };
         self.slot_returned.wait_until(|| {
@@ -133,13 +133,13 @@ impl Shared {
             pool.spare.append(&mut pool.ready);
             (preparing.is_none() || pool.preparing != preparing).then_some(())
         });
-        self.lower_reservation()?;
-        while self.release_some(u64::MAX)? {}
-        self.shorten()
+        self.move_reservation_down()?;
+        while self.punch_surplus(u64::MAX)? {}
+        self.truncate_trailing_holes()
     }
 
-    /// Gives space to the holes below the reserved slots, which can then be released.
-    fn lower_reservation(&self) -> Result<(), ImageError> {
+    /// Fills the holes that lie before reserved slots, so that those later slots can be released.
+    fn move_reservation_down(&self) -> Result<(), ImageError> {
         let needed = {
             let pool = self.pool.lock();
             let kept = pool.spare.keys().take(pool.total_reserved() as usize).rev();
@@ -153,10 +153,10 @@ impl Shared {
     }
 
     /// Cuts the holes off the end of the file.
-    fn shorten(&self) -> Result<(), ImageError> {
+    fn truncate_trailing_holes(&self) -> Result<(), ImageError> {
         let storage = &self.storage;
         let _resizing = self.resizing.lock();
-        let mut root = self.root.lock();
+        let mut superblock = self.superblock.lock();
         let (kept, old) = {
             let pool = self.pool.lock();
             let is_hole = |slot: &u32| pool.holes.contains_key(slot);
@@ -165,10 +165,13 @@ impl Shared {
         if kept == old {
             return Ok(());
         }
-        // No old label may show again when the file grows back, and no root may count a slot that
-        // the file lacks. The last flush lets slots that are grown later pass as zeroed.
+        // The order matters. Labels first, so that no old one reappears when the file grows back.
+        // Then the superblock, so that it never counts a slot that the file lacks. The truncation
+        // is flushed last, so that slots added later are sure to read as zeros.
         self.flush_labels(kept..old)?;
-        self.commit_root(&mut root, |root| root.slots = root.slots.min(kept))?;
+        self.commit_superblock(&mut superblock, |superblock| {
+            superblock.slots = superblock.slots.min(kept)
+        })?;
         let file_bytes = storage.layout.file_bytes(kept);
         storage.file.truncate(file_bytes).map_err(storage.failed("shrink"))?;
         {

@@ -1,4 +1,4 @@
-//! The open file: its mappings, its records, and the memory of a failed sync.
+//! The open file: its mappings, its records, and whether a sync has failed.
 
 use std::io;
 use std::ops::Range;
@@ -80,7 +80,7 @@ impl Storage {
     pub(crate) fn write_record(&self, offset: u64, cell: &Cell) -> Result<(), ImageError> {
         let mut old_commit = [0; COMMIT_BYTES];
         let mut write = || {
-            // The trial turns what would be a signal into a plain write. See `try_mapped_writes`.
+            // If a mapped write would raise `SIGBUS`, write plainly. See `try_mapped_writes`.
             let mapping = self.mapping_at(offset);
             if let Some(mapping) = mapping.filter(|map| map.populate(offset..offset + 1, true)) {
                 mapping.read(offset, &mut old_commit)?;
@@ -111,15 +111,15 @@ impl Storage {
         self.file.flush_all().map_err(|error| self.remember_failed_sync(error))
     }
 
-    /// The host now caches bytes that are not on the disk, and will not write them again. The mark
-    /// tells the next opener, and has only to last as long as that cache.
+    /// The host now caches bytes that are not on the disk, and will not write them again. A mark in
+    /// the header tells the next opener. It need not be durable: a power cut empties the cache too.
     fn remember_failed_sync(&self, error: io::Error) -> ImageError {
         let refusal = self.refusal.get_or_init(|| self.failed("sync")(error));
         let _ = self.file.write_at(SYNC_FAILED_OFFSET, &[1; 8]);
         refusal.clone()
     }
 
-    /// Drops a slot's clean pages from the cache, and with them the size of piece they were in.
+    /// Drops a slot's clean pages from the cache, so that it can be cached in another folio size.
     pub(crate) fn evict(&self, slot: u32) {
         let range = self.layout.slot(slot);
         if let Some(mapping) = self.mapping_at(range.start) {
@@ -128,12 +128,12 @@ impl Storage {
         self.file.evict(range);
     }
 
-    /// Caches a slot as large, writable pieces. That costs a fifth of what single pages do, and
+    /// Caches a slot as large, writable folios. That costs a fifth of what single pages do, and
     /// reads nothing from the disk. The zeros are overwritten before the host writes them back.
     pub(crate) fn prepare_for_bulk(&self, slot: u32) -> Access {
         let range = self.layout.slot(slot);
         let Some(mapping) = self.mapping_at(range.start) else { return Access::Plain };
-        // One fault maps a whole piece, but unprotecting one takes a fault for each page.
+        // One fault maps a whole folio, but unprotecting one takes a fault for each page.
         mapping.unmap_pages(range.clone());
         let _ = self.file.write_zeros(range.clone(), REGION_BYTES);
         if mapping.populate(range, true) { Access::Mapped } else { Access::Plain }
@@ -154,7 +154,7 @@ impl Storage {
         access
     }
 
-    /// Read-ahead may have cached either end of a slot in one piece with a hole beside it. Writing
+    /// Read-ahead may have cached either end of a slot in one folio with a hole beside it. Writing
     /// through the map then needs disk space for the hole as well, and a full disk would raise
     /// `SIGBUS`. Trying it now takes that space, or shows that the slot must be written plainly.
     pub(crate) fn try_mapped_writes(&self, slot: u32) -> Access {
@@ -166,7 +166,7 @@ impl Storage {
     }
 
     /// Ends all use of the file, though extents may keep it open and mapped.
-    pub(crate) fn release(&self) {
+    pub(crate) fn close(&self) {
         let _ = self.closed.set(());
         let mappings = std::mem::take(&mut *self.mappings.write());
         if matches!(self.refusal.get(), Some(ImageError::Io { .. })) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::medium::FiledData;
+use crate::medium::DataInFile;
 use crate::{DriveError, PageAddress};
 
 /// Blocks are allocated this many at a time.
@@ -27,7 +27,7 @@ pub(crate) fn load(stored: &Stored, offset: usize, out: &mut [u8]) {
 pub(crate) struct PageCells {
     pub(crate) data: Stored,
     /// Takes the place of `data` on a medium in a file.
-    pub(crate) filed: Option<Box<FiledData>>,
+    pub(crate) filed: Option<Box<DataInFile>>,
     pub(crate) oob: Stored,
     pub(crate) is_unreadable: bool,
 }

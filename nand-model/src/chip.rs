@@ -92,7 +92,7 @@ impl Chip {
     pub(crate) fn read(&mut self, read: &mut PageRead<'_>) -> Result<(), DriveError> {
         self.check_read(read)?;
         let cells = self.sense(read.page)?;
-        // The two are apart in memory, and each is likely a cache miss.
+        // Overlaps the likely cache miss on the out-of-band bytes with that on the data.
         cells.oob.iter().for_each(|oob| prefetch_line(oob.as_ptr()));
         if cells.filed.is_some() && !read.data.is_empty() {
             load(&cells.in_memory(read.page)?.data, read.offset as usize, read.data);

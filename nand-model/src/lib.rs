@@ -51,6 +51,6 @@ pub use medium::Medium;
 pub use page_io::{PageRead, PageWrite};
 pub use work::{Class, Completion, DieStatus, Operation, Origin, Span};
 
-// The paths that these had in release 1.
+// Release 1 had these here.
 #[doc(hidden)]
 pub use {flashblox_image as image, flashblox_runtime::prefetch_bytes};

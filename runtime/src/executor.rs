@@ -36,7 +36,7 @@ pub enum SimulationError {
 /// The payload that unwinds a task whose simulation has ended.
 pub(crate) struct Cancelled;
 
-/// Names one wait of one task. It goes stale when that wait ends.
+/// Wakes one task from one wait. Once that wait has ended, it does nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Waker {
     /// Unique on this thread, across simulations, and rising.
@@ -47,7 +47,7 @@ pub(crate) struct Waker {
 /// The caller of `run` is task 0. It has no coroutine: it runs the others whenever it waits.
 const MAIN: usize = 0;
 
-struct Slot {
+struct TaskState {
     name: String,
     /// Absent while the task runs, and for the main task.
     coroutine: Option<Coroutine<(), (), ()>>,
@@ -60,7 +60,7 @@ struct Slot {
 
 struct Simulation {
     now_ns: Arc<AtomicU64>,
-    slots: Vec<Option<Slot>>,
+    slots: Vec<Option<TaskState>>,
     free_slots: Vec<usize>,
     running: usize,
     ready: VecDeque<usize>,
@@ -76,19 +76,19 @@ thread_local! {
 }
 
 /// `action` must not wait, nor drop anything that a task owns.
-fn with<T>(action: impl FnOnce(&mut Simulation) -> T) -> Option<T> {
+fn with_simulation<T>(action: impl FnOnce(&mut Simulation) -> T) -> Option<T> {
     CURRENT.try_with(|current| current.borrow_mut().as_mut().map(action)).ok().flatten()
 }
 
-impl Slot {
-    fn new(name: &str, coroutine: Option<Coroutine<(), (), ()>>) -> Slot {
+impl TaskState {
+    fn new(name: &str, coroutine: Option<Coroutine<(), (), ()>>) -> TaskState {
         let (yielder, waits) = (std::ptr::null(), Waits::default());
-        Slot { name: name.into(), coroutine, yielder, wait_id: None, waits, unwinding: false }
+        TaskState { name: name.into(), coroutine, yielder, wait_id: None, waits, unwinding: false }
     }
 }
 
 impl Simulation {
-    fn slot(&mut self, task: usize) -> Option<&mut Slot> {
+    fn slot(&mut self, task: usize) -> Option<&mut TaskState> {
         self.slots.get_mut(task)?.as_mut()
     }
 
@@ -132,7 +132,7 @@ pub(crate) fn run<T>(
 ) -> Result<T, SimulationError> {
     let outer = CURRENT.replace(Some(Simulation {
         now_ns,
-        slots: vec![Some(Slot::new("main", None))],
+        slots: vec![Some(TaskState::new("main", None))],
         free_slots: Vec::new(),
         running: MAIN,
         ready: VecDeque::new(),
@@ -142,13 +142,14 @@ pub(crate) fn run<T>(
     }));
     let outer_waits = waits::replace(Waits::default());
     let result = catch_unwind(AssertUnwindSafe(main));
-    with(Simulation::end);
+    with_simulation(Simulation::end);
     run_until_main_is_ready();
     waits::replace(outer_waits);
 
     let mut failure = None;
     if let Some(simulation) = CURRENT.replace(outer) {
-        // What is left waits forever inside a destructor, where a second unwind would abort.
+        // Any task still here is blocked inside a destructor. Dropping it would unwind it a second
+        // time, which aborts the process, so it is leaked.
         simulation.slots.into_iter().flatten().for_each(|slot| {
             std::mem::forget(slot.coroutine);
         });
@@ -164,7 +165,7 @@ pub(crate) fn run<T>(
 /// Returns false if no task can run any more.
 fn run_until_main_is_ready() -> bool {
     loop {
-        let next = with(|simulation| {
+        let next = with_simulation(|simulation| {
             let task = simulation.next_task()?;
             simulation.running = task;
             let slot = simulation.slot(task)?;
@@ -182,7 +183,7 @@ fn resume(task: usize, mut coroutine: Coroutine<(), (), ()>, waits: Waits) {
     let main_waits = waits::replace(waits);
     let outcome = catch_unwind(AssertUnwindSafe(|| coroutine.resume(())));
     let waits = waits::replace(main_waits);
-    with(|simulation| {
+    with_simulation(|simulation| {
         simulation.running = MAIN;
         if let (Ok(CoroutineResult::Yield(())), Some(slot)) = (&outcome, simulation.slot(task)) {
             (slot.coroutine, slot.waits) = (Some(coroutine), waits);
@@ -206,18 +207,20 @@ pub(crate) fn spawn(
     name: &str,
     body: impl FnOnce() + 'static,
 ) -> io::Result<()> {
-    if with(|simulation| Arc::ptr_eq(&simulation.now_ns, clock)) != Some(true) {
+    if with_simulation(|simulation| Arc::ptr_eq(&simulation.now_ns, clock)) != Some(true) {
         return Err(io::Error::other("a virtual runtime was used outside its simulation"));
     }
     let stack = DefaultStack::new(TASK_STACK_BYTES)?;
     let coroutine = Coroutine::with_stack(stack, |yielder: &Yielder<(), ()>, ()| {
-        with(|simulation| simulation.slot(simulation.running).map(|slot| slot.yielder = yielder));
+        with_simulation(|simulation| {
+            simulation.slot(simulation.running).map(|slot| slot.yielder = yielder)
+        });
         body();
     });
-    with(|simulation| {
+    with_simulation(|simulation| {
         let task = simulation.free_slots.pop().unwrap_or(simulation.slots.len());
         simulation.slots.resize_with(simulation.slots.len().max(task + 1), || None);
-        simulation.slots[task] = Some(Slot::new(name, Some(coroutine)));
+        simulation.slots[task] = Some(TaskState::new(name, Some(coroutine)));
         simulation.ready.push_back(task);
     });
     Ok(())
@@ -225,18 +228,18 @@ pub(crate) fn spawn(
 
 /// What will wake the running task from its next `park`. `None` outside a simulation.
 pub(crate) fn current_waker() -> Option<Waker> {
-    with(|simulation| Waker { wait_id: NEXT_WAIT_ID.get(), task: simulation.running })
+    with_simulation(|simulation| Waker { wait_id: NEXT_WAIT_ID.get(), task: simulation.running })
 }
 
 pub(crate) fn wake(waker: Waker) {
-    with(|simulation| simulation.wake(waker));
+    with_simulation(|simulation| simulation.wake(waker));
 }
 
 /// Suspends the running task until it is woken, or `timeout_ns` has passed.
 pub(crate) fn park(timeout_ns: Option<u64>) {
     let wait_id = NEXT_WAIT_ID.replace(NEXT_WAIT_ID.get() + 1);
-    unwind_if_ended();
-    let parked = with(|simulation| {
+    cancel_unless_panicking();
+    let parked = with_simulation(|simulation| {
         let waker = Waker { wait_id, task: simulation.running };
         let slot = simulation.slot(waker.task)?;
         slot.wait_id = Some(wait_id);
@@ -252,42 +255,43 @@ pub(crate) fn park(timeout_ns: Option<u64>) {
         Some(yielder)
     });
     let Some(yielder) = parked.flatten() else { return };
-    // Other tasks' panics show in `panicking` too, which only puts off the unwinding.
+    // `panicking` is also true while another task of this thread unwinds. Then this task is
+    // cancelled at a later wait instead.
     let was_panicking = std::thread::panicking();
     // SAFETY: the pointer is null for the main task. Otherwise the running coroutine stored it
     // as it started, and the yielder lives on that coroutine's stack until it returns.
     if let Some(yielder) = unsafe { yielder.as_ref() } {
         yielder.suspend(());
     } else if !run_until_main_is_ready() {
-        with(|simulation| {
+        with_simulation(|simulation| {
             let deadlock = Box::new(simulation.deadlock());
             simulation.failure.get_or_insert(deadlock);
-            // Tasks that the main task's destructors wait for must get out of the way.
+            // Cancel the other tasks, because the main task's destructors may wait for them.
             simulation.end();
         });
     }
     if !was_panicking {
-        unwind();
+        cancel_if_due();
     }
 }
 
-fn unwind_if_ended() {
+fn cancel_unless_panicking() {
     if !std::thread::panicking() {
-        unwind();
+        cancel_if_due();
     }
 }
 
-/// Unwinds the running task if it has no reason to go on.
-fn unwind() {
-    let doomed = with(|simulation| {
+/// Unwinds a spawned task once the simulation has ended, and the main task once it has failed.
+fn cancel_if_due() {
+    let is_due = with_simulation(|simulation| {
         let task = simulation.running;
-        let doomed = if task == MAIN { simulation.failure.is_some() } else { simulation.ended };
-        doomed
+        let is_due = if task == MAIN { simulation.failure.is_some() } else { simulation.ended };
+        is_due
             && simulation
                 .slot(task)
                 .is_some_and(|slot| !std::mem::replace(&mut slot.unwinding, true))
     });
-    if doomed == Some(true) {
+    if is_due == Some(true) {
         resume_unwind(Box::new(Cancelled));
     }
 }
@@ -301,7 +305,7 @@ pub(crate) fn sleep_until(clock: &AtomicU64, deadline_ns: u64) {
     if left_ns == 0 {
         return;
     }
-    let others_come_first = with(|simulation| {
+    let others_come_first = with_simulation(|simulation| {
         let timer_is_due = simulation.timers.peek().is_some_and(|timer| timer.0.0 <= deadline_ns);
         std::ptr::eq(&*simulation.now_ns, clock)
             && (timer_is_due || simulation.ended || !simulation.ready.is_empty())

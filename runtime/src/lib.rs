@@ -52,10 +52,10 @@ pub use waits::{WaitCause, Waits};
 /// The calendar time at which every simulation starts: 2020-01-01T00:00:00Z.
 const VIRTUAL_EPOCH_UNIX_MS: u64 = 1_577_836_800_000;
 
-/// The kernel oversleeps by about half of this, so a paced wait spins through its last stretch.
+/// A paced wait ends by spinning this long, because the kernel oversleeps by about half as much.
 const PACED_SPIN_NS: u64 = 120_000;
 
-/// No sleep is this short, so a native wait that is spins.
+/// A native wait up to this long spins, because the kernel cannot sleep so briefly.
 const NATIVE_SPIN_NS: u64 = 40_000;
 
 /// How time passes for a [`Runtime`].
@@ -207,7 +207,7 @@ impl Runtime {
         }
     }
 
-    /// Adds to the calling task's account of what it has waited for.
+    /// Adds `waits` to the calling task's totals.
     #[doc(hidden)]
     pub fn record_waits(&self, waits: &Waits) {
         waits::record(waits);

@@ -100,8 +100,8 @@ impl Signal {
     }
 }
 
-const COLLISIONS_BEFORE_TURNS: usize = 2;
-const TURN: Duration = Duration::from_micros(50);
+const COLLISIONS_BEFORE_BACKOFF: usize = 2;
+const BACKOFF: Duration = Duration::from_micros(50);
 
 /// A mutex that may be held across a sleep or a flash operation, on any clock.
 #[derive(Debug, Default)]
@@ -145,12 +145,12 @@ impl<T> Lock<T> {
         })
     }
 
-    /// Threads that all want the lock all the time would pass it, and the cache lines under it,
-    /// from core to core at every use. They get more done by taking turns of many uses.
+    /// Backs off under steady contention. Otherwise the lock, and the data under it, would move
+    /// between cores at every use. While this thread stays away, the holder uses it many times.
     fn lock_as_thread(&self) -> MutexGuard<'_, T> {
-        if self.collisions.load(Relaxed) >= COLLISIONS_BEFORE_TURNS {
+        if self.collisions.load(Relaxed) >= COLLISIONS_BEFORE_BACKOFF {
             let start = Instant::now();
-            while start.elapsed() < TURN {
+            while start.elapsed() < BACKOFF {
                 std::thread::yield_now();
             }
         }
@@ -183,7 +183,7 @@ impl<T> DerefMut for LockGuard<'_, T> {
 impl<T> Drop for LockGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        // The mutex opens just after this, before any woken coroutine can run.
+        // Notifying before the unlock is safe: no woken coroutine runs until this task waits.
         if self.lock.coroutine_waits.load(Relaxed) {
             self.lock.coroutine_waits.store(false, Relaxed);
             self.lock.released.notify_all();

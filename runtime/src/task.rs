@@ -28,9 +28,9 @@ struct Outcome<T> {
 }
 
 /// Reports the end of a coroutine, also when it is unwound.
-struct Reporter<T>(Arc<Outcome<T>>);
+struct EndNotifier<T>(Arc<Outcome<T>>);
 
-impl<T> Drop for Reporter<T> {
+impl<T> Drop for EndNotifier<T> {
     fn drop(&mut self) {
         self.0.result.lock().get_or_insert(None);
         self.0.ended.notify_all();
@@ -53,11 +53,11 @@ impl<T: Send + 'static> Task<T> {
         body: impl FnOnce() -> T + 'static,
     ) -> io::Result<Self> {
         let outcome = Arc::new(Outcome { result: Mutex::new(None), ended: Signal::new() });
-        let reporter = Reporter(outcome.clone());
+        let notifier = EndNotifier(outcome.clone());
         executor::spawn(clock, name, move || {
             let result = body();
-            *reporter.0.result.lock() = Some(Some(result));
-            drop(reporter);
+            *notifier.0.result.lock() = Some(Some(result));
+            drop(notifier);
         })?;
         Ok(Task(Kind::Coroutine(outcome)))
     }

@@ -142,7 +142,8 @@ impl VirtualSsd {
     /// It is empty unless its device was opened by [`Device::modelled`].
     pub fn dies(&self) -> Vec<u32> {
         let Some(tenant) = self.on_flash() else { return Vec::new() };
-        let mut dies: Vec<_> = tenant.dies.iter().map(|die| tenant.flash.seat_of(*die)).collect();
+        let mut dies: Vec<_> =
+            tenant.dies.iter().map(|die| tenant.flash.physical_die(*die)).collect();
         dies.sort_unstable();
         dies.dedup();
         dies

@@ -1,7 +1,7 @@
 //! An erase block on the drive: appending to it, and making it durable.
 //!
-//! Bytes gather in the tail until they fill a row, which is then submitted as a piece. A piece
-//! stays in memory until its program has succeeded, so a failed program loses nothing.
+//! Bytes gather in the tail until they fill a row, which is then submitted. It stays in memory
+//! as a pending write until its program has succeeded, so a failed program loses nothing.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -37,10 +37,10 @@ impl Lane {
 }
 
 /// Pages of one row that were submitted together.
-pub(super) struct Piece {
+pub(super) struct PendingWrite {
     pub(super) place: Place,
     bytes: Vec<u8>,
-    /// Where its bytes begin in the block. Parity counts with the last piece of its stripe.
+    /// Where its bytes begin in the block. Parity counts with the last write of its stripe.
     offset: u64,
     /// With parity, the rest of a stripe stays in memory until it can be rebuilt from flash.
     ends_stripe: bool,
@@ -69,15 +69,15 @@ pub(super) struct State {
     /// `None` where recovery found no segment, and everywhere once the block is free.
     pub(super) lanes: Vec<Option<Lane>>,
     pub(super) length: u64,
-    pub(super) pieces: VecDeque<Piece>,
+    pub(super) pending: VecDeque<PendingWrite>,
     pub(super) tail: Tail,
-    /// Of the stripe being filled.
+    /// The parity of the stripe being filled.
     parity: Vec<u8>,
     /// The length after the last padding.
     padded_length: u64,
     pub(super) takes_writes: bool,
     /// The catalog names it, or a boot found it.
-    is_vouched_for: bool,
+    is_recorded: bool,
     /// Why some of its bytes will never be durable.
     pub(super) failure: Option<Error>,
 }
@@ -89,7 +89,7 @@ pub(super) struct FlashBlock {
     pub(super) generation: u64,
     /// Held throughout the move of a segment.
     pub(super) moving: Lock<()>,
-    /// Held to submit a piece. A move holds it for its last step only.
+    /// Held to submit a write. A move holds it for its last step only.
     pub(super) submitting: Lock<()>,
     pub(super) state: Mutex<State>,
 }
@@ -111,7 +111,7 @@ impl FlashBlock {
         length: u64,
         tail: Tail,
     ) -> Arc<Self> {
-        let state = State { lanes, length, tail, is_vouched_for: true, ..State::default() };
+        let state = State { lanes, length, tail, is_recorded: true, ..State::default() };
         Self::new(tenant, tag, generation, state)
     }
 
@@ -129,11 +129,11 @@ impl FlashBlock {
         } else {
             state.padded_length > 0 || state.length == self.tenant.layout.block_bytes()
         };
-        !is_protected && !state.is_vouched_for
+        !is_protected && !state.is_recorded
     }
 
     pub(super) fn note_catalog_entry(&self) {
-        self.state.lock().is_vouched_for = true;
+        self.state.lock().is_recorded = true;
     }
 
     /// Waits for the programs of all bytes written so far. With a capacitor, saves the tail too.
@@ -145,8 +145,8 @@ impl FlashBlock {
             if let Some(failure) = &state.failure {
                 return Err(failure.clone());
             }
-            let mut earlier = state.pieces.iter().take_while(|piece| piece.offset < length);
-            let Some(program) = earlier.find_map(|piece| piece.program.clone()) else {
+            let mut earlier = state.pending.iter().take_while(|write| write.offset < length);
+            let Some(program) = earlier.find_map(|write| write.program.clone()) else {
                 // Saving the tail last means that no saved tail ever follows a gap.
                 return self.save_tail(&mut state, length);
             };
@@ -168,7 +168,7 @@ impl FlashBlock {
         self.sync()
     }
 
-    /// Lets go of pieces that are durable, after repairing the block if a program failed.
+    /// Drops pending writes that are durable, after repairing the block if a program failed.
     pub(super) fn collect_finished(&self, has_failed: bool) {
         // The block keeps a failed repair for its own writer, and anyone can see a power cut.
         if !has_failed || self.repair().is_ok() {
@@ -177,11 +177,11 @@ impl FlashBlock {
     }
 
     /// Empties the block, and returns its lanes.
-    pub(super) fn surrender(&self) -> Result<Vec<Option<Lane>>, Error> {
+    pub(super) fn take_lanes(&self) -> Result<Vec<Option<Lane>>, Error> {
         let mut state = self.state.lock();
         let lanes = vec![None; state.lanes.len()];
         let old = mem::replace(&mut *state, State { lanes, ..State::default() });
-        for saved in old.pieces.iter().filter_map(|piece| piece.saved).chain(old.tail.saved) {
+        for saved in old.pending.iter().filter_map(|write| write.saved).chain(old.tail.saved) {
             self.tenant.flash.drive.release_buffer(saved.key)?;
         }
         Ok(old.lanes)
@@ -190,8 +190,8 @@ impl FlashBlock {
     /// The start of the page at `place` if it is in memory. The rest of the page is zeros.
     pub(super) fn buffered<'a>(&self, state: &'a State, place: Place) -> Option<&'a [u8]> {
         let page_bytes = self.tenant.layout.page_bytes;
-        state.pieces.iter().filter(|piece| piece.place.lane == place.lane).find_map(|piece| {
-            piece.bytes.chunks(page_bytes).nth(place.index.checked_sub(piece.place.index)? as usize)
+        state.pending.iter().filter(|write| write.place.lane == place.lane).find_map(|write| {
+            write.bytes.chunks(page_bytes).nth(place.index.checked_sub(write.place.index)? as usize)
         })
     }
 
@@ -220,19 +220,19 @@ impl FlashBlock {
 
     pub(super) fn drop_finished(&self, state: &mut State) -> Result<(), Error> {
         let mut droppable = 0;
-        for (position, piece) in state.pieces.iter_mut().enumerate() {
-            match &piece.program {
+        for (position, write) in state.pending.iter_mut().enumerate() {
+            match &write.program {
                 Some(program) if !program.is_done() || program.wait().is_err() => break,
-                _ => piece.program = None,
+                _ => write.program = None,
             }
-            if let Some(saved) = piece.saved.take() {
+            if let Some(saved) = write.saved.take() {
                 self.tenant.flash.drive.release_buffer(saved.key)?;
             }
-            if piece.ends_stripe {
+            if write.ends_stripe {
                 droppable = position + 1;
             }
         }
-        state.pieces.drain(..droppable);
+        state.pending.drain(..droppable);
         self.tenant.flash.check_power()
     }
 
@@ -280,25 +280,26 @@ impl FlashBlock {
                 xor_into(&mut state.parity[start..], &bytes);
             }
             self.tenant.stats.lock().data_pages += next_page - first_page;
-            let piece = Piece { place, bytes, offset, ends_stripe, program: None, saved };
-            programs.push(self.submit(state, piece)?);
+            let write = PendingWrite { place, bytes, offset, ends_stripe, program: None, saved };
+            programs.push(self.submit(state, write)?);
 
             if let Some(place) = layout.parity_after(next_page) {
                 self.tenant.stats.lock().parity_pages += u64::from(layout.planes);
                 let (bytes, ends_stripe) = (mem::take(&mut state.parity), true);
-                let piece = Piece { place, bytes, offset, ends_stripe, program: None, saved: None };
-                programs.push(self.submit(state, piece)?);
+                let write =
+                    PendingWrite { place, bytes, offset, ends_stripe, program: None, saved: None };
+                programs.push(self.submit(state, write)?);
             }
         }
         programs.into_iter().try_for_each(|program| self.tenant.buffer(program, self))
     }
 
-    fn submit(&self, state: &mut State, mut piece: Piece) -> Result<Ticket, Error> {
-        let (tenant, place) = (&self.tenant, piece.place);
+    fn submit(&self, state: &mut State, mut write: PendingWrite) -> Result<Ticket, Error> {
+        let (tenant, place) = (&self.tenant, write.place);
         let Some(lane) = &mut state.lanes[place.lane] else {
             return Err(Error::NotFound { what: format!("the block with tag {}", self.tag) });
         };
-        let pages: SmallVec<[_; 4]> = piece.bytes.chunks(tenant.layout.page_bytes).collect();
+        let pages: SmallVec<[_; 4]> = write.bytes.chunks(tenant.layout.page_bytes).collect();
         let end = place.index + pages.len() as u32;
         let label = |index| self.label(Content::Data, Place { index, ..place }, lane, state.length);
         let labels: SmallVec<[_; 4]> = (place.index..end).map(label).collect();
@@ -307,8 +308,8 @@ impl FlashBlock {
             tenant.flash.program(lane.segment, place.index, &pages, &labels, origin, turn)?;
         drop(pages);
         lane.pages = end;
-        piece.program = Some(program.clone());
-        state.pieces.push_back(piece);
+        write.program = Some(program.clone());
+        state.pending.push_back(write);
         Ok(program)
     }
 
@@ -333,7 +334,7 @@ impl FlashBlock {
         Ok(())
     }
 
-    /// The length from which no interrupted program can harm the first `length` bytes.
+    /// How far to pad, so that no later interrupted program can harm the first `length` bytes.
     fn safe_length(&self, length: u64) -> u64 {
         let (layout, config) = (&self.tenant.layout, self.tenant.flash.drive.config());
         if config.pair_distance == 0 {

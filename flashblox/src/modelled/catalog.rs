@@ -1,4 +1,4 @@
-//! The catalog: what no page's label can say. It names the virtual SSDs and places their dies.
+//! The catalog is the drive's superblock: it names the virtual SSDs and places their dies.
 //!
 //! Each change writes the whole catalog to a fresh segment on a die of the tenant concerned, so
 //! no other channel notices. The highest sequence number on the drive is the current one.
@@ -46,7 +46,7 @@ pub(super) struct Entry {
     pub(super) short_blocks: Vec<ShortBlock>,
 }
 
-/// A block with too few pages for their labels to vouch for it.
+/// A block with so few pages that a power cut could destroy all of their labels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct ShortBlock {
     pub(super) generation: u64,
@@ -147,7 +147,7 @@ impl Catalog {
             let indices = copy * pages..programmed;
             for (index, page) in indices.zip(bytes.chunks_mut(geometry.page_bytes as usize)) {
                 // An unreadable page fails the checksum.
-                flash.read_patiently(segment, index, 0, page, &mut [0; LABEL_BYTES], DEVICE)?;
+                flash.read_with_retry(segment, index, 0, page, &mut [0; LABEL_BYTES], DEVICE)?;
             }
             if let Some(catalog) = Self::decode(&bytes, geometry) {
                 return Ok(Some(catalog));

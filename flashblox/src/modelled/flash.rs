@@ -12,8 +12,8 @@ use super::label::{LABEL_BYTES, Label};
 use super::pool::{Choice, Offer, Pool, Segment};
 use crate::Error;
 
-/// A worn page may read on a later try.
-const READ_TRIES: u32 = 4;
+/// Read retry: a worn page that fails one read may pass the next, so it gets this many in all.
+const READ_RETRY_ATTEMPTS: u32 = 4;
 
 /// Tenants leave this many segments on a die, so that a bad block or the catalog can move.
 const KEPT_FROM_TENANTS: usize = 1;
@@ -38,16 +38,17 @@ impl Turn {
     }
 }
 
-pub(super) struct Seats {
+/// The map from logical to physical dies, which swaps change.
+pub(super) struct DieMap {
     /// The physical die on which each logical die's segments belong.
     pub(super) physical: Vec<u32>,
     /// Physical dies that are trading data. A full one borrows from the others.
-    pub(super) trading: Vec<u32>,
+    pub(super) swapping: Vec<u32>,
 }
 
 pub(super) struct Flash {
     pub(super) drive: Drive,
-    pub(super) seats: Mutex<Seats>,
+    pub(super) die_map: Mutex<DieMap>,
     pools: Vec<Mutex<Pool>>,
     /// The next unused key in the drive's capacitor-backed RAM.
     pub(super) next_buffer_key: AtomicU64,
@@ -58,7 +59,7 @@ impl Flash {
     pub(super) fn new(drive: Drive) -> Self {
         let dies = 0..drive.geometry().dies();
         Self {
-            seats: Mutex::new(Seats { physical: dies.clone().collect(), trading: Vec::new() }),
+            die_map: Mutex::new(DieMap { physical: dies.clone().collect(), swapping: Vec::new() }),
             pools: dies.map(|_| Mutex::default()).collect(),
             next_buffer_key: AtomicU64::new(0),
             drive,
@@ -77,8 +78,8 @@ impl Flash {
         self.pools.iter().map(|pool| pool.lock().erases).collect()
     }
 
-    pub(super) fn seat_of(&self, logical_die: u32) -> u32 {
-        self.seats.lock().physical[logical_die as usize]
+    pub(super) fn physical_die(&self, logical_die: u32) -> u32 {
+        self.die_map.lock().physical[logical_die as usize]
     }
 
     pub(super) fn new_buffer_key(&self) -> u64 {
@@ -97,13 +98,13 @@ impl Flash {
 
     /// Passes if `count` calls of [`take`](Self::take) would.
     pub(super) fn check_available(&self, logical_die: u32, count: u64) -> Result<(), Error> {
-        let (seat, lenders) = self.seat_and_lenders(logical_die);
+        let (physical, lenders) = self.physical_and_lenders(logical_die);
         let spare = |die: &u32| self.pool(*die).available().saturating_sub(KEPT_FROM_TENANTS);
-        let available: usize = lenders.iter().chain([&seat]).map(spare).sum();
-        if available as u64 >= count { Ok(()) } else { Err(self.worn_out(seat)) }
+        let available: usize = lenders.iter().chain([&physical]).map(spare).sum();
+        if available as u64 >= count { Ok(()) } else { Err(self.worn_out(physical)) }
     }
 
-    /// Waits for an erase if it must. `None` if taking one would leave fewer than `keep`.
+    /// Waits for an erase if it must. `None` if taking a segment would leave fewer than `keep`.
     pub(super) fn take_on(
         &self,
         die: u32,
@@ -149,7 +150,7 @@ impl Flash {
         Ok(erase)
     }
 
-    /// From its return, no boot takes the segment's pages for current.
+    /// Once this returns, recovery treats the segment's pages as stale.
     pub(super) fn erase_and_wait(
         &self,
         segment: Segment,
@@ -183,8 +184,9 @@ impl Flash {
         turn.submit(|after| self.drive.submit_program_after(origin, &writes, after))
     }
 
-    /// Reads part of one page, and its label. False, with zeros, if its bytes cannot be had.
-    pub(super) fn read_patiently(
+    /// Reads part of one page, and its label, with read retry. If the page stays unreadable, fills
+    /// `bytes` with zeros and returns false.
+    pub(super) fn read_with_retry(
         &self,
         segment: Segment,
         index: u32,
@@ -193,7 +195,7 @@ impl Flash {
         label: &mut [u8; LABEL_BYTES],
         origin: Origin,
     ) -> Result<bool, Error> {
-        for _ in 0..READ_TRIES {
+        for _ in 0..READ_RETRY_ATTEMPTS {
             let read = PageRead::new(self.page(segment, index), offset, bytes).oob(label);
             match self.drive.submit_read(origin, &mut [read]).and_then(|ticket| ticket.wait()) {
                 Ok(_) if Label::says_lost(label) => break,
@@ -212,24 +214,25 @@ impl Flash {
     }
 
     fn take_near(&self, logical_die: u32, keep: usize) -> Result<Segment, Error> {
-        let (seat, lenders) = self.seat_and_lenders(logical_die);
-        for die in [seat].into_iter().chain(lenders) {
+        let (physical, lenders) = self.physical_and_lenders(logical_die);
+        for die in [physical].into_iter().chain(lenders) {
             if let Some(segment) = self.take_on(die, Choice::LeastWorn, keep)? {
                 return Ok(segment);
             }
         }
-        Err(self.worn_out(seat))
+        Err(self.worn_out(physical))
     }
 
-    fn seat_and_lenders(&self, logical_die: u32) -> (u32, Vec<u32>) {
-        let seats = self.seats.lock();
-        let seat = seats.physical[logical_die as usize];
-        let trading = if seats.trading.contains(&seat) { &seats.trading[..] } else { &[] };
-        (seat, trading.iter().copied().filter(|die| *die != seat).collect())
+    fn physical_and_lenders(&self, logical_die: u32) -> (u32, Vec<u32>) {
+        let die_map = self.die_map.lock();
+        let physical = die_map.physical[logical_die as usize];
+        let swapping =
+            if die_map.swapping.contains(&physical) { &die_map.swapping[..] } else { &[] };
+        (physical, swapping.iter().copied().filter(|die| *die != physical).collect())
     }
 }
 
-/// A failed erase is the pool's business: it retires the segment.
+/// A failed erase is no error here, because the pool retires the segment.
 pub(super) fn await_erase(erase: &Ticket) -> Result<(), Error> {
     match erase.wait() {
         Ok(_) | Err(DriveError::EraseFailed { .. }) => Ok(()),

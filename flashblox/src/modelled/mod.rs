@@ -149,7 +149,7 @@ impl DeviceBackend for Arc<Core> {
 
 impl ModelledSsd {
     /// Names a block in the catalog, because it has no page yet that is sure to survive.
-    fn vouch_for(&self, block: &FlashBlock) -> Result<(), Error> {
+    fn add_to_catalog(&self, block: &FlashBlock) -> Result<(), Error> {
         let (tenant, generation) = (&self.tenant, block.generation);
         self.core.catalog.lock().update(&self.core.flash, tenant.dies[0], |catalog| {
             if let Some(Entry { short_blocks, .. }) = catalog.entry_mut(tenant.owner) {
@@ -195,7 +195,7 @@ impl SsdBackend for ModelledSsd {
         for block in blocks {
             let block = block.backend::<Arc<FlashBlock>>()?;
             if block.needs_catalog_entry() {
-                self.vouch_for(block)?;
+                self.add_to_catalog(block)?;
             }
             block.sync()?;
         }

@@ -30,7 +30,7 @@ pub(super) struct Pool {
 pub(super) enum Choice {
     /// For new data, most of which is soon erased again.
     LeastWorn,
-    /// For data that has lasted, under which a segment can rest.
+    /// For cold data, which spares the segment further erases.
     MostWorn,
 }
 

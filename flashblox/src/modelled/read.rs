@@ -38,8 +38,8 @@ impl FlashBlock {
         if is_short || !layout.has_parity() {
             return self.read_parts(parts, buffer, Class::Foreground);
         }
-        // All at once, a long read would fill every die and channel, and be the short ones' tail.
-        // So it yields to them, and goes in batches whose parts are on different channels.
+        // Submitted at once, a long read would occupy every die and channel and delay short reads.
+        // So it runs in the background, in batches whose parts are on different channels.
         parts.sort_by_key(|part| part.place.index % layout.planes);
         let mut batches = parts.chunks(layout.stripe_width - 1);
         batches.try_for_each(|batch| self.read_parts(batch.into(), buffer, Class::Background))
@@ -64,8 +64,8 @@ impl FlashBlock {
         }
     }
 
-    /// Reads from one page by any means. False, with zeros, if its bytes are lost.
-    pub(super) fn salvage(
+    /// Reads from one page with read retry, then from parity. False, with zeros, if both fail.
+    pub(super) fn read_or_rebuild(
         &self,
         place: Place,
         offset: u32,
@@ -114,7 +114,7 @@ impl FlashBlock {
         match in_tail.or_else(|| self.buffered(state, part.place)) {
             Some(start) => copy_padded(start, part.offset as usize, bytes),
             // A power cut left a gap among the bytes that were not synced.
-            None if holder(state, part.place).is_none() => bytes.fill(0),
+            None if programmed_lane(state, part.place).is_none() => bytes.fill(0),
             None => return false,
         }
         true
@@ -172,7 +172,7 @@ impl FlashBlock {
         let mut passed = 0;
         for (part, label) in row.iter().zip(&mut labels) {
             let (head, rest) = buffer.split_at_mut(part.range.end - passed);
-            if let Some(lane) = holder(state, part.place) {
+            if let Some(lane) = programmed_lane(state, part.place) {
                 let page = flash.page(lane.segment, part.place.index);
                 let bytes = &mut head[part.range.start - passed..];
                 reads.push(PageRead::new(page, part.offset, bytes).oob(label));
@@ -188,7 +188,8 @@ impl FlashBlock {
     /// Whether the page's die is programming or erasing for longer than its peers are busy.
     fn is_rebuild_sooner(&self, state: &State, place: Place) -> bool {
         let drive = &self.tenant.flash.drive;
-        let status = |place| holder(state, place).map(|lane| drive.die_status(lane.segment.die));
+        let status =
+            |place| programmed_lane(state, place).map(|lane| drive.die_status(lane.segment.die));
         let Some(free_at_ns) = status(place).and_then(|die| die.writing_until_ns) else {
             return false;
         };
@@ -203,7 +204,8 @@ impl FlashBlock {
         let layout = &self.tenant.layout;
         let is_sound = |lane| {
             let place = Place { lane, ..place };
-            holder(state, place).is_some_and(|lane| layout.row_of(place) < lane.torn_from_row)
+            programmed_lane(state, place)
+                .is_some_and(|lane| layout.row_of(place) < lane.torn_from_row)
         };
         layout.has_parity() && layout.group_lanes(place.lane).all(is_sound)
     }
@@ -215,10 +217,10 @@ impl FlashBlock {
 
     fn reread(&self, part: &Part, bytes: &mut [u8]) -> Result<(), Error> {
         let Self { tenant, tag, .. } = self;
-        if self.salvage(part.place, part.offset, bytes, tenant.origin(Class::Foreground))? {
+        if self.read_or_rebuild(part.place, part.offset, bytes, tenant.origin(Class::Foreground))? {
             return Ok(());
         }
-        match holder(&self.state.lock(), part.place) {
+        match programmed_lane(&self.state.lock(), part.place) {
             Some(lane) if tenant.layout.row_of(part.place) < lane.torn_from_row => {
                 let (name, offset) = (&tenant.name, part.page * tenant.layout.page_bytes as u64);
                 Err(Error::damaged(
@@ -245,7 +247,7 @@ impl FlashBlock {
                     copy_padded(start, offset as usize, bytes);
                     return Ok(true);
                 }
-                let Some(lane) = holder(&state, place) else {
+                let Some(lane) = programmed_lane(&state, place) else {
                     bytes.fill(0);
                     return Ok(false);
                 };
@@ -253,8 +255,10 @@ impl FlashBlock {
             };
             let (flash, label) = (&self.tenant.flash, &mut [0; LABEL_BYTES]);
             let is_read =
-                flash.read_patiently(segment, place.index, offset, bytes, label, origin)?;
-            if holder(&self.state.lock(), place).is_some_and(|lane| lane.segment == segment) {
+                flash.read_with_retry(segment, place.index, offset, bytes, label, origin)?;
+            if programmed_lane(&self.state.lock(), place)
+                .is_some_and(|lane| lane.segment == segment)
+            {
                 return Ok(is_read);
             }
         }
@@ -262,7 +266,7 @@ impl FlashBlock {
 }
 
 /// The lane, if its segment has been given the page at `place`.
-fn holder(state: &State, place: Place) -> Option<&Lane> {
+fn programmed_lane(state: &State, place: Place) -> Option<&Lane> {
     state.lanes[place.lane].as_ref().filter(|lane| place.index < lane.pages)
 }
 

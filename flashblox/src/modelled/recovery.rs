@@ -15,8 +15,8 @@ use super::pool::Segment;
 use super::tenant::Tenant;
 use crate::Error;
 
-/// A boot starts generations at this many times the drive's erases. Even the generations of
-/// blocks that were erased long ago then do not come again.
+/// After a boot, generations start at the drive's total erases times this. So they do not repeat,
+/// even when the blocks that had the earlier ones have been erased.
 const GENERATIONS_PER_ERASE: u64 = 1 << 20;
 
 pub(super) struct Recovered {
@@ -26,28 +26,28 @@ pub(super) struct Recovered {
 }
 
 /// A segment with a current label.
-struct Survivor {
+struct FoundSegment {
     lane: Lane,
-    /// Of the last page that has one, which is page `labelled_index`.
+    /// The label of the last page that has one, which is page `labelled_index`.
     label: Label,
     labelled_index: u32,
 }
 
 #[derive(Default)]
 struct Scan {
-    catalogs: Vec<Survivor>,
-    data: Vec<Survivor>,
+    catalogs: Vec<FoundSegment>,
+    data: Vec<FoundSegment>,
     /// Segments that are programmed but hold nothing current.
-    rubbish: Vec<Segment>,
+    stale: Vec<Segment>,
     met_foreign_page: bool,
 }
 
 /// What is known so far of one block.
 #[derive(Default)]
-struct Remains {
+struct FoundBlock {
     tag: u64,
     least_length: u64,
-    lanes: BTreeMap<usize, Survivor>,
+    lanes: BTreeMap<usize, FoundSegment>,
     tail: Tail,
 }
 
@@ -60,23 +60,23 @@ pub(super) fn recover(flash: &Arc<Flash>) -> Result<Recovered, Error> {
         }
     }
     let catalog = scan.newest_catalog(flash)?;
-    flash.seats.lock().physical.clone_from(&catalog.homes);
+    flash.die_map.lock().physical.clone_from(&catalog.homes);
 
-    let mut blocks: BTreeMap<u32, BTreeMap<u64, Remains>> = BTreeMap::new();
+    let mut blocks: BTreeMap<u32, BTreeMap<u64, FoundBlock>> = BTreeMap::new();
     let layouts: BTreeMap<u32, Layout> = catalog
         .entries
         .iter()
         .map(|entry| (entry.owner, entry.footprint.layout(geometry)))
         .collect();
-    for survivor in std::mem::take(&mut scan.data) {
-        let Label { owner, generation, tag, lane, .. } = survivor.label;
+    for found in std::mem::take(&mut scan.data) {
+        let Label { owner, generation, tag, lane, .. } = found.label;
         if layouts.get(&owner).is_none_or(|layout| lane as usize >= layout.lanes) {
-            scan.rubbish.push(survivor.lane.segment);
+            scan.stale.push(found.lane.segment);
             continue;
         }
         let block = blocks.entry(owner).or_default().entry(generation).or_default();
         block.tag = tag;
-        scan.rubbish.extend(block.add_lane(survivor));
+        scan.stale.extend(block.add_lane(found));
     }
     for (key, buffer) in flash.drive.buffers() {
         flash.next_buffer_key.fetch_max(key.saturating_add(1), Ordering::Relaxed);
@@ -90,13 +90,13 @@ pub(super) fn recover(flash: &Arc<Flash>) -> Result<Recovered, Error> {
         }
     }
     // The losing copy of a moved lane must be gone before the winner can be freed.
-    for segment in scan.rubbish {
+    for segment in scan.stale {
         flash.erase(segment, DEVICE, &Turn::Any)?;
     }
     flash.await_all_erases()?;
 
-    let mut revive = |entry: &Entry| revive(flash, entry, blocks.remove(&entry.owner));
-    Ok(Recovered { tenants: catalog.entries.iter().map(&mut revive).collect(), catalog })
+    let mut rebuild = |entry: &Entry| rebuild_tenant(flash, entry, blocks.remove(&entry.owner));
+    Ok(Recovered { tenants: catalog.entries.iter().map(&mut rebuild).collect(), catalog })
 }
 
 pub(super) fn first_generation(flash: &Flash) -> u64 {
@@ -117,23 +117,23 @@ impl Scan {
         }
         flash.pool(die).erases += erases;
         let segment = Segment { erase_count: erases as u32, die, block };
-        match self.survey(flash, segment, pages)? {
+        match self.read_labels(flash, segment, pages)? {
             Some(found) if found.label.content == Content::Catalog => self.catalogs.push(found),
             Some(found) => self.data.push(found),
             None if is_bad => flash.pool(die).retired += 1,
-            None if pages > 0 => self.rubbish.push(segment),
+            None if pages > 0 => self.stale.push(segment),
             None => flash.pool(die).add_erased(segment),
         }
         Ok(())
     }
 
     /// Reads labels from the end of a segment, back to the first row that is whole.
-    fn survey(
+    fn read_labels(
         &mut self,
         flash: &Flash,
         segment: Segment,
         pages: u32,
-    ) -> Result<Option<Survivor>, Error> {
+    ) -> Result<Option<FoundSegment>, Error> {
         let config = flash.drive.config();
         let planes = config.geometry.planes_per_die;
         let rows = pages.div_ceil(planes);
@@ -143,7 +143,7 @@ impl Scan {
             for index in (row * planes..pages.min((row + 1) * planes)).rev() {
                 let mut bytes = [0; LABEL_BYTES];
                 let is_read =
-                    flash.read_patiently(segment, index, 0, &mut [], &mut bytes, DEVICE)?;
+                    flash.read_with_retry(segment, index, 0, &mut [], &mut bytes, DEVICE)?;
                 match Label::decode(&bytes)? {
                     Some(label) if label.erase_count != segment.erase_count => return Ok(None),
                     Some(label) => last_label = last_label.or(Some((label, index))),
@@ -164,13 +164,13 @@ impl Scan {
             whole_rows.min(rows - 1).saturating_sub(config.pair_distance)
         };
         let lane = Lane { segment, moves: label.moves, pages, torn_from_row };
-        Ok(Some(Survivor { lane, label, labelled_index }))
+        Ok(Some(FoundSegment { lane, label, labelled_index }))
     }
 
     fn newest_catalog(&mut self, flash: &Flash) -> Result<Catalog, Error> {
         self.catalogs.sort_by_key(|found| found.label.generation);
         let mut newest = None;
-        while let Some(Survivor { lane, label, .. }) = self.catalogs.pop() {
+        while let Some(FoundSegment { lane, label, .. }) = self.catalogs.pop() {
             if newest.is_none() {
                 newest = Catalog::load(flash, lane.segment, lane.pages, &label)?;
                 if newest.is_some() {
@@ -178,7 +178,7 @@ impl Scan {
                     continue;
                 }
             }
-            self.rubbish.push(lane.segment);
+            self.stale.push(lane.segment);
         }
         if newest.is_none() && self.met_foreign_page && flash.drive.stores_data() {
             return Err(Error::NotAnImage { what: "the drive".into() });
@@ -194,24 +194,24 @@ impl Scan {
     }
 }
 
-impl Remains {
+impl FoundBlock {
     /// Returns the segment that loses if the lane was found twice: the unfinished copy.
-    fn add_lane(&mut self, mut survivor: Survivor) -> Option<Segment> {
-        let number = survivor.label.lane as usize;
+    fn add_lane(&mut self, mut found: FoundSegment) -> Option<Segment> {
+        let number = found.label.lane as usize;
         let Some(known) = self.lanes.get_mut(&number) else {
-            self.lanes.insert(number, survivor);
+            self.lanes.insert(number, found);
             return None;
         };
-        if survivor.lane.moves < known.lane.moves {
-            std::mem::swap(known, &mut survivor);
+        if found.lane.moves < known.lane.moves {
+            std::mem::swap(known, &mut found);
         }
-        Some(survivor.lane.segment)
+        Some(found.lane.segment)
     }
 
-    /// Reaches to the last page that was programmed, whether or not it reads.
+    /// The length up to the last page that was programmed, whether or not that is readable.
     fn length(&self, layout: &Layout) -> u64 {
         let page_bytes = layout.page_bytes as u64;
-        let lane_end = |(&lane, found): (&usize, &Survivor)| {
+        let lane_end = |(&lane, found): (&usize, &FoundSegment)| {
             (0..found.lane.pages).rev().find_map(|index| {
                 let is_labelled = index == found.labelled_index;
                 let used = if is_labelled { found.label.used_bytes.into() } else { page_bytes };
@@ -225,7 +225,7 @@ impl Remains {
 
 /// Gives a block the tail that the capacitor saved. False if flash has those bytes already.
 fn add_tail(
-    blocks: &mut BTreeMap<u64, Remains>,
+    blocks: &mut BTreeMap<u64, FoundBlock>,
     layout: &Layout,
     TailHeader { generation, tag, first_page, .. }: TailHeader,
     bytes: &[u8],
@@ -238,7 +238,7 @@ fn add_tail(
     }
     let block = blocks.entry(generation).or_default();
     let last = layout.place((end - 1) / layout.page_bytes as u64);
-    let has_them = |Survivor { lane, .. }: &Survivor| {
+    let has_them = |FoundSegment { lane, .. }: &FoundSegment| {
         last.index < lane.pages && layout.row_of(last) < lane.torn_from_row
     };
     if block.lanes.get(&last.lane).is_some_and(has_them) {
@@ -250,10 +250,10 @@ fn add_tail(
     true
 }
 
-fn revive(
+fn rebuild_tenant(
     flash: &Arc<Flash>,
     entry: &Entry,
-    blocks: Option<BTreeMap<u64, Remains>>,
+    blocks: Option<BTreeMap<u64, FoundBlock>>,
 ) -> (Arc<Tenant>, Vec<Arc<FlashBlock>>) {
     let mut blocks = blocks.unwrap_or_default();
     for short in &entry.short_blocks {
@@ -262,14 +262,15 @@ fn revive(
     }
     let after_found = blocks.keys().next_back().map_or(0, |last| last.saturating_add(1));
     let tenant = Tenant::new(flash, entry, first_generation(flash).max(after_found));
-    let revive_block = |(generation, remains): (u64, Remains)| {
-        let lane = |number| remains.lanes.get(&number).map(|found| found.lane);
+    let rebuild_block = |(generation, found_block): (u64, FoundBlock)| {
+        let lane = |number| found_block.lanes.get(&number).map(|found| found.lane);
         let lanes = (0..tenant.layout.lanes).map(lane).collect();
-        let (identity, length) = ((remains.tag, generation), remains.length(&tenant.layout));
-        let block = FlashBlock::found(&tenant, identity, lanes, length, remains.tail);
+        let (identity, length) =
+            ((found_block.tag, generation), found_block.length(&tenant.layout));
+        let block = FlashBlock::found(&tenant, identity, lanes, length, found_block.tail);
         tenant.adopt(&block);
         block
     };
-    let blocks = blocks.into_iter().map(revive_block).collect();
+    let blocks = blocks.into_iter().map(rebuild_block).collect();
     (tenant, blocks)
 }

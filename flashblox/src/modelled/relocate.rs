@@ -14,33 +14,33 @@ use super::pool::Segment;
 use crate::Error;
 
 /// Decides how fast a move goes.
-pub(super) trait Pace {
+pub(super) trait CopyRate {
     fn class(&self) -> Class;
 
     /// Accounts for bytes that are about to be copied, and returns at once.
-    fn spend(&mut self, bytes: usize);
+    fn charge(&mut self, bytes: usize);
 
-    /// Waits until the bytes spent are due. False if the move is to be abandoned.
-    fn rest(&mut self) -> bool;
+    /// Waits until the rate allows the bytes charged. False if the move is to be abandoned.
+    fn wait(&mut self) -> bool;
 }
 
 /// As fast as it can: a writer is waiting.
 struct Urgent;
 
-impl Pace for Urgent {
+impl CopyRate for Urgent {
     fn class(&self) -> Class {
         Class::Foreground
     }
 
-    fn spend(&mut self, _bytes: usize) {}
+    fn charge(&mut self, _bytes: usize) {}
 
-    fn rest(&mut self) -> bool {
+    fn wait(&mut self) -> bool {
         true
     }
 }
 
-/// A copy in the making.
-struct Transfer {
+/// A copy that is under way.
+struct LaneCopy {
     number: usize,
     target: Lane,
     last_program: Option<Ticket>,
@@ -48,7 +48,7 @@ struct Transfer {
 
 /// Why a copy ended early.
 enum Stop {
-    /// The block was freed, the pace said so, or the target went bad.
+    /// The block was freed, the rate limit stopped it, or the target went bad.
     Abandoned,
     Failed(Error),
 }
@@ -80,8 +80,10 @@ impl FlashBlock {
                     return Err(failure.clone());
                 }
                 let has_failed = |program: &Ticket| program.is_done() && program.wait().is_err();
-                let mut pieces = state.pieces.iter();
-                pieces.find(|piece| piece.program.as_ref().is_some_and(has_failed)).map(|p| p.place)
+                let mut pending = state.pending.iter();
+                pending
+                    .find(|write| write.program.as_ref().is_some_and(has_failed))
+                    .map(|p| p.place)
             };
             let Some(Place { lane, .. }) = failed_lane else { return Ok(()) };
             self.tenant
@@ -98,13 +100,13 @@ impl FlashBlock {
         &self,
         number: usize,
         target: Segment,
-        pace: &mut dyn Pace,
+        rate: &mut dyn CopyRate,
     ) -> Result<u64, Error> {
-        let mut transfer = Transfer { number, target: Lane::empty(target), last_program: None };
-        let erase = match self.copy_and_switch(&mut transfer, pace) {
+        let mut copy = LaneCopy { number, target: Lane::empty(target), last_program: None };
+        let erase = match self.copy_and_switch(&mut copy, rate) {
             Ok(erase) => erase,
             Err(Stop::Abandoned) => {
-                let erase = self.tenant.release(number, &transfer.target, pace.class())?;
+                let erase = self.tenant.release(number, &copy.target, rate.class())?;
                 erase.iter().try_for_each(await_erase)?;
                 erase
             }
@@ -115,20 +117,20 @@ impl FlashBlock {
 
     fn copy_and_switch(
         &self,
-        transfer: &mut Transfer,
-        pace: &mut dyn Pace,
+        copy: &mut LaneCopy,
+        rate: &mut dyn CopyRate,
     ) -> Result<Option<Ticket>, Stop> {
-        let (number, layout) = (transfer.number, &self.tenant.layout);
+        let (number, layout) = (copy.number, &self.tenant.layout);
         let source = || self.state.lock().lanes[number].ok_or(Stop::Abandoned);
         let Lane { moves, torn_from_row, .. } = source()?;
-        transfer.target = Lane { moves: moves.wrapping_add(1), torn_from_row, ..transfer.target };
-        while transfer.target.pages < source()?.pages {
-            if !pace.rest() {
+        copy.target = Lane { moves: moves.wrapping_add(1), torn_from_row, ..copy.target };
+        while copy.target.pages < source()?.pages {
+            if !rate.wait() {
                 return Err(Stop::Abandoned);
             }
-            pace.spend(self.copy_row(transfer, pace.class())?);
+            rate.charge(self.copy_row(copy, rate.class())?);
         }
-        transfer.last_program.take().map(|program| program.wait()).transpose()?;
+        copy.last_program.take().map(|program| program.wait()).transpose()?;
 
         // A writer may be held up from here, so an open block's last step is foreground work.
         let _submitting = self.submitting.lock();
@@ -136,34 +138,34 @@ impl FlashBlock {
             let state = self.state.lock();
             state.takes_writes && state.length < layout.block_bytes()
         };
-        let class = if is_open { Class::Foreground } else { pace.class() };
-        while transfer.target.pages < source()?.pages {
-            pace.spend(self.copy_row(transfer, class)?);
+        let class = if is_open { Class::Foreground } else { rate.class() };
+        while copy.target.pages < source()?.pages {
+            rate.charge(self.copy_row(copy, class)?);
         }
-        transfer.last_program.take().map(|program| program.wait()).transpose()?;
+        copy.last_program.take().map(|program| program.wait()).transpose()?;
 
         let erase = {
             let mut state = self.state.lock();
             let lane = state.lanes[number].as_mut().ok_or(Stop::Abandoned)?;
-            self.tenant.release(number, &std::mem::replace(lane, transfer.target), class)?
+            self.tenant.release(number, &std::mem::replace(lane, copy.target), class)?
         };
         erase.iter().try_for_each(await_erase)?;
         let mut state = self.state.lock();
-        for piece in state.pieces.iter_mut().filter(|piece| piece.place.lane == number) {
-            piece.program = None;
+        for write in state.pending.iter_mut().filter(|write| write.place.lane == number) {
+            write.program = None;
         }
         Ok(erase)
     }
 
     /// Copies up to the end of a row, and returns the bytes copied. Its read overlaps the
     /// program of the row before.
-    fn copy_row(&self, transfer: &mut Transfer, class: Class) -> Result<usize, Stop> {
+    fn copy_row(&self, copy: &mut LaneCopy, class: Class) -> Result<usize, Stop> {
         let (tenant, layout) = (&self.tenant, &self.tenant.layout);
-        let (origin, first) = (tenant.origin(class), transfer.target.pages);
-        let places = (first..).map(|index| Place { lane: transfer.number, index });
+        let (origin, first) = (tenant.origin(class), copy.target.pages);
+        let places = (first..).map(|index| Place { lane: copy.number, index });
 
         let state = self.state.lock();
-        let (source, length) = (state.lanes[transfer.number].ok_or(Stop::Abandoned)?, state.length);
+        let (source, length) = (state.lanes[copy.number].ok_or(Stop::Abandoned)?, state.length);
         let count =
             (source.pages.min((first + 1).next_multiple_of(layout.planes)) - first) as usize;
         let mut bytes = vec![0; count * layout.page_bytes];
@@ -189,16 +191,16 @@ impl FlashBlock {
 
         let pages = bytes.chunks_mut(layout.page_bytes).zip(&mut labels);
         for (place, (page, label)) in places.zip(pages) {
-            let is_known = is_intact || self.salvage(place, 0, page, origin)?;
+            let is_known = is_intact || self.read_or_rebuild(place, 0, page, origin)?;
             let content = if is_known { Content::Data } else { Content::Lost };
-            *label = self.label(content, place, &transfer.target, length);
+            *label = self.label(content, place, &copy.target, length);
         }
-        transfer.last_program.take().map(|program| program.wait()).transpose()?;
+        copy.last_program.take().map(|program| program.wait()).transpose()?;
         let pages: Vec<_> = bytes.chunks(layout.page_bytes).collect();
-        let (segment, turn) = (transfer.target.segment, tenant.turn(transfer.number));
+        let (segment, turn) = (copy.target.segment, tenant.turn(copy.number));
         let program = tenant.flash.program(segment, first, &pages, &labels, origin, turn)?;
-        transfer.last_program = Some(program);
-        transfer.target.pages += count as u32;
+        copy.last_program = Some(program);
+        copy.target.pages += count as u32;
         tenant.stats.lock().moved_pages += count as u64;
         Ok(bytes.len())
     }

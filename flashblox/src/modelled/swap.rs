@@ -10,19 +10,19 @@ use std::sync::atomic::Ordering;
 use super::Core;
 use super::block::FlashBlock;
 use super::pool::{Choice, Segment};
-use super::relocate::Pace;
+use super::relocate::CopyRate;
 use super::swapper::Throttle;
 use super::tenant::Tenant;
 use crate::Error;
 use crate::wear_policy::{ChannelSwap, DieWear, DriveWear};
 
-/// Data moves within its die once its segment lags the most worn by this part of the rated life.
+/// Data moves within its die once its segment lags the most worn by 1/50 of the rated life.
 const LAGS_PER_LIFE: u32 = 50;
 
 /// A move costs one erase, so this keeps moves within a die under 1% of its wear.
 const LEAST_LAG_CYCLES: u32 = 100;
 
-/// A lane that is to have another segment.
+/// A lane that is to move to another segment.
 struct Move {
     block: Arc<FlashBlock>,
     lane: usize,
@@ -57,25 +57,26 @@ impl Core {
         }
         let has_turned_over =
             tenant.stats.lock().freed_blocks.is_multiple_of(tenant.capacity_blocks);
-        let laggards = if has_turned_over { self.laggards(tenant) } else { Vec::new() };
-        if laggards.is_empty() {
+        let cold_lanes = if has_turned_over { self.cold_lanes(tenant) } else { Vec::new() };
+        if cold_lanes.is_empty() {
             return swapper.end(&Ok(()));
         }
         self.spawn(move |core| {
             let mut throttle = core.swapper.throttle(core.flash.drive.runtime());
-            laggards.iter().try_for_each(|laggard| core.carry_out(laggard, &mut throttle))
+            cold_lanes.iter().try_for_each(|cold| core.move_lane(cold, &mut throttle))
         });
     }
 
     /// Goes on with the round that a close or a power cut interrupted.
     pub(super) fn resume_swaps(self: &Arc<Self>) {
-        let strays = self.strays();
-        let is_unfinished = self.catalog.lock().is_swapping || !strays.is_empty();
+        let misplaced_lanes = self.misplaced_lanes();
+        let is_unfinished = self.catalog.lock().is_swapping || !misplaced_lanes.is_empty();
         if is_unfinished && self.swapper.try_begin() {
-            let mut dies: Vec<_> = strays.iter().flat_map(|s| [s.from_die, s.to_die]).collect();
+            let mut dies: Vec<_> =
+                misplaced_lanes.iter().flat_map(|s| [s.from_die, s.to_die]).collect();
             dies.sort_unstable();
             dies.dedup();
-            self.flash.seats.lock().trading = dies;
+            self.flash.die_map.lock().swapping = dies;
             self.spawn(|core| core.run_round(&[]));
         }
     }
@@ -135,26 +136,27 @@ impl Core {
         };
         let mut throttle = self.swapper.throttle(self.flash.drive.runtime());
         loop {
-            self.bring_strays_home(&mut throttle)?;
+            self.move_misplaced_lanes(&mut throttle)?;
             if self.swapper.is_closing() {
                 return Ok(());
             }
-            match self.reseat_next_ring(&homes) {
+            match self.remap_next_ring(&homes) {
                 Some(logical_die) => near = logical_die,
                 None => return self.finish_round(near),
             }
         }
     }
 
-    /// The swap's moves, as pairs of dies if that wears them no differently. Pairs are the
-    /// smallest rings, in which the fewest dies serve two tenants at once.
+    /// The swap's moves. If one channel's dies are evenly used, any order wears them alike, and the
+    /// moves become pairs. In these smallest rings the fewest dies serve two tenants at once.
     fn die_moves(&self, swap: &ChannelSwap) -> Vec<(usize, usize)> {
         let geometry = self.flash.drive.geometry();
         let channel_of = |die: usize| geometry.channel_of(die as u32) as usize;
-        let (seats, tenants) = (self.flash.seats.lock().physical.clone(), self.tenants());
+        let (die_map, tenants) = (self.flash.die_map.lock().physical.clone(), self.tenants());
         let is_evenly_used = |channel: &usize| {
-            let dies =
-                (0..).zip(&seats).filter(|(_, seat)| channel_of(**seat as usize) == *channel);
+            let dies = (0..)
+                .zip(&die_map)
+                .filter(|(_, physical)| channel_of(**physical as usize) == *channel);
             tenants.iter().all(|tenant| {
                 let lanes = dies.clone().map(|(logical_die, _)| tenant.lanes_on(logical_die));
                 lanes.clone().min() == lanes.max()
@@ -167,15 +169,15 @@ impl Core {
         inward.flat_map(|&(from, to)| [(from, to), (to, from)]).collect()
     }
 
-    /// Reseats logical dies that take each other's places, and returns one of them.
-    fn reseat_next_ring(&self, homes: &[u32]) -> Option<u32> {
-        let seats = &mut *self.flash.seats.lock();
-        seats.trading.clear();
-        let first = (0..homes.len()).find(|&die| seats.physical[die] != homes[die])?;
+    /// Remaps one ring of logical dies, which take each other's places, and returns one of them.
+    fn remap_next_ring(&self, homes: &[u32]) -> Option<u32> {
+        let die_map = &mut *self.flash.die_map.lock();
+        die_map.swapping.clear();
+        let first = (0..homes.len()).find(|&die| die_map.physical[die] != homes[die])?;
         let mut next = Some(first);
         while let Some(die) = next {
-            next = seats.physical.iter().position(|seat| *seat == homes[die]);
-            seats.trading.push(std::mem::replace(&mut seats.physical[die], homes[die]));
+            next = die_map.physical.iter().position(|physical| *physical == homes[die]);
+            die_map.swapping.push(std::mem::replace(&mut die_map.physical[die], homes[die]));
         }
         Some(first as u32)
     }
@@ -193,22 +195,24 @@ impl Core {
         Ok(())
     }
 
-    fn bring_strays_home(&self, throttle: &mut Throttle<'_>) -> Result<(), Error> {
-        while throttle.rest() {
+    fn move_misplaced_lanes(&self, throttle: &mut Throttle<'_>) -> Result<(), Error> {
+        while throttle.wait() {
             // Filling the emptiest die makes room on the fullest. Among equals the newest block
             // goes first, since a log frees its oldest next and that saves moving them.
-            let room = |stray: &Move| self.flash.pool(stray.to_die).available();
-            let Some(stray) = self.strays().into_iter().max_by_key(room) else { break };
-            if room(&stray) == 0 {
+            let room = |misplaced: &Move| self.flash.pool(misplaced.to_die).available();
+            let Some(misplaced) = self.misplaced_lanes().into_iter().max_by_key(room) else {
+                break;
+            };
+            if room(&misplaced) == 0 {
                 self.flash.check_power()?;
-                return Err(self.flash.worn_out(stray.to_die));
+                return Err(self.flash.worn_out(misplaced.to_die));
             }
-            self.carry_out(&stray, throttle)?;
+            self.move_lane(&misplaced, throttle)?;
         }
         Ok(())
     }
 
-    fn carry_out(&self, step: &Move, throttle: &mut Throttle<'_>) -> Result<(), Error> {
+    fn move_lane(&self, step: &Move, throttle: &mut Throttle<'_>) -> Result<(), Error> {
         let _moving = step.block.moving.lock();
         if let Some(target) = self.flash.take_on(step.to_die, Choice::MostWorn, 0)? {
             let segments = step.block.relocate(step.lane, target, throttle)?;
@@ -219,15 +223,16 @@ impl Core {
     }
 
     /// Lanes that are not on the die where they belong.
-    fn strays(&self) -> Vec<Move> {
-        let seats = self.flash.seats.lock().physical.clone();
+    fn misplaced_lanes(&self) -> Vec<Move> {
+        let die_map = self.flash.die_map.lock().physical.clone();
         self.find_moves(&self.tenants(), |logical_die, segment| {
-            Some(seats[logical_die as usize]).filter(|seat| *seat != segment.die)
+            Some(die_map[logical_die as usize]).filter(|physical| *physical != segment.die)
         })
     }
 
-    /// Lanes on the dies of `tenant` whose data has kept its segment from wearing.
-    fn laggards(&self, tenant: &Tenant) -> Vec<Move> {
+    /// Static wear levelling: finds lanes on the dies of `tenant` whose segments lag in wear,
+    /// because their data is never freed.
+    fn cold_lanes(&self, tenant: &Tenant) -> Vec<Move> {
         let config = self.flash.drive.config();
         let lag_cycles =
             (config.endurance.rated_erase_cycles / LAGS_PER_LIFE).max(LEAST_LAG_CYCLES);

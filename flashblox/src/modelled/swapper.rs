@@ -6,7 +6,7 @@ use nand_model::{Class, Runtime, Signal, Task};
 use parking_lot::Mutex;
 
 use super::catalog::Catalog;
-use super::relocate::Pace;
+use super::relocate::CopyRate;
 use crate::Error;
 use crate::token_bucket::TokenBucket;
 use crate::wear_policy::WearPolicy;
@@ -80,7 +80,7 @@ impl Swapper {
         self.policy != WearPolicy::None && self.failure.lock().is_none()
     }
 
-    /// Runs the round that the caller has begun in a task, which must end it.
+    /// Runs a round in a new task. The caller has called `begin`, and `round` must call `end`.
     pub(super) fn spawn(&self, runtime: &Runtime, round: impl FnOnce() + Send + 'static) {
         let mut task = self.task.lock();
         match runtime.spawn("flashblox-swap", round) {
@@ -107,16 +107,16 @@ pub(super) struct Throttle<'a> {
     due_ns: u64,
 }
 
-impl Pace for Throttle<'_> {
+impl CopyRate for Throttle<'_> {
     fn class(&self) -> Class {
         Class::Migration
     }
 
-    fn spend(&mut self, bytes: usize) {
+    fn charge(&mut self, bytes: usize) {
         self.due_ns = self.swapper.rate.take(bytes as u64, self.runtime.now_ns());
     }
 
-    fn rest(&mut self) -> bool {
+    fn wait(&mut self) -> bool {
         let Self { swapper, runtime, due_ns } = *self;
         let closing = || swapper.is_closing().then_some(());
         swapper.changed.wait_until_deadline(runtime, due_ns, closing).is_none()

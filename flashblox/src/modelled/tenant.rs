@@ -119,7 +119,7 @@ impl Tenant {
     /// Starts erasing a block, behind all foreground work.
     pub(super) fn free(&self, block: &FlashBlock) -> Result<(), Error> {
         let mut erases = Vec::new();
-        let outcome = block.surrender().and_then(|lanes| {
+        let outcome = block.take_lanes().and_then(|lanes| {
             for (number, lane) in lanes.into_iter().enumerate() {
                 let Some(lane) = lane else { continue };
                 erases.extend(self.release(number, &lane, Class::Background)?);
@@ -147,8 +147,8 @@ impl Tenant {
     }
 
     /// Notes a program, then waits for those that it displaces from the buffer, so writers take
-    /// turns in order. A block with little unfinished may use a buffer twice the size: a log does
-    /// not wait because a compaction has filled the usual one.
+    /// turns in order. For a block with few unfinished programs of its own the buffer is twice as
+    /// large, so that a log does not wait behind a compaction.
     pub(super) fn buffer(&self, program: Ticket, block: &Arc<FlashBlock>) -> Result<(), Error> {
         let displaced: SmallVec<[_; 2]> = {
             let (mut programs, lanes) = (self.programs.lock(), self.layout.lanes);

@@ -16,7 +16,7 @@ use crate::ImageError;
 use crate::format::REGION_BYTES;
 
 /// This many flushes can run at once.
-const FLUSH_LANES: usize = 3;
+const FLUSHERS: usize = 3;
 
 static ZEROS: [u8; REGION_BYTES as usize] = [0; REGION_BYTES as usize];
 
@@ -25,15 +25,15 @@ pub(crate) struct DiskFile {
     path: PathBuf,
     writable: bool,
     mapped: bool,
-    lanes: Vec<Mutex<FlushLane>>,
+    flushers: Vec<Mutex<Flusher>>,
     flush_failed: AtomicBool,
 }
 
 /// Linux reports a failed write-back once to each open file description. Two flushes through one
-/// description could both lose data and only one hear of it, so each takes a description to itself.
-struct FlushLane {
+/// description could both lose data and only one hear of it, so each flush has its own.
+struct Flusher {
     file: File,
-    /// Never touched: `msync` is the only call that makes just a range durable.
+    /// Mapped only for `msync`, the one call that makes just a range durable. Never accessed.
     window: Option<memmap2::MmapRaw>,
 }
 
@@ -71,31 +71,31 @@ impl DiskFile {
                 return Err(ImageError::from_io(&name, "lock", error));
             }
         }
-        let open_lane = |_| {
+        let open_flusher = |_| {
             let file = options.open(path)?;
             let again = file.metadata()?;
             if (again.dev(), again.ino()) != (metadata.dev(), metadata.ino()) {
                 return Err(io::Error::other("it was replaced meanwhile"));
             }
-            Ok(Mutex::new(FlushLane { file, window: None }))
+            Ok(Mutex::new(Flusher { file, window: None }))
         };
-        let lanes = (0..if writable { FLUSH_LANES } else { 0 }).map(open_lane);
-        let lanes = lanes.collect::<io::Result<_>>().map_err(failed)?;
-        Ok(Self { file, path: path.into(), writable, mapped, lanes, flush_failed: false.into() })
+        let flushers = (0..if writable { FLUSHERS } else { 0 }).map(open_flusher);
+        let flushers = flushers.collect::<io::Result<_>>().map_err(failed)?;
+        Ok(Self { file, path: path.into(), writable, mapped, flushers, flush_failed: false.into() })
     }
 
-    fn in_a_lane(&self, flush: impl FnOnce(&mut FlushLane) -> io::Result<()>) -> io::Result<()> {
-        let idle = self.lanes.iter().find_map(Mutex::try_lock);
-        let lane = idle.or_else(|| self.lanes.first().map(Mutex::lock));
-        let mut lane = lane.ok_or(io::ErrorKind::ReadOnlyFilesystem)?;
+    fn with_flusher(&self, flush: impl FnOnce(&mut Flusher) -> io::Result<()>) -> io::Result<()> {
+        let idle = self.flushers.iter().find_map(Mutex::try_lock);
+        let flusher = idle.or_else(|| self.flushers.first().map(Mutex::lock));
+        let mut flusher = flusher.ok_or(io::ErrorKind::ReadOnlyFilesystem)?;
         if self.flush_failed.load(Ordering::SeqCst) {
             return Err(io::Error::other("an earlier sync failed"));
         }
-        flush(&mut lane).inspect_err(|_| self.flush_failed.store(true, Ordering::SeqCst))
+        flush(&mut flusher).inspect_err(|_| self.flush_failed.store(true, Ordering::SeqCst))
     }
 }
 
-impl FlushLane {
+impl Flusher {
     fn flush_range(&mut self, range: Range<u64>) -> io::Result<()> {
         if self.window.as_ref().is_none_or(|window| (window.len() as u64) < range.end) {
             let len = usize::try_from(range.end.saturating_mul(2).max(1 << 30)).ok();
@@ -140,11 +140,11 @@ impl HostFile for DiskFile {
         self.file.write_all_at(bytes, offset)
     }
 
-    fn write_zeros(&self, range: Range<u64>, piece_bytes: u64) -> io::Result<()> {
+    fn write_zeros(&self, range: Range<u64>, folio_bytes: u64) -> io::Result<()> {
         check_size_limit(range.end)?;
-        let piece_bytes = piece_bytes.min(REGION_BYTES);
-        range.clone().step_by(piece_bytes as usize).try_for_each(|offset| {
-            self.file.write_all_at(&ZEROS[..piece_bytes.min(range.end - offset) as usize], offset)
+        let folio_bytes = folio_bytes.min(REGION_BYTES);
+        range.clone().step_by(folio_bytes as usize).try_for_each(|offset| {
+            self.file.write_all_at(&ZEROS[..folio_bytes.min(range.end - offset) as usize], offset)
         })
     }
 
@@ -167,18 +167,18 @@ impl HostFile for DiskFile {
     fn flush(&self, range: Range<u64>) -> io::Result<()> {
         // Only Linux makes `msync` as strong as `fdatasync`.
         if self.mapped && cfg!(target_os = "linux") {
-            self.in_a_lane(|lane| lane.flush_range(range))
+            self.with_flusher(|flusher| flusher.flush_range(range))
         } else {
             self.flush_all()
         }
     }
 
     fn flush_all(&self) -> io::Result<()> {
-        self.in_a_lane(|lane| {
+        self.with_flusher(|flusher| {
             if self.mapped && cfg!(not(target_os = "linux")) {
-                lane.flush_range(0..self.len()?)?;
+                flusher.flush_range(0..self.len()?)?;
             }
-            lane.file.sync_data()
+            flusher.file.sync_data()
         })
     }
 

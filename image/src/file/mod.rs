@@ -1,4 +1,4 @@
-//! The seam through which an image reaches its file.
+//! The interface through which an image reaches its file.
 
 pub(super) mod disk;
 pub(super) mod mapping;
@@ -22,8 +22,8 @@ pub(super) trait HostFile: Send + Sync {
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
-    /// Writes zeros. The host may cache each piece as a unit, which it dirties and writes whole.
-    fn write_zeros(&self, range: Range<u64>, piece_bytes: u64) -> io::Result<()>;
+    /// Writes zeros. The host may cache each folio as a unit, which it dirties and writes whole.
+    fn write_zeros(&self, range: Range<u64>, folio_bytes: u64) -> io::Result<()>;
 
     /// Gives disk space to a range whose content is of no use, growing the file to hold it.
     fn allocate(&self, range: Range<u64>) -> io::Result<()>;

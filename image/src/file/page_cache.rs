@@ -156,7 +156,7 @@ impl PageCache {
 
     pub(super) fn lose_power(&mut self, random: &mut impl Rng) {
         self.evict(0..u64::MAX);
-        // Nearly everything, or nearly nothing, surviving finds other bugs than an even chance.
+        // The rate of loss varies, because very low and very high rates find different bugs.
         let loss = *[0.0, 0.02, 0.2, 0.5, 0.9, 1.0].choose(random).unwrap_or(&1.0);
         for (index, earlier) in std::mem::take(&mut self.dirty) {
             if random.random_bool(loss) {

@@ -78,8 +78,8 @@ struct Host {
 /// What ends when the process is killed.
 #[derive(Default)]
 struct Process {
-    /// Handles of an earlier life are dead.
-    life: u64,
+    /// Counts kills and reboots. Handles from an earlier incarnation fail.
+    incarnation: u64,
     kill_at: Option<u64>,
     fail_at: Option<u64>,
     /// How many operations of each kind succeed before one fails.
@@ -102,11 +102,11 @@ impl Host {
     }
 
     fn kill_process(&mut self) {
-        self.process = Process { life: self.process.life + 1, ..Process::default() };
+        self.process = Process { incarnation: self.process.incarnation + 1, ..Process::default() };
     }
 
-    fn is_alive(&self, life: u64) -> bool {
-        self.is_powered && self.process.life == life
+    fn is_alive(&self, incarnation: u64) -> bool {
+        self.is_powered && self.process.incarnation == incarnation
     }
 }
 
@@ -116,7 +116,7 @@ impl SimulatedFile {
         Self(Arc::new(Mutex::new(Host::new(seed, PageCache::default()))))
     }
 
-    /// A copy of the disk and the page cache on another host, whose luck follows a new seed.
+    /// A copy of the disk and the page cache on another host, whose losses follow a new seed.
     /// Nothing has the copy open, no fault is planned for it, and it counts operations from 0.
     pub fn fork(&self, seed: u64) -> Self {
         let Host { ref cache, name_is_durable, is_powered, .. } = *self.0.lock();
@@ -211,7 +211,7 @@ impl SimulatedFile {
         Ok(Box::new(Handle {
             file: self.clone(),
             runtime: runtime.clone(),
-            life: process.life,
+            incarnation: process.incarnation,
             writable,
             state: Mutex::new(HandleState { locked: true, flush_failed: false }),
         }))
@@ -227,7 +227,7 @@ impl fmt::Debug for SimulatedFile {
 struct Handle {
     file: SimulatedFile,
     runtime: Runtime,
-    life: u64,
+    incarnation: u64,
     writable: bool,
     state: Mutex<HandleState>,
 }
@@ -240,7 +240,7 @@ struct HandleState {
 impl Handle {
     fn host(&self) -> io::Result<MutexGuard<'_, Host>> {
         let host = self.file.0.lock();
-        if host.is_alive(self.life) { Ok(host) } else { Err(io::Error::other(PowerIsOff)) }
+        if host.is_alive(self.incarnation) { Ok(host) } else { Err(io::Error::other(PowerIsOff)) }
     }
 
     /// Counts a change, and gives the error that is to interrupt it, if any.
@@ -258,8 +258,8 @@ impl Handle {
         if host.process.fail_at == Some(operation) {
             host.process.failures.insert(kind, 0);
         }
-        let fate = match host.process.failures.remove(&kind) {
-            _ if !host.is_alive(self.life) => Err(io::Error::other(PowerIsOff)),
+        let outcome = match host.process.failures.remove(&kind) {
+            _ if !host.is_alive(self.incarnation) => Err(io::Error::other(PowerIsOff)),
             Some(0) if kind == FileOperation::Allocate => Err(io::ErrorKind::StorageFull.into()),
             Some(0) => Err(io::Error::other("simulated disk failure")),
             Some(successes) => {
@@ -268,7 +268,7 @@ impl Handle {
             }
             None => Ok(()),
         };
-        Ok((host, fate))
+        Ok((host, outcome))
     }
 
     /// Applies a change to a range. An interrupted one reaches only some of the first sectors.
@@ -278,15 +278,15 @@ impl Handle {
         range: Range<u64>,
         apply: impl FnOnce(&mut PageCache, Range<u64>) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (mut host, fate) = self.begin(kind)?;
+        let (mut host, outcome) = self.begin(kind)?;
         let mut end = range.end;
-        if fate.is_err() {
+        if outcome.is_err() {
             end = host.random.random_range(range.start..=end) / SECTOR_BYTES * SECTOR_BYTES;
         }
         if end > range.start {
             apply(&mut host.cache, range.start..end)?;
         }
-        fate
+        outcome
     }
 
     fn let_others_run(&self) -> io::Result<()> {
@@ -315,7 +315,7 @@ impl HostFile for Handle {
         })
     }
 
-    fn write_zeros(&self, range: Range<u64>, _piece_bytes: u64) -> io::Result<()> {
+    fn write_zeros(&self, range: Range<u64>, _folio_bytes: u64) -> io::Result<()> {
         self.change(FileOperation::Write, range, PageCache::write_zeros)
     }
 
@@ -331,20 +331,20 @@ impl HostFile for Handle {
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {
-        let (mut host, fate) = self.begin(FileOperation::Release)?;
-        fate.map(|()| host.cache.truncate(len))
+        let (mut host, outcome) = self.begin(FileOperation::Release)?;
+        outcome.map(|()| host.cache.truncate(len))
     }
 
     fn flush(&self, range: Range<u64>) -> io::Result<()> {
         self.let_others_run()?;
         {
-            let (mut host, fate) = self.begin(FileOperation::Sync)?;
+            let (mut host, outcome) = self.begin(FileOperation::Sync)?;
             let (host, mut state) = (&mut *host, self.state.lock());
-            if fate.is_err() && host.is_alive(self.life) {
+            if outcome.is_err() && host.is_alive(self.incarnation) {
                 host.cache.fail_flush(range.clone(), &mut host.random);
                 state.flush_failed = true;
             }
-            fate?;
+            outcome?;
             if state.flush_failed {
                 return Err(io::Error::other("an earlier sync failed"));
             }
@@ -358,8 +358,8 @@ impl HostFile for Handle {
     }
 
     fn flush_name(&self) -> io::Result<()> {
-        let (mut host, fate) = self.begin(FileOperation::Sync)?;
-        fate.map(|()| host.name_is_durable = true)
+        let (mut host, outcome) = self.begin(FileOperation::Sync)?;
+        outcome.map(|()| host.name_is_durable = true)
     }
 
     fn evict(&self, range: Range<u64>) {
@@ -376,7 +376,9 @@ impl HostFile for Handle {
 
     fn unlock(&self) {
         let mut host = self.file.0.lock();
-        if std::mem::take(&mut self.state.lock().locked) && host.process.life == self.life {
+        if std::mem::take(&mut self.state.lock().locked)
+            && host.process.incarnation == self.incarnation
+        {
             host.process.readers -= 1;
             host.process.has_writer = false;
         }

@@ -15,8 +15,8 @@ pub use counters::Counters;
 use counters::DieCounters;
 use parking_lot::{Mutex, MutexGuard};
 use power::WritesInFlight;
+use ticket::Dispatcher;
 pub use ticket::Ticket;
-use ticket::Timer;
 pub use vector::{SectorAddress, VectorStatus};
 
 use crate::chip::Chip;
@@ -58,13 +58,13 @@ pub struct Drive {
 
 type Buffers = BTreeMap<u64, Vec<u8>>;
 
-/// `timer` is locked before a die or the buffers, and no lock is held across a wait.
+/// `dispatcher` is locked before a die or the buffers, and no lock is held across a wait.
 struct Shared {
     runtime: Runtime,
     config: DriveConfig,
     stores_data: bool,
     is_timed: bool,
-    timer: Mutex<Timer>,
+    dispatcher: Mutex<Dispatcher>,
     dies: Vec<Mutex<Die>>,
     buffers: Mutex<Buffers>,
     operations: AtomicU64,
@@ -90,7 +90,7 @@ impl Drive {
             runtime: runtime.clone(),
             stores_data,
             is_timed: runtime.clock() != Clock::Native,
-            timer: Mutex::new(Timer::new(Scheduler::new(&config))),
+            dispatcher: Mutex::new(Dispatcher::new(Scheduler::new(&config))),
             config,
             dies: chips.into_iter().map(die).collect(),
             buffers: Mutex::new(buffers),
@@ -190,12 +190,12 @@ impl Drive {
     }
 
     /// The scheduler, brought up to the present. It stands still once the power is off.
-    fn timer_at_present(&self) -> MutexGuard<'_, Timer> {
-        let mut timer = self.shared.timer.lock();
+    fn timer_at_present(&self) -> MutexGuard<'_, Dispatcher> {
+        let mut dispatcher = self.shared.dispatcher.lock();
         if self.is_powered() {
-            timer.advance(self.runtime().now_ns());
+            dispatcher.advance(self.runtime().now_ns());
         }
-        timer
+        dispatcher
     }
 }
 

@@ -84,7 +84,7 @@ impl Die {
             return;
         }
         let commands: Vec<usize> = writes.chunk_by(|a, b| a.0 == b.0).map(<[_]>::len).collect();
-        // A command that waits for another die gets nowhere, so their order holds through a cut.
+        // A command held for another die makes no progress, so a cut keeps the order of the two.
         let is_free = |(id, _): &(Option<_>, _)| id.is_none_or(|id| !scheduler.is_held(id));
         let reachable = writes.chunk_by(|a, b| a.0 == b.0).take_while(|w| is_free(&w[0])).count();
         // Even steps fall between commands, and odd ones within them.
@@ -125,9 +125,9 @@ impl Drive {
     /// Cuts the power now. The seed of [`set_faults`](Self::set_faults) decides what becomes of
     /// unfinished programs and erases.
     pub fn cut_power(&self) {
-        let timer = self.timer_at_present();
+        let dispatcher = self.timer_at_present();
         self.shared.is_powered.store(false, SeqCst);
-        self.lose_power(&timer.scheduler);
+        self.lose_power(&dispatcher.scheduler);
     }
 
     /// Whether the drive still takes commands.
@@ -140,13 +140,13 @@ impl Drive {
     /// over. It works after the drive's simulation has ended.
     pub fn take_medium(&self) -> Medium {
         let shared = &*self.shared;
-        let timer = shared.timer.lock();
+        let dispatcher = shared.dispatcher.lock();
         if shared.is_powered.swap(false, SeqCst) {
             for die in &shared.dies {
                 die.lock().in_flight.0.clear();
             }
         }
-        self.lose_power(&timer.scheduler);
+        self.lose_power(&dispatcher.scheduler);
         let mut chips: Vec<Chip> = shared.dies.iter().map(|die| die.lock().chip.clone()).collect();
         for chip in &mut chips {
             chip.set_faults(&Faults::default());

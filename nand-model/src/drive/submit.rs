@@ -161,7 +161,7 @@ impl Drive {
         })
     }
 
-    /// A ticket from an earlier boot stands for nothing that is still to come.
+    /// A ticket from an earlier boot is ignored, because its command has ended.
     fn follow(&self, command: Command, after: Option<&Ticket>) -> Command {
         let ours = after.filter(|ticket| Arc::ptr_eq(&ticket.drive.shared, &self.shared));
         match ours.and_then(|ticket| ticket.scheduled.as_ref()) {
@@ -198,7 +198,7 @@ impl Drive {
         planes: usize,
         apply: impl FnOnce(&mut Chip, &mut Effects) -> Result<Command, DriveError>,
     ) -> Result<Ticket, DriveError> {
-        let mut timer = self.shared.is_timed.then(|| self.timer_at_present());
+        let mut dispatcher = self.shared.is_timed.then(|| self.timer_at_present());
         let mut die = self.die(die)?;
         self.check_power()?;
         let mut effects = Effects::default();
@@ -206,14 +206,14 @@ impl Drive {
         die.counters.add(command.origin, command.operation, planes as u64);
 
         let mut scheduled = None;
-        if let Some(timer) = &mut timer {
-            die.in_flight.forget_finished(&timer.scheduler);
+        if let Some(dispatcher) = &mut dispatcher {
+            die.in_flight.forget_finished(&dispatcher.scheduler);
             for undo in &effects.undo {
                 if let Some(earlier) = die.in_flight.last_to(undo.block()) {
                     command = command.after(earlier);
                 }
             }
-            scheduled = Some(timer.submit(command)?);
+            scheduled = Some(dispatcher.submit(command)?);
         }
         let is_cut = self.is_cut_during_next_operation();
         if scheduled.is_some() || is_cut {
@@ -223,7 +223,7 @@ impl Drive {
         }
         if is_cut {
             self.shared.is_powered.store(false, SeqCst);
-            drop((die, timer));
+            drop((die, dispatcher));
             self.cut_power();
             return Err(DriveError::PowerCut);
         }

@@ -12,23 +12,23 @@ use crate::{Completion, DriveError, WaitCause, Waits};
 
 type CompletionCell = Arc<OnceLock<Completion>>;
 
-/// The scheduler, and the tickets that it has yet to answer.
-pub(super) struct Timer {
+/// The scheduler, and the tickets of its unfinished commands.
+pub(super) struct Dispatcher {
     pub(super) scheduler: Scheduler,
     /// Indexed by the commands' tags.
-    unanswered: Vec<Option<CompletionCell>>,
+    pending: Vec<Option<CompletionCell>>,
     free_tags: Vec<usize>,
 }
 
-impl Timer {
+impl Dispatcher {
     pub(super) fn new(scheduler: Scheduler) -> Self {
-        Self { scheduler, unanswered: Vec::new(), free_tags: Vec::new() }
+        Self { scheduler, pending: Vec::new(), free_tags: Vec::new() }
     }
 
     pub(super) fn advance(&mut self, now_ns: u64) {
         self.scheduler.advance(now_ns);
         while let Some((tag, completion)) = self.scheduler.pop_finished() {
-            if let Some(cell) = self.unanswered[tag as usize].take() {
+            if let Some(cell) = self.pending[tag as usize].take() {
                 cell.get_or_init(|| completion);
             }
             self.free_tags.push(tag as usize);
@@ -38,12 +38,12 @@ impl Timer {
     /// Queues a command at the time last advanced to.
     pub(super) fn submit(&mut self, command: Command) -> Result<Scheduled, DriveError> {
         let tag = self.free_tags.pop().unwrap_or_else(|| {
-            self.unanswered.push(None);
-            self.unanswered.len() - 1
+            self.pending.push(None);
+            self.pending.len() - 1
         });
         let id = self.scheduler.submit(0, command.tag(tag as u64))?;
         let completion = CompletionCell::default();
-        self.unanswered[tag] = Some(Arc::clone(&completion));
+        self.pending[tag] = Some(Arc::clone(&completion));
         Ok(Scheduled { id, earliest_finish_ns: self.scheduler.earliest_finish_ns(id), completion })
     }
 }
@@ -110,17 +110,17 @@ impl Ticket {
             sleep_until(scheduled.earliest_finish_ns);
         }
         loop {
-            let timer = self.drive.timer_at_present();
+            let dispatcher = self.drive.timer_at_present();
             if let Some(completion) = scheduled.completion.get() {
-                drop(timer);
+                drop(dispatcher);
                 sleep_until(completion.finished_ns);
                 return Ok(*completion);
             }
             if !self.drive.is_powered() {
                 return Err(DriveError::PowerCut);
             }
-            let wake_ns = timer.scheduler.earliest_finish_ns(scheduled.id);
-            drop(timer);
+            let wake_ns = dispatcher.scheduler.earliest_finish_ns(scheduled.id);
+            drop(dispatcher);
             sleep_until(wake_ns);
         }
     }
@@ -147,8 +147,8 @@ impl Drive {
         tickets.iter().find_map(|ticket| ticket.failure.clone()).map_or(Ok(()), Err)
     }
 
-    /// Records exactly the time since `from_ns`. A caller that came late missed the start of the
-    /// command's wait, which was queueing. One that a wall clock woke late waited for a CPU.
+    /// Records exactly the time since `from_ns`. If that is less than the command's latency, the
+    /// difference is taken from its queueing. If it is more, the excess is a wait for a CPU.
     fn record_blocked(&self, from_ns: u64, completion: &Completion) {
         use WaitCause::*;
         let mut left_ns = self.runtime().now_ns().saturating_sub(from_ns);

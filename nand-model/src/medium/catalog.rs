@@ -12,7 +12,7 @@
 use std::sync::Arc;
 
 use super::Medium;
-use super::file::{FiledData, Slots};
+use super::file::{DataInFile, Slots};
 use crate::cells::{BlockCells, Health, PageCells, store};
 use crate::{BlockAddress, DriveConfig, Geometry};
 
@@ -133,7 +133,7 @@ impl<'a> Reader<'a> {
             let slot = Arc::clone(slots.get(&u64::from_le_bytes(self.array()?))?);
             let fits = |offset: &u32| u64::from(*offset) + u64::from(len) <= slot.written_bytes();
             let (offset, checksum) = (self.number().filter(fits)?, self.number()?);
-            filed = Some(Box::new(FiledData { slot, offset, len, checksum }));
+            filed = Some(Box::new(DataInFile { slot, offset, len, checksum }));
         }
         Some(PageCells { data, filed, oob, is_unreadable })
     }

@@ -55,14 +55,14 @@ impl Drop for Slot {
 
 /// Where in the file one page's data lies.
 #[derive(Clone)]
-pub(crate) struct FiledData {
+pub(crate) struct DataInFile {
     pub(super) slot: Arc<Slot>,
     pub(super) offset: u32,
     pub(super) len: u32,
     pub(super) checksum: u32,
 }
 
-impl FiledData {
+impl DataInFile {
     /// `None` if the file has damaged it.
     pub(crate) fn load(&self) -> Result<Option<Vec<u8>>, DriveError> {
         let mut data = vec![0; self.len as usize];
@@ -138,8 +138,8 @@ impl MediumFile {
     pub(crate) fn put(
         &self,
         data: &[u8],
-        previous: Option<&FiledData>,
-    ) -> Result<FiledData, DriveError> {
+        previous: Option<&DataInFile>,
+    ) -> Result<DataInFile, DriveError> {
         if let Some(previous) = previous
             && let Some(filed) = self.append(&previous.slot, data)?
         {
@@ -179,7 +179,7 @@ impl MediumFile {
         Ok(())
     }
 
-    fn append(&self, slot: &Arc<Slot>, data: &[u8]) -> Result<Option<FiledData>, DriveError> {
+    fn append(&self, slot: &Arc<Slot>, data: &[u8]) -> Result<Option<DataInFile>, DriveError> {
         let mut is_appendable = slot.is_appendable.lock();
         let offset = slot.written_bytes();
         if !*is_appendable || offset + data.len() as u64 > self.image()?.slot_bytes() {
@@ -187,7 +187,7 @@ impl MediumFile {
         }
         slot.extent.append(data).inspect_err(|_| *is_appendable = false).map_err(from_image)?;
         let (offset, len, checksum) = (offset as u32, data.len() as u32, crc32fast::hash(data));
-        Ok(Some(FiledData { slot: Arc::clone(slot), offset, len, checksum }))
+        Ok(Some(DataInFile { slot: Arc::clone(slot), offset, len, checksum }))
     }
 
     fn alloc(&self, tag: u64) -> Result<Arc<Slot>, DriveError> {

@@ -8,7 +8,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-pub(crate) use file::{FiledData, MediumFile};
+pub(crate) use file::{DataInFile, MediumFile};
 
 use crate::chip::Chip;
 use crate::{DriveConfig, DriveError};

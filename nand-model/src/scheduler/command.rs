@@ -8,7 +8,7 @@ use crate::{Operation, Origin};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct CommandId {
     pub(super) slot: u32,
-    /// Counts all commands, so it tells users of one slot apart and orders them.
+    /// Rises with each command, so it orders them and tells apart those that reuse one slot.
     pub(super) serial: u64,
 }
 

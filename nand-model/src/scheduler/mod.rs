@@ -1,6 +1,6 @@
 //! The timing of a drive, as a state machine with no tasks, locks or clock of its own.
 
-mod blame;
+mod busy_totals;
 mod command;
 mod costs;
 mod phases;
@@ -12,7 +12,7 @@ mod timeline;
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, VecDeque};
 
-use blame::{Blame, BusyTotals};
+use busy_totals::{BusyTotals, QueueWaits};
 pub(crate) use command::{Command, CommandId};
 use costs::{Cost, Costs};
 use queue::{DieQueue, FlowKey};
@@ -75,7 +75,7 @@ struct Slot {
     started_ns: u64,
     /// Its waits so far. While it is queued, the die's totals on joining are subtracted, modulo
     /// 2⁶⁴, so adding the totals at its start leaves their growth.
-    blame: Blame,
+    queue_waits: QueueWaits,
     /// The slots of commands that are held until this one has finished.
     followers: SmallVec<[u32; 2]>,
 }
@@ -174,7 +174,7 @@ impl Scheduler {
             weight: weight.unwrap_or(1),
             submitted_ns: self.now_ns,
             started_ns: 0,
-            blame: Blame::default(),
+            queue_waits: QueueWaits::default(),
             followers: SmallVec::new(),
         });
         self.admit(id.slot as usize);
@@ -238,7 +238,7 @@ impl Scheduler {
         self.slot(id).is_some_and(|slot| matches!(slot.stage, Stage::Held { .. }))
     }
 
-    /// A time after the present, before which an unreported command will not be reported. It
+    /// A lower bound, later than now, on when an unfinished command will be reported. It
     /// depends only on the channels of the command and of those it follows.
     pub(crate) fn earliest_finish_ns(&self, id: CommandId) -> u64 {
         let Some(mut slot) = self.slot(id) else { return self.now_ns };

@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use super::blame::{self, Blame};
+use super::busy_totals::{self, QueueWaits};
 use super::{Command, CommandId, Completion, Die, Event, Operation, Phase, Scheduler, Slot, Stage};
 use crate::{WaitCause, Waits};
 
@@ -28,34 +28,34 @@ impl Scheduler {
         if self.dies[die].phase == Phase::Idle {
             return self.start(die, index);
         }
-        let totals = self.blame_so_far(die, owner);
+        let totals = self.busy_so_far(die, owner);
         let slot = &mut self.slots[index];
         slot.stage = Stage::Queued;
-        for (blame, total) in slot.blame.iter_mut().zip(totals) {
-            *blame = blame.wrapping_sub(total);
+        for (wait_ns, total) in slot.queue_waits.iter_mut().zip(totals) {
+            *wait_ns = wait_ns.wrapping_sub(total);
         }
         self.dies[die].queue.push(slot.flow, CommandId { slot: index as u32, serial: slot.serial });
         self.dies[die].queued_ns += slot.cost.die_ns();
     }
 
-    /// Blames the time that they were held on the command that has finished.
+    /// Charges the time that the released commands were held to the command that has finished.
     fn admit_followers(&mut self, leader: usize) {
         let Command { origin, operation, .. } = self.slots[leader].command;
         for follower in std::mem::take(&mut self.slots[leader].followers) {
             let slot = &mut self.slots[follower as usize];
-            let unblamed_ns = self.now_ns - slot.submitted_ns - slot.blame.iter().sum::<u64>();
-            slot.blame[blame::cause_index(origin, operation, slot.command.origin.owner)] +=
-                unblamed_ns;
+            let held_ns = self.now_ns - slot.submitted_ns - slot.queue_waits.iter().sum::<u64>();
+            slot.queue_waits
+                [busy_totals::cause_index(origin, operation, slot.command.origin.owner)] += held_ns;
             self.admit(follower as usize);
         }
     }
 
     /// The totals of a busy die, including the part of its command that has run.
     #[inline]
-    fn blame_so_far(&self, die: usize, viewer: u32) -> Blame {
+    fn busy_so_far(&self, die: usize, viewer: u32) -> QueueWaits {
         let Slot { command, started_ns, .. } = &self.slots[self.dies[die].running];
         let mut totals = self.dies[die].busy.seen_by(viewer);
-        totals[blame::cause_index(command.origin, command.operation, viewer)] +=
+        totals[busy_totals::cause_index(command.origin, command.operation, viewer)] +=
             self.now_ns - started_ns;
         totals
     }
@@ -185,12 +185,12 @@ impl Scheduler {
 
     #[inline]
     fn report(&mut self, index: usize, own_ns: u64) {
-        let Slot { ref command, ref blame, submitted_ns, started_ns, .. } = self.slots[index];
+        let Slot { ref command, ref queue_waits, submitted_ns, started_ns, .. } = self.slots[index];
         let mut waits = Waits::default();
         waits.add(WaitCause::Flash, own_ns + self.costs.controller_ns);
         waits.add(WaitCause::Channel, self.now_ns - started_ns - own_ns);
         if started_ns > submitted_ns {
-            for (cause, ns) in blame::CAUSES.into_iter().zip(blame) {
+            for (cause, ns) in busy_totals::CAUSES.into_iter().zip(queue_waits) {
                 waits.add(cause, *ns);
             }
         }
@@ -231,8 +231,8 @@ impl Scheduler {
         state.queue.remove(slot.flow, id);
         state.queued_ns -= slot.cost.die_ns();
         let totals = state.busy.seen_by(slot.command.origin.owner);
-        for (blame, total) in slot.blame.iter_mut().zip(totals) {
-            *blame = blame.wrapping_add(total);
+        for (wait_ns, total) in slot.queue_waits.iter_mut().zip(totals) {
+            *wait_ns = wait_ns.wrapping_add(total);
         }
         self.start(die, id.slot as usize);
     }

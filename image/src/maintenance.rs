@@ -3,7 +3,7 @@
 use parking_lot::MutexGuard;
 
 use crate::Shared;
-use crate::pool::{Caching, Pace, Pool, Slot};
+use crate::pool::{Caching, Pool, Slot, WritePattern};
 use crate::storage::MAX_LOAD_BYTES;
 
 const TICK_NS: u64 = 2_000_000_000;
@@ -13,43 +13,44 @@ const SPARE_LIFE_NS: u64 = 6_000_000_000;
 const GROWTH_DIVISOR: u32 = 256;
 
 impl Shared {
-    /// Runs until the image closes. Failures are left for the writers to meet and report.
-    pub(crate) fn run_upkeep(&self) {
+    /// Runs until the image closes. Errors are ignored: a writer meets the same one and reports it.
+    pub(crate) fn run_maintenance(&self) {
         let mut tick_ns = self.runtime.now_ns() + TICK_NS;
         loop {
             let closing = self.work.wait_until_deadline(&self.runtime, tick_ns, || {
                 let mut pool = self.pool.lock();
-                (pool.closing || std::mem::take(&mut pool.upkeep_wanted)).then_some(pool.closing)
+                (pool.closing || std::mem::take(&mut pool.maintenance_wanted))
+                    .then_some(pool.closing)
             });
             if closing == Some(true) {
                 return;
             }
             let now_ns = self.runtime.now_ns();
             if now_ns >= tick_ns {
-                self.release_idle_space(now_ns);
+                self.punch_idle_slots(now_ns);
                 tick_ns = now_ns + TICK_NS;
             }
             while closing.is_some() && self.prepare_one() {}
         }
     }
 
-    pub(crate) fn call_upkeep(&self, mut pool: MutexGuard<'_, Pool>) {
-        if !std::mem::replace(&mut pool.upkeep_wanted, true) {
+    pub(crate) fn wake_maintenance(&self, mut pool: MutexGuard<'_, Pool>) {
+        if !std::mem::replace(&mut pool.maintenance_wanted, true) {
             drop(pool);
             self.work.notify_all();
         }
     }
 
-    fn release_idle_space(&self, now_ns: u64) {
+    fn punch_idle_slots(&self, now_ns: u64) {
         {
             let pool = &mut *self.pool.lock();
             if now_ns.saturating_sub(pool.demand.last_alloc_ns) >= TICK_NS {
-                pool.demand.rest();
+                pool.demand.reset();
                 pool.spare.append(&mut pool.ready);
             }
         }
         let Some(free_by_ns) = now_ns.checked_sub(SPARE_LIFE_NS) else { return };
-        while !self.pool.lock().closing && matches!(self.release_some(free_by_ns), Ok(true)) {
+        while !self.pool.lock().closing && matches!(self.punch_surplus(free_by_ns), Ok(true)) {
             while self.prepare_one() {}
         }
     }
@@ -58,16 +59,19 @@ impl Shared {
     fn prepare_one(&self) -> bool {
         let mut pool = self.pool.lock();
         let owner = pool.demand.last_owner;
-        let (pace, lead) = pool.demand.lead(self.storage.layout.slot_bytes());
-        if pool.closing || pool.ready_for(owner) >= lead || self.storage.check_writable().is_err() {
+        let (pattern, slots_ahead) = pool.demand.forecast(self.storage.layout.slot_bytes());
+        if pool.closing
+            || pool.ready_for(owner) >= slots_ahead
+            || self.storage.check_writable().is_err()
+        {
             return false;
         }
-        let needed = pool.total_reserved() + lead;
+        let needed = pool.total_reserved() + slots_ahead;
         if pool.available() < needed {
             let step = u64::from(pool.slots / GROWTH_DIVISOR).min(self.max_step_slots());
             drop(pool);
             if self.make_available(needed + step).is_err() {
-                self.pool.lock().demand.rest();
+                self.pool.lock().demand.reset();
                 return false;
             }
             pool = self.pool.lock();
@@ -76,9 +80,9 @@ impl Shared {
         pool.preparing = Some(slot.index);
         drop(pool);
 
-        let safe = self.make_safe_for(&mut slot, owner).is_ok();
+        let safe = self.sanitize_for(&mut slot, owner).is_ok();
         if safe {
-            self.prepare(&mut slot, pace);
+            self.prepare(&mut slot, pattern);
         }
         let mut pool = self.pool.lock();
         pool.preparing = None;
@@ -88,27 +92,27 @@ impl Shared {
         safe
     }
 
-    /// Has the host cache a slot in the way that suits the pace.
-    pub(crate) fn prepare(&self, slot: &mut Slot, pace: Pace) {
+    /// Brings a slot into the page cache in the form that suits the write pattern.
+    pub(crate) fn prepare(&self, slot: &mut Slot, pattern: WritePattern) {
         let storage = &self.storage;
-        match pace {
-            Pace::Quiet => {
+        match pattern {
+            WritePattern::Quiet => {
                 // Else the first page fault would read megabytes on either side.
                 if storage.layout.slot_bytes() <= MAX_LOAD_BYTES {
                     storage.file.load(storage.layout.slot(slot.index));
                 }
                 slot.access = storage.try_mapped_writes(slot.index);
             }
-            Pace::Syncing => {
+            WritePattern::Syncing => {
                 slot.access = storage.prepare_for_syncs(slot.index);
                 slot.caching = Caching::Pages;
             }
-            Pace::Bulk => {
-                if slot.caching != Caching::LargePieces {
+            WritePattern::Bulk => {
+                if slot.caching != Caching::LargeFolios {
                     storage.evict(slot.index);
                 }
                 slot.access = storage.prepare_for_bulk(slot.index);
-                slot.caching = Caching::LargePieces;
+                slot.caching = Caching::LargeFolios;
             }
         }
     }

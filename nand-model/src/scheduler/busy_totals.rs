@@ -6,7 +6,7 @@
 use super::{Class, Operation, Origin};
 use crate::WaitCause;
 
-/// The causes of [`Blame`], in its order.
+/// The causes of [`QueueWaits`], in its order.
 pub(super) const CAUSES: [WaitCause; 6] = [
     WaitCause::OwnReads,
     WaitCause::OwnWrites,
@@ -17,15 +17,17 @@ pub(super) const CAUSES: [WaitCause; 6] = [
 ];
 /// How many of the causes are the viewer's own work.
 const OWN: usize = 2;
+const OWN_READS: usize = 0;
+const OWN_WRITES: usize = 1;
 const ERASE: usize = 2;
 const NEIGHBOR: usize = 3;
 const GC: usize = 4;
 const MIGRATION: usize = 5;
 
 /// Nanoseconds by cause, as one owner sees them.
-pub(super) type Blame = [u64; CAUSES.len()];
+pub(super) type QueueWaits = [u64; CAUSES.len()];
 
-/// Where in [`Blame`] a command's time goes, for `viewer`.
+/// Where in [`QueueWaits`] a command's time goes, for `viewer`.
 #[inline]
 pub(super) fn cause_index(origin: Origin, operation: Operation, viewer: u32) -> usize {
     match (origin.class, operation) {
@@ -33,8 +35,8 @@ pub(super) fn cause_index(origin: Origin, operation: Operation, viewer: u32) -> 
         (Class::Migration, _) => MIGRATION,
         (_, Operation::Erase) => ERASE,
         _ if origin.owner != viewer => NEIGHBOR,
-        (_, Operation::Read) => 0,
-        (_, Operation::Program | Operation::Copyback) => 1,
+        (_, Operation::Read) => OWN_READS,
+        (_, Operation::Program | Operation::Copyback) => OWN_WRITES,
     }
 }
 
@@ -68,7 +70,7 @@ impl BusyTotals {
     }
 
     #[inline]
-    pub(super) fn seen_by(&self, viewer: u32) -> Blame {
+    pub(super) fn seen_by(&self, viewer: u32) -> QueueWaits {
         let own = self.owners.iter().find(|(owner, _)| *owner == viewer);
         let [reads, writes] = own.map_or([0; OWN], |(_, own)| *own);
         let neighbors = self.all_owners_ns - reads - writes;
