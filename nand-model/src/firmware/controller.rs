@@ -1,255 +1,264 @@
-//! The firmware's state, its event loop, and the gate that keeps commands from blocked dies.
+//! The wiring of the firmware's parts: which of them hears of each event, and in what order.
+//!
+//! Calls go one way: from here to the host's paths and the flusher, from those to the collector,
+//! and from all of them to the parts of the [`Backend`]. No part calls back.
 
-use std::collections::VecDeque;
-
-use super::collect::Collection;
-use super::flush::Eviction;
-use super::ftl::Ftl;
-use super::host::InFlight;
-use super::layout::{Layout, Times};
-use super::rain::Stripes;
-use super::scrub::ScrubQueue;
-use super::shift::Heat;
-use super::slab::Slab;
-use super::stopwatch::Stopwatch;
-use super::tenant::{Tenant, WriteSet};
-use super::upi::Observations;
-use super::{FirmwareOptions, FirmwareStats};
-use crate::scheduler::{Command, Scheduler};
-use crate::{Class, Completion, DriveError, Medium, Origin};
-
-/// The owner of commands that serve no one tenant.
-pub(super) const NO_TENANT: u32 = u32::MAX;
-/// One program runs and the next is ready. The rest wait here, where GC can hold them back.
-pub(super) const PROGRAMS_PER_DIE: u32 = 2;
-
-/// Why a command was issued, which says what follows it.
-#[derive(Clone, Copy, Default)]
-pub(super) enum Purpose {
-    HostRead {
-        request: u32,
-    },
-    /// One of the reads from which a page of the host's is rebuilt.
-    RebuildRead {
-        request: u32,
-    },
-    /// A read that will fail its ECC check.
-    FailingRead {
-        request: u32,
-        logical: u32,
-    },
-    EvictionRead {
-        eviction: u32,
-    },
-    Program {
-        eviction: u32,
-        index: u32,
-    },
-    /// The read of a page that GC moves to another die.
-    RelocationRead {
-        target_die: u32,
-        page: u32,
-    },
-    CollectionStep {
-        collecting_die: u32,
-    },
-    #[default]
-    Unawaited,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Issued {
-    purpose: Purpose,
-    die: u32,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct PageReadOrder {
-    pub(super) purpose: Purpose,
-    pub(super) bytes: u32,
-    pub(super) tenant: u32,
-    pub(super) is_for_host: bool,
-}
-
-#[derive(Default)]
-pub(super) struct Die {
-    pub(super) channel: u32,
-    /// The dies among which one collects at a time.
-    pub(super) turn: u32,
-    pub(super) collection: Option<Collection>,
-    /// How many collections block it.
-    pub(super) holds: u32,
-    parked_reads: Vec<PageReadOrder>,
-    /// Evictions and the index of their program.
-    pub(super) waiting_programs: VecDeque<(u32, u32)>,
-    pub(super) issued_programs: u32,
-    /// Programs that are planned, waiting or issued.
-    pub(super) program_load: u32,
-    pub(super) issued: u32,
-    pub(super) owner: Option<u32>,
-    pub(super) scrub: ScrubQueue,
-}
+use super::ageing::Ager;
+use super::backend::Backend;
+use super::buffer::{self, WriteBuffer};
+use super::die_queues::{Issued, Purpose};
+use super::flush::{Flusher, Source, StripeReads};
+use super::gc::{Collector, Progress, Thresholds};
+use super::host::{self, Clocks, HostQueues, ReadPath};
+use super::upi::{self, Transfer};
+use super::{FirmwareOptions, Request, RequestKind, TenantId, TenantSpec};
+use crate::{Completion, DriveError, Medium};
 
 pub(super) struct Controller {
-    pub(super) options: FirmwareOptions,
-    pub(super) layout: Layout,
-    pub(super) times: Times,
-    pub(super) stripes: Stripes,
-    pub(super) ftl: Ftl,
-    pub(super) scheduler: Scheduler,
-    pub(super) now_ns: u64,
-    pub(super) dies: Vec<Die>,
-    /// The commands on each channel that are issued and will use it.
-    pub(super) channel_load: Vec<u32>,
-    /// The collections under way in each turn.
-    pub(super) turn_load: Vec<u32>,
-    pub(super) all_dies: WriteSet,
-    pub(super) tenants: Vec<Tenant>,
-    /// The tenant that flushes first when dies come free. It rotates, for fairness.
-    pub(super) first_to_flush: u32,
-    commands: Slab<Issued>,
-    pub(super) requests: Slab<InFlight>,
-    pub(super) evictions: Slab<Eviction>,
-    pub(super) heat: Heat,
-    pub(super) observations: Observations,
-    /// Runs while any die collects.
-    pub(super) collecting: Stopwatch,
-    pub(super) stats: FirmwareStats,
+    pub(super) host: HostQueues,
+    /// By tenant. They divide `buffer_pages`.
+    buffers: Vec<WriteBuffer>,
+    buffer_pages: u32,
+    flusher: Flusher,
+    collector: Collector,
+    ager: Ager,
+    pub(super) backend: Backend,
 }
 
 impl Controller {
     pub(super) fn new(medium: Medium, options: &FirmwareOptions) -> Result<Self, DriveError> {
-        let layout = Layout::new(medium.config(), options)?;
-        let geometry = layout.geometry;
-        let dies = (0..geometry.dies()).map(|die| Die {
-            channel: geometry.channel_of(die),
-            turn: super::collect::turn_of(&layout, options.gc, die),
-            ..Die::default()
-        });
+        let backend = Backend::new(medium, options)?;
+        let thresholds = Thresholds::new(&backend.layout, options);
         Ok(Self {
-            options: options.clone(),
-            times: Times::new(medium.config()),
-            stripes: Stripes::new(&layout),
-            scheduler: Scheduler::new(medium.config()),
-            ftl: Ftl::new(layout, medium)?,
-            now_ns: 0,
-            dies: dies.collect(),
-            channel_load: vec![0; geometry.channels as usize],
-            turn_load: vec![0; geometry.dies() as usize],
-            all_dies: WriteSet::new(&layout, (0..geometry.dies()).collect()),
-            tenants: Vec::new(),
-            first_to_flush: 0,
-            commands: Slab::default(),
-            requests: Slab::default(),
-            evictions: Slab::default(),
-            heat: Heat::default(),
-            observations: Observations::new(&layout, options),
-            collecting: Stopwatch::default(),
-            stats: FirmwareStats::default(),
-            layout,
+            host: HostQueues::new(options.queue_depth),
+            buffers: Vec::new(),
+            buffer_pages: buffer::total_pages(&backend.layout, options),
+            flusher: Flusher::new(backend.layout, options),
+            collector: Collector::new(&backend.layout, options.gc, thresholds),
+            ager: Ager::new(options, thresholds),
+            backend,
         })
+    }
+
+    pub(super) fn add_tenant(&mut self, spec: TenantSpec) -> Result<TenantId, DriveError> {
+        let backend = &mut self.backend;
+        let grant = backend.tenants.find_room(spec)?;
+        for taken_die in backend.allocator.add_tenant(grant.dies)? {
+            self.collector.die_changed_owner(taken_die, backend);
+        }
+        let id = backend.tenants.add(grant);
+        backend.die_queues.add_tenant();
+        backend.counters.add_tenant();
+        if let Some(upi) = &mut backend.upi {
+            upi.add_tenant();
+        }
+        self.host.add_tenant();
+        self.buffers.push(WriteBuffer::new(&backend.layout));
+        // Closing a former owner's blocks may have left a plane without room to write.
+        for plane in backend.allocator.initial_planes(id.0).to_vec() {
+            if !backend.ftl.has_spare_block(plane) {
+                self.collector.collect_if_due([plane], backend)?;
+            }
+        }
+        self.divide_buffer()?;
+        Ok(id)
+    }
+
+    pub(super) fn remove_tenant(&mut self, id: TenantId) -> Result<(), DriveError> {
+        let (tenant, backend) = (id.0, &mut self.backend);
+        let lpns = backend.tenants.lpns(id)?;
+        if self.host.has_requests_in_drive(tenant) {
+            let reason = format!("tenant {tenant} still has requests under way");
+            return Err(DriveError::bad_command(reason));
+        }
+        host::trim_pages(lpns, &mut self.buffers[tenant as usize], backend);
+        backend.tenants.remove(tenant);
+        backend.allocator.remove_tenant(tenant);
+        if !backend.allocator.is_unified() {
+            for plane in 0..backend.layout.planes {
+                backend.ftl.close_blocks(plane, |owner| owner == tenant);
+            }
+        }
+        self.divide_buffer()
+    }
+
+    pub(super) fn set_upi_exponent(
+        &mut self,
+        id: TenantId,
+        exponent: f64,
+    ) -> Result<(), DriveError> {
+        self.backend.tenants.lpns(id)?;
+        upi::check_exponent(exponent)?;
+        if let Some(upi) = &mut self.backend.upi {
+            upi.set_exponent(id.0, exponent);
+        }
+        Ok(())
+    }
+
+    pub(super) fn age(&mut self, progress: &mut dyn FnMut(u64, u64)) -> Result<(), DriveError> {
+        self.ager.age(&mut self.backend, progress)
+    }
+
+    pub(super) fn warm_buffer(
+        &mut self,
+        id: TenantId,
+        writes: &mut dyn Iterator<Item = (u64, u64)>,
+    ) -> Result<(), DriveError> {
+        self.backend.tenants.lpns(id)?;
+        self.ager.warm_buffer(id, writes, &mut self.buffers[id.0 as usize], &mut self.backend)
+    }
+
+    /// Queues a request, serves what can be served now, and returns the request's number.
+    pub(super) fn submit(
+        &mut self,
+        id: TenantId,
+        request: Request,
+        data: Vec<u8>,
+        is_awaited: bool,
+    ) -> Result<u32, DriveError> {
+        let extent = self.backend.tenants.resolve(id, request)?;
+        let number = self.host.submit(id.0, request, extent, data, is_awaited, self.clocks(id.0));
+        self.serve(id.0)?;
+        Ok(number)
     }
 
     /// Plays every event up to `now_ns`, each at its own time.
     pub(super) fn advance(&mut self, now_ns: u64) -> Result<(), DriveError> {
-        while let Some(event_ns) = self.scheduler.next_event_ns().filter(|&ns| ns <= now_ns) {
+        while let Some(event_ns) = self.backend.die_queues.next_event_ns()
+            && event_ns <= now_ns
+        {
             self.set_time(event_ns)?;
-            self.scheduler.advance(self.now_ns);
-            while let Some((tag, completion)) = self.scheduler.pop_finished() {
-                self.complete(tag as u32, &completion)?;
+            self.backend.die_queues.run_scheduler();
+            while let Some((issued, completion)) = self.backend.die_queues.pop_completion() {
+                self.route_completion(issued, &completion)?;
+                self.scrub_if_idle(issued.die)?;
             }
         }
         self.set_time(now_ns)
     }
 
+    /// Moves the clock, and transfers a die if that ends one of UPI's windows.
     fn set_time(&mut self, now_ns: u64) -> Result<(), DriveError> {
-        self.now_ns = self.now_ns.max(now_ns);
-        if self.now_ns >= self.observations.window_end_ns {
-            self.end_window()?;
-        }
-        Ok(())
+        let Backend { die_queues, upi, allocator, counters, .. } = &mut self.backend;
+        die_queues.set_time(now_ns);
+        let Some(upi) = upi else { return Ok(()) };
+        let transfer =
+            upi.end_window_if_due(die_queues.now_ns(), counters.tenants(), allocator.owners());
+        let Some(Transfer { die, gainer }) = transfer else { return Ok(()) };
+        counters.drive.die_transfers += 1;
+        allocator.transfer(die, gainer);
+        self.collector.die_changed_owner(die, &mut self.backend);
+        self.collector.collect_if_due(self.backend.layout.planes_of_die(die), &mut self.backend)
     }
 
-    pub(super) fn issue(
+    fn route_completion(&mut self, issued: Issued, done: &Completion) -> Result<(), DriveError> {
+        let Self { host, buffers, flusher, collector, backend, .. } = self;
+        match issued.purpose {
+            Purpose::HostRead { request } => self.host_read_done(request, done, false),
+            Purpose::RebuildRead { request } => self.host_read_done(request, done, true),
+            Purpose::UncorrectableRead { request, lpn } => {
+                host::uncorrectable_read_done(host.request_mut(request), lpn, done, backend)?;
+                flusher.repair(lpn, StripeReads::AlreadyQueued, collector, backend)
+            }
+            Purpose::FlushRead { job } => flusher.read_done(job, &mut backend.die_queues),
+            Purpose::FlushProgram { job, index } => {
+                flusher.program_done(job, index, buffers, &mut backend.die_queues)?;
+                self.serve_all()
+            }
+            Purpose::RelocationRead { target_die, page_in_block } => {
+                Collector::relocation_read_done(issued.die, target_die, page_in_block, backend)
+            }
+            Purpose::CollectionStep { collecting_die } => {
+                match collector.step_done(collecting_die, backend)? {
+                    Progress::Continues => Ok(()),
+                    Progress::Ended => self.serve_all(),
+                }
+            }
+            Purpose::ScrubRead => Ok(()),
+        }
+    }
+
+    fn host_read_done(
         &mut self,
-        die: u32,
-        command: Command,
-        purpose: Purpose,
+        id: u32,
+        read: &Completion,
+        is_for_rebuild: bool,
     ) -> Result<(), DriveError> {
-        let tag = self.commands.take();
-        self.commands[tag] = Issued { purpose, die };
-        let state = &mut self.dies[die as usize];
-        state.issued += 1;
-        self.channel_load[state.channel as usize] += uses_channel(purpose);
-        self.scheduler.submit(self.now_ns, command.tag(tag.into())).map(drop)
-    }
-
-    /// Issues a read, or parks it until no collection blocks the die.
-    pub(super) fn order_read(&mut self, die: u32, read: PageReadOrder) -> Result<(), DriveError> {
-        let state = &mut self.dies[die as usize];
-        if state.holds > 0 {
-            state.parked_reads.push(read);
-            if read.is_for_host {
-                self.tenants[read.tenant as usize].stalled.start(self.now_ns);
-            }
+        let request = self.host.request_mut(id);
+        request.read_done(read, is_for_rebuild);
+        if request.awaits_flash() {
             return Ok(());
         }
-        self.stats.page_reads += 1;
-        if let Some(tenant) = self.tenants.get_mut(read.tenant as usize) {
-            tenant.stats.page_reads += 1;
-        }
-        let class = if read.is_for_host { Class::Foreground } else { Class::Background };
-        self.issue(
-            die,
-            Command::read(die, read.bytes, Origin::new(read.tenant, class)),
-            read.purpose,
-        )
+        let tenant = request.tenant();
+        self.host.finish_read(id, &mut self.backend.counters.drive);
+        if self.host.has_requests_to_admit(tenant) { self.serve(tenant) } else { Ok(()) }
     }
 
-    /// Ends one collection's hold on a die.
-    pub(super) fn release_die(&mut self, die: u32) -> Result<(), DriveError> {
-        self.dies[die as usize].holds -= 1;
-        if self.dies[die as usize].holds > 0 {
-            return Ok(());
-        }
-        for read in std::mem::take(&mut self.dies[die as usize].parked_reads) {
-            if read.is_for_host {
-                self.tenants[read.tenant as usize].stalled.stop(self.now_ns);
+    /// Lets the scrubber use the channel of a die that has completed a command.
+    fn scrub_if_idle(&mut self, die: u32) -> Result<(), DriveError> {
+        let Backend { layout, ftl, die_queues, scrubber, counters, .. } = &mut self.backend;
+        let Some(scrubber) = scrubber else { return Ok(()) };
+        let channel = layout.geometry.channel_of(die);
+        let is_collecting = |die| self.collector.is_collecting(die);
+        let scrubbed = scrubber.scrub_if_idle(channel, is_collecting, ftl, die_queues, counters)?;
+        let Some(lpn) = scrubbed else { return Ok(()) };
+        self.flusher.repair(lpn, StripeReads::Needed, &mut self.collector, &mut self.backend)
+    }
+
+    /// Lets every tenant use the dies and buffer space that have come free.
+    fn serve_all(&mut self) -> Result<(), DriveError> {
+        self.host.next_round().try_for_each(|tenant| self.serve(tenant))
+    }
+
+    /// Moves a tenant's requests on as far as the queue depth and the buffer allow.
+    fn serve(&mut self, tenant: u32) -> Result<(), DriveError> {
+        let clocks = self.clocks(tenant);
+        loop {
+            self.buffer_and_flush(tenant, clocks)?;
+            match self.host.admit(tenant, clocks) {
+                Some((id, RequestKind::Read)) => self.start_read(tenant, id)?,
+                Some(_) => {}
+                None => return Ok(()),
             }
-            self.order_read(die, read)?;
         }
-        self.issue_programs(die)
     }
 
-    pub(super) fn is_blocked(&self, plane: u32) -> bool {
-        self.dies[self.layout.die_of_plane(plane) as usize].holds > 0
-    }
-
-    fn complete(&mut self, tag: u32, completion: &Completion) -> Result<(), DriveError> {
-        let Issued { purpose, die } = self.commands[tag];
-        self.commands.release(tag);
-        let state = &mut self.dies[die as usize];
-        state.issued -= 1;
-        self.channel_load[state.channel as usize] -= uses_channel(purpose);
-        match purpose {
-            Purpose::HostRead { request } => self.page_arrived(request, completion, false),
-            Purpose::RebuildRead { request } => self.page_arrived(request, completion, true),
-            Purpose::FailingRead { request, logical } => {
-                self.read_failed(request, logical, completion)
-            }
-            Purpose::EvictionRead { eviction } => self.eviction_read_done(eviction),
-            Purpose::Program { eviction, index } => self.program_done(eviction, index),
-            Purpose::RelocationRead { target_die, page } => self.relocate(die, target_die, page),
-            Purpose::CollectionStep { collecting_die } => self.collection_step(collecting_die),
-            Purpose::Unawaited => Ok(()),
-        }?;
-        if self.options.scrub {
-            self.scrub_if_idle(self.dies[die as usize].channel)?;
+    fn start_read(&mut self, tenant: u32, id: u32) -> Result<(), DriveError> {
+        let Self { host, buffers, collector, backend, .. } = self;
+        let request = host.request_mut(id);
+        ReadPath { request, buffer: &buffers[tenant as usize], collector, backend }.start()?;
+        if !request.awaits_flash() {
+            host.finish_read(id, &mut backend.counters.drive);
         }
         Ok(())
     }
-}
 
-fn uses_channel(purpose: Purpose) -> u32 {
-    u32::from(!matches!(purpose, Purpose::CollectionStep { .. }))
+    fn buffer_and_flush(&mut self, tenant: u32, clocks: Clocks) -> Result<(), DriveError> {
+        let Self { host, buffers, flusher, collector, backend, .. } = self;
+        let buffer = &mut buffers[tenant as usize];
+        loop {
+            host.finish_writes(tenant, clocks, |write| {
+                host::buffer_request(write, buffer, backend)
+            });
+            let has_waiting_writes = host.has_waiting_writes(tenant);
+            flusher.flush(Source { tenant, buffer, has_waiting_writes }, collector, backend)?;
+            // Flushing a trim makes room at once, so waiting writes may fit already.
+            if !has_waiting_writes || buffer.is_full() {
+                return Ok(());
+            }
+        }
+    }
+
+    fn divide_buffer(&mut self) -> Result<(), DriveError> {
+        let tenants = self.backend.tenants.present().count().max(1) as u32;
+        let pages = (self.buffer_pages / tenants).max(2);
+        self.buffers.iter_mut().for_each(|buffer| buffer.set_capacity_pages(pages));
+        self.serve_all()
+    }
+
+    fn clocks(&self, tenant: u32) -> Clocks {
+        let now_ns = self.backend.die_queues.now_ns();
+        let read_stall_ns = self.backend.die_queues.read_stall_ns(tenant);
+        Clocks { now_ns, read_stall_ns, gc_busy_ns: self.collector.busy_ns(now_ns) }
+    }
 }

@@ -1,7 +1,7 @@
 //! The firmware under a clock.
 //!
-//! No task of its own runs the controller. Every call first plays the events that have come due,
-//! and of the tasks that wait, the first wakes for each event on behalf of the rest.
+//! The controller has no task of its own. Every call first plays the events that have come due.
+//! Of the tasks that wait, the first wakes at each event and plays it on behalf of the rest.
 
 use std::fmt;
 use std::sync::Arc;
@@ -33,20 +33,21 @@ pub struct FirmwareDrive {
 struct State {
     controller: Controller,
     failure: Option<DriveError>,
-    waiters: Vec<(Goal, Arc<Bell>)>,
-    /// When the first waiter will wake unasked.
-    alarm_ns: u64,
+    waiters: Vec<(Goal, Arc<Waker>)>,
+    /// When the first waiter will wake if nothing notifies it.
+    deadline_ns: u64,
 }
 
+/// What a task waits for.
 #[derive(Clone, Copy)]
 enum Goal {
-    Answer { request: u32 },
+    Finished { request: u32 },
     Backlog { tenant: u32, most: usize },
 }
 
-struct Bell {
+struct Waker {
     signal: Signal,
-    has_rung: AtomicBool,
+    is_notified: AtomicBool,
 }
 
 impl FirmwareDrive {
@@ -61,7 +62,7 @@ impl FirmwareDrive {
         options: &FirmwareOptions,
     ) -> Result<Self, DriveError> {
         let controller = Controller::new(medium, options)?;
-        let state = State { controller, failure: None, waiters: Vec::new(), alarm_ns: u64::MAX };
+        let state = State { controller, failure: None, waiters: Vec::new(), deadline_ns: u64::MAX };
         Ok(Self { runtime: runtime.clone(), state: Arc::new(Mutex::new(state)) })
     }
 
@@ -72,7 +73,7 @@ impl FirmwareDrive {
 
     /// The shape of its flash.
     pub fn geometry(&self) -> Geometry {
-        self.state.lock().controller.layout.geometry
+        self.state.lock().controller.backend.layout.geometry
     }
 
     /// Sets a range of addresses aside.
@@ -81,24 +82,23 @@ impl FirmwareDrive {
     ///
     /// [`DriveError::NoSpace`] if too few addresses or dies are left.
     pub fn add_tenant(&self, spec: TenantSpec) -> Result<TenantId, DriveError> {
-        self.act(|controller| controller.add_tenant(spec))
+        self.manage(|controller| controller.add_tenant(spec))
     }
 
     /// Trims an idle tenant's addresses, and frees them and its dies.
     pub fn remove_tenant(&self, tenant: TenantId) -> Result<(), DriveError> {
-        self.act(|controller| controller.remove_tenant(tenant))
+        self.manage(|controller| controller.remove_tenant(tenant))
     }
 
     /// The bytes that a tenant can address.
     pub fn capacity_bytes(&self, tenant: TenantId) -> Result<u64, DriveError> {
-        let controller = &self.state.lock().controller;
-        Ok(u64::from(controller.tenant(tenant)?.pages) * controller.layout.page_bytes())
+        self.state.lock().controller.backend.tenants.capacity_bytes(tenant)
     }
 
     /// Sets a tenant's priority under UPI: the power to which a die's idle share is raised in its
     /// utility. It starts at 1. Above that, the same traffic troubles it more, and it wins dies.
     pub fn set_upi_exponent(&self, tenant: TenantId, exponent: f64) -> Result<(), DriveError> {
-        self.act(|controller| controller.set_upi_exponent(tenant, exponent))
+        self.manage(|controller| controller.set_upi_exponent(tenant, exponent))
     }
 
     /// Brings blank dies to GC's steady state, if the options say `aged`. It takes no modelled
@@ -107,7 +107,7 @@ impl FirmwareDrive {
     /// Unless allocation is unified, only dies that have a tenant are aged, so call it after
     /// adding one. `progress` gets the blocks done and their total, and must not use the drive.
     pub fn age(&self, mut progress: impl FnMut(u64, u64)) -> Result<(), DriveError> {
-        self.act(|controller| controller.age(&mut progress))
+        self.manage(|controller| controller.age(&mut progress))
     }
 
     /// Fills a tenant's buffer to the point where flushing starts, as if it had just written
@@ -117,7 +117,7 @@ impl FirmwareDrive {
         tenant: TenantId,
         writes: impl IntoIterator<Item = (u64, u64)>,
     ) -> Result<(), DriveError> {
-        self.act(|controller| controller.warm_buffer(tenant, &mut writes.into_iter()))
+        self.manage(|controller| controller.warm_buffer(tenant, &mut writes.into_iter()))
     }
 
     /// Reads, and records what it waited for in the task's [`Waits`](crate::Waits).
@@ -158,75 +158,69 @@ impl FirmwareDrive {
         let mut state = self.enter_for(tenant, request)?;
         state.apply(|controller| controller.submit(tenant, request, Vec::new(), false))?;
         let mut state = self.wait(state, Goal::Backlog { tenant: tenant.0, most: MAX_BACKLOG })?;
-        finished.append(&mut state.controller.tenants[tenant.0 as usize].finished);
+        state.controller.host.take_finished(tenant.0, finished);
         Ok(())
     }
 
     /// Waits for all of the tenant's requests, and moves the finished ones to `finished`.
     pub fn drain(&self, tenant: TenantId, finished: &mut Vec<Finished>) -> Result<(), DriveError> {
         let state = self.enter()?;
-        state.controller.tenant(tenant)?;
+        state.controller.backend.tenants.lpns(tenant)?;
         let mut state = self.wait(state, Goal::Backlog { tenant: tenant.0, most: 0 })?;
-        finished.append(&mut state.controller.tenants[tenant.0 as usize].finished);
+        state.controller.host.take_finished(tenant.0, finished);
         Ok(())
     }
 
     /// What the drive has done so far.
     pub fn stats(&self) -> FirmwareStats {
-        self.caught_up().controller.stats
+        self.caught_up().controller.backend.counters.drive
     }
 
     /// What the drive has done for one tenant.
     pub fn tenant_stats(&self, tenant: TenantId) -> Result<TenantStats, DriveError> {
-        Ok(self.caught_up().controller.tenant(tenant)?.stats)
+        let backend = &self.caught_up().controller.backend;
+        backend.tenants.lpns(tenant).map(|_| backend.counters.tenants()[tenant.0 as usize])
     }
 
     /// The tenant that writes to each die now. Under unified allocation no die has one.
     pub fn die_owners(&self) -> Vec<Option<TenantId>> {
-        self.caught_up().controller.dies.iter().map(|die| die.owner.map(TenantId)).collect()
+        let allocator = &self.caught_up().controller.backend.allocator;
+        allocator.owners().iter().map(|owner| owner.map(TenantId)).collect()
     }
 
     /// The blocks that each die has erased.
     pub fn die_erases(&self) -> Vec<u64> {
-        let controller = &self.caught_up().controller;
-        let dies = controller.ftl.planes.chunks(controller.layout.geometry.planes_per_die as usize);
-        dies.map(|planes| planes.iter().map(|plane| plane.erases).sum()).collect()
+        self.caught_up().controller.backend.ftl.blocks().die_erases()
     }
 
     /// Keeps the first `max_spans` commands that hold a die between the two times.
     pub fn record_timeline(&self, from_ns: u64, to_ns: u64, max_spans: usize) {
-        self.caught_up().controller.scheduler.record_timeline(from_ns, to_ns, max_spans);
+        self.caught_up().controller.backend.die_queues.record_timeline(from_ns, to_ns, max_spans);
     }
 
     /// Stops recording, and returns the spans.
     pub fn take_timeline(&self) -> Vec<Span> {
-        self.caught_up().controller.scheduler.take_timeline()
+        self.caught_up().controller.backend.die_queues.take_timeline()
     }
 
     /// The flash page that a byte was last programmed to, if any.
     pub fn locate(&self, tenant: TenantId, offset: u64) -> Result<Option<PageAddress>, DriveError> {
-        let controller = &self.caught_up().controller;
-        let (_, pages) = controller.resolve(tenant, Request::new(RequestKind::Read, offset, 1))?;
-        Ok(match controller.ftl.locate(pages.start) {
-            Location::Flash(page) => Some(controller.layout.page_address(page)),
+        let backend = &self.caught_up().controller.backend;
+        let extent = backend.tenants.resolve(tenant, Request::new(RequestKind::Read, offset, 1))?;
+        Ok(match backend.ftl.locate(extent.lpns.start) {
+            Location::Flash(ppn) => Some(backend.layout.page_address(ppn)),
             _ => None,
         })
     }
 
     /// Makes programs, erases and reads fail at random. Bad blocks are retired.
     pub fn set_faults(&self, faults: Faults) {
-        let ftl = &mut self.caught_up().controller.ftl;
-        ftl.is_faulty = true;
-        ftl.medium.chips.iter_mut().for_each(|chip| chip.set_faults(&faults));
+        self.caught_up().controller.backend.ftl.set_faults(&faults);
     }
 
     /// Damages one page or block.
     pub fn inject(&self, fault: Fault) -> Result<(), DriveError> {
-        let block = fault.block();
-        let controller = &mut self.caught_up().controller;
-        controller.layout.geometry.check_block(block)?;
-        controller.ftl.is_faulty = true;
-        controller.ftl.medium.chips[block.die as usize].inject(fault)
+        self.caught_up().controller.backend.ftl.inject(fault)
     }
 
     /// Serves one request, and returns its data.
@@ -238,23 +232,22 @@ impl FirmwareDrive {
     ) -> Result<Vec<u8>, DriveError> {
         let mut state = self.enter_for(tenant, request)?;
         let id = state.apply(|controller| controller.submit(tenant, request, data, true))?;
-        let mut state = self.wait(state, Goal::Answer { request: id })?;
-        let answer = std::mem::take(&mut state.controller.requests[id]);
-        state.controller.requests.release(id);
+        let mut state = self.wait(state, Goal::Finished { request: id })?;
+        let answer = state.controller.host.take_answer(id);
         drop(state);
         self.runtime.sleep_until_ns(answer.finished_ns);
         self.runtime.record_waits(&answer.waits);
-        answer.error.map_or(Ok(answer.data), Err)
+        answer.data
     }
 
-    /// Runs a call whose errors are the caller's, and leave the drive in order.
-    fn act<T>(
+    /// Runs a management call. Its error goes to the caller and does not fail the drive.
+    fn manage<T>(
         &self,
         action: impl FnOnce(&mut Controller) -> Result<T, DriveError>,
     ) -> Result<T, DriveError> {
         let mut state = self.enter()?;
         let outcome = action(&mut state.controller);
-        state.ring();
+        state.wake_waiters();
         outcome
     }
 
@@ -269,16 +262,17 @@ impl FirmwareDrive {
         state.failure.clone().map_or(Ok(state), Err)
     }
 
-    /// Checks a request, and lets its map entries load while the controller catches up.
+    /// Checks a request, and prefetches its map entries while the controller catches up.
     fn enter_for(
         &self,
         tenant: TenantId,
         request: Request,
     ) -> Result<MutexGuard<'_, State>, DriveError> {
         let mut state = self.state.lock();
-        let (_, pages) = state.controller.resolve(tenant, request)?;
-        state.controller.ftl.prefetch_location(pages.start);
-        state.controller.ftl.prefetch_location(pages.end);
+        let backend = &state.controller.backend;
+        let lpns = backend.tenants.resolve(tenant, request)?.lpns;
+        backend.ftl.prefetch_location(lpns.start);
+        backend.ftl.prefetch_location(lpns.end);
         state.catch_up(self.runtime.now_ns());
         state.failure.clone().map_or(Ok(state), Err)
     }
@@ -291,34 +285,34 @@ impl FirmwareDrive {
         if goal.is_reached(&state.controller) {
             return Ok(state);
         }
-        let bell = Arc::new(Bell { signal: Signal::new(), has_rung: AtomicBool::new(false) });
-        state.waiters.push((goal, Arc::clone(&bell)));
+        let waker = Arc::new(Waker { signal: Signal::new(), is_notified: AtomicBool::new(false) });
+        state.waiters.push((goal, Arc::clone(&waker)));
         while state.failure.is_none() && !goal.is_reached(&state.controller) {
-            let is_first = Arc::ptr_eq(&state.waiters[0].1, &bell);
-            let Some(event_ns) = state.controller.scheduler.next_event_ns() else {
+            let is_first = Arc::ptr_eq(&state.waiters[0].1, &waker);
+            let Some(event_ns) = state.controller.backend.die_queues.next_event_ns() else {
                 let reason = "writes wait, but no block is free or worth collecting; \
                               raise over_provisioning";
                 state.failure = Some(DriveError::no_space(reason));
                 break;
             };
             if is_first {
-                state.alarm_ns = event_ns;
+                state.deadline_ns = event_ns;
             }
-            bell.has_rung.store(false, Ordering::Release);
+            waker.is_notified.store(false, Ordering::Release);
             drop(state);
-            let has_rung = || bell.has_rung.load(Ordering::Acquire).then_some(());
+            let is_notified = || waker.is_notified.load(Ordering::Acquire).then_some(());
             if is_first {
-                bell.signal.wait_until_deadline(&self.runtime, event_ns, has_rung);
+                waker.signal.wait_until_deadline(&self.runtime, event_ns, is_notified);
             } else {
-                bell.signal.wait_until(has_rung);
+                waker.signal.wait_until(is_notified);
             }
             state = self.caught_up();
         }
-        if Arc::ptr_eq(&state.waiters[0].1, &bell) {
-            state.alarm_ns = u64::MAX;
+        if Arc::ptr_eq(&state.waiters[0].1, &waker) {
+            state.deadline_ns = u64::MAX;
         }
-        state.waiters.retain(|(_, other)| !Arc::ptr_eq(other, &bell));
-        state.ring();
+        state.waiters.retain(|(_, other)| !Arc::ptr_eq(other, &waker));
+        state.wake_waiters();
         state.failure.clone().map_or(Ok(state), Err)
     }
 }
@@ -331,7 +325,7 @@ impl State {
         }
     }
 
-    /// Runs the controller. An error leaves it half way through an event, and so ends the drive.
+    /// Runs the controller. An error leaves it half way through an event, so the drive fails.
     fn apply<T>(
         &mut self,
         action: impl FnOnce(&mut Controller) -> Result<T, DriveError>,
@@ -340,19 +334,19 @@ impl State {
         if let Err(error) = &outcome {
             self.failure = Some(error.clone());
         }
-        self.ring();
+        self.wake_waiters();
         outcome
     }
 
-    /// Wakes the waiters that can go on, and the first if its alarm is set too late.
-    fn ring(&self) {
-        for (index, (goal, bell)) in self.waiters.iter().enumerate() {
-            let next_event_ns = || self.controller.scheduler.next_event_ns().unwrap_or(0);
+    /// Wakes the waiters that can go on, and the first if an event now comes before its deadline.
+    fn wake_waiters(&self) {
+        for (index, (goal, waker)) in self.waiters.iter().enumerate() {
+            let next_event_ns = || self.controller.backend.die_queues.next_event_ns().unwrap_or(0);
             let is_due = self.failure.is_some()
                 || goal.is_reached(&self.controller)
-                || index == 0 && next_event_ns() < self.alarm_ns;
-            if is_due && !bell.has_rung.swap(true, Ordering::AcqRel) {
-                bell.signal.notify_all();
+                || index == 0 && next_event_ns() < self.deadline_ns;
+            if is_due && !waker.is_notified.swap(true, Ordering::AcqRel) {
+                waker.signal.notify_all();
             }
         }
     }
@@ -361,11 +355,8 @@ impl State {
 impl Goal {
     fn is_reached(self, controller: &Controller) -> bool {
         match self {
-            Self::Answer { request } => controller.requests[request].is_answered,
-            Self::Backlog { tenant, most } => {
-                let tenant = &controller.tenants[tenant as usize];
-                tenant.host_queue.len() + tenant.in_drive as usize <= most
-            }
+            Self::Finished { request } => controller.host.is_finished(request),
+            Self::Backlog { tenant, most } => controller.host.backlog(tenant) <= most,
         }
     }
 }

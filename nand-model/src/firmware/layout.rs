@@ -1,16 +1,17 @@
 //! Sizes that follow from the geometry and the options, and the numbering of pages.
 //!
-//! Planes, blocks and physical pages are numbered across the whole drive. Logical pages are too:
-//! each tenant has a range of them, and one parity page for each stripe follows the last.
+//! Planes, blocks and pages are numbered across the whole drive. A physical page number is a `ppn`
+//! and a logical one an `lpn`. Each tenant has a range of logical pages. The parity pages, one for
+//! each stripe, come after all of the host's.
 
 use super::FirmwareOptions;
+use super::members::MAX_STRIPE_WIDTH;
 use crate::{BlockAddress, DriveConfig, DriveError, Geometry, PageAddress};
 
 /// The two maps take 8 bytes a page, so this many take 4 GiB.
 const MAX_PAGES: u64 = 1 << 29;
 /// One block for the host, one for GC, one in reserve, and one's worth of garbage.
 const MIN_SPARE_BLOCKS: u32 = 4;
-pub(super) const MAX_STRIPE_WIDTH: usize = 32;
 
 #[derive(Clone, Copy)]
 pub(super) struct Layout {
@@ -19,18 +20,17 @@ pub(super) struct Layout {
     pub(super) plane_pages: u32,
     /// The pages of a plane that data and parity may fill, on average.
     pub(super) rows: u32,
-    /// With parity, the planes of a stripe. Else 1.
+    /// The pages of a stripe, parity included. It is 1 without parity.
     pub(super) stripe_width: u32,
     /// The host's pages in a stripe.
     pub(super) stripe_pages: u32,
     pub(super) host_pages: u32,
-    start_free_pages: u32,
-    forced_free_pages: u32,
 }
 
 /// What the firmware expects commands to take on an idle die.
+#[derive(Clone, Copy)]
 pub(super) struct Times {
-    /// With the transfer of a whole page, like `program_ns`.
+    /// This and `program_ns` include the transfer of a whole page.
     pub(super) read_ns: u64,
     pub(super) program_ns: u64,
     pub(super) copyback_ns: u64,
@@ -83,8 +83,8 @@ impl Layout {
         }
         let planes = geometry.dies() * geometry.planes_per_die;
         let plane_pages = blocks_per_plane * pages_per_block;
-        let share = |share: f64| (share * f64::from(plane_pages)).ceil() as u32;
-        let spare = share(options.over_provisioning).max(MIN_SPARE_BLOCKS * pages_per_block);
+        let spare = (options.over_provisioning * f64::from(plane_pages)).ceil() as u32;
+        let spare = spare.max(MIN_SPARE_BLOCKS * pages_per_block);
         let rows = plane_pages.saturating_sub(spare).max(1);
         let stripe_width = match options.gc.has_parity() {
             true => stripe_width(geometry.channels, options.stripe_width)?,
@@ -99,8 +99,6 @@ impl Layout {
             stripe_width,
             stripe_pages,
             host_pages: rows * (planes / stripe_width) * stripe_pages,
-            start_free_pages: share(options.gc_start_free_share),
-            forced_free_pages: share(options.gc_forced_free_share),
         })
     }
 
@@ -112,18 +110,8 @@ impl Layout {
         self.geometry.page_bytes.into()
     }
 
-    /// The free pages below which a plane collects.
-    pub(super) fn start_free_pages(&self, live_pages: u32) -> u32 {
-        self.start_free_pages.min((self.plane_pages - live_pages) / 2)
-    }
-
-    /// The free pages below which a plane's space is critical.
-    pub(super) fn forced_free_pages(&self, live_pages: u32) -> u32 {
-        let start = u64::from(self.start_free_pages(live_pages));
-        (start * u64::from(self.forced_free_pages) / u64::from(self.start_free_pages.max(1))) as u32
-    }
-
-    /// Where placement is free, a plane this live takes no more, so that its GC stays useful.
+    /// Without parity, a plane with this many live pages takes no more, so that GC can still
+    /// free space in it.
     pub(super) fn max_live_pages(&self) -> u32 {
         let spare = self.plane_pages - self.rows;
         self.plane_pages - (spare / 2).max((MIN_SPARE_BLOCKS - 1) * self.geometry.pages_per_block)
@@ -137,6 +125,22 @@ impl Layout {
         die * self.geometry.planes_per_die..(die + 1) * self.geometry.planes_per_die
     }
 
+    pub(super) fn dies_of_channel(&self, channel: u32) -> std::ops::Range<u32> {
+        channel * self.geometry.dies_per_channel..(channel + 1) * self.geometry.dies_per_channel
+    }
+
+    pub(super) fn plane_of_page(&self, ppn: u32) -> u32 {
+        ppn / self.plane_pages
+    }
+
+    pub(super) fn block_of_page(&self, ppn: u32) -> u32 {
+        ppn / self.geometry.pages_per_block
+    }
+
+    pub(super) fn page_in_block(&self, ppn: u32) -> u32 {
+        ppn % self.geometry.pages_per_block
+    }
+
     pub(super) fn pages_of_block(&self, block: u32) -> std::ops::Range<u32> {
         block * self.geometry.pages_per_block..(block + 1) * self.geometry.pages_per_block
     }
@@ -147,9 +151,8 @@ impl Layout {
         BlockAddress::new(plane / planes_per_die, plane % planes_per_die, block % blocks_per_plane)
     }
 
-    pub(super) fn page_address(&self, page: u32) -> PageAddress {
-        let pages_per_block = self.geometry.pages_per_block;
-        self.block_address(page / pages_per_block).page(page % pages_per_block)
+    pub(super) fn page_address(&self, ppn: u32) -> PageAddress {
+        self.block_address(self.block_of_page(ppn)).page(self.page_in_block(ppn))
     }
 
     /// Sorts dies so that neighbours in the list are on different channels.

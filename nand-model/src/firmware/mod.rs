@@ -25,27 +25,30 @@
 //! As on a [`Drive`](crate::Drive), maps and data change when a command is issued, and its time
 //! passes afterwards.
 
+// `docs/ttflash.md` has a table of the parts, and the words that they use.
 mod ageing;
+mod allocator;
+mod backend;
 mod buffer;
-mod collect;
 mod controller;
+mod die_queues;
 mod drive;
 mod flush;
 mod ftl;
+mod gc;
 mod host;
 mod layout;
+mod members;
 mod options;
 mod rain;
-mod read;
 mod request;
 mod scrub;
-mod shift;
 mod slab;
 mod stats;
 mod stopwatch;
-mod stripe_flush;
-mod table;
 mod tenant;
+#[cfg(test)]
+mod testing;
 mod upi;
 
 pub use drive::FirmwareDrive;

@@ -14,7 +14,7 @@ use crate::presets::preset_name;
 #[non_exhaustive]
 pub enum GcMode {
     /// The ideal to compare with: [`TtFlash`](Self::TtFlash) with parity, but without GC. A plane
-    /// that runs out of blocks is cleaned in no time.
+    /// that runs out of blocks is collected in no time.
     None,
     /// A collection blocks its channel.
     Base,
@@ -64,11 +64,11 @@ impl GcMode {
         matches!(self, Self::None | Self::Gtr | Self::Rgc | Self::TtFlash)
     }
 
-    pub(super) fn rotates(self) -> bool {
+    pub(super) fn has_rotating_gc(self) -> bool {
         matches!(self, Self::Rgc | Self::TtFlash)
     }
 
-    pub(super) fn flushes_around_gc(self) -> bool {
+    pub(super) fn has_gc_tolerant_flush(self) -> bool {
         matches!(self, Self::None | Self::TtFlash)
     }
 }

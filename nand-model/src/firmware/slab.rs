@@ -2,7 +2,8 @@
 
 use std::ops::{Index, IndexMut};
 
-/// Numbered values. A released value is handed out again as it is, with its allocations.
+/// Values addressed by index. A released value is reused without being reset, so it keeps its
+/// allocations.
 #[derive(Default)]
 pub(super) struct Slab<T> {
     values: Vec<T>,
@@ -36,14 +37,5 @@ impl<T> IndexMut<u32> for Slab<T> {
     }
 }
 
-/// A map from page or stripe numbers. It is never iterated, so its order decides nothing.
+/// A map from page or stripe numbers. It is never iterated, so its order cannot affect a result.
 pub(super) type NumberMap<V> = rustc_hash::FxHashMap<u32, V>;
-
-/// The members of a set held as bits.
-pub(super) fn bits(mut set: u32) -> impl Iterator<Item = u32> {
-    std::iter::from_fn(move || {
-        let bit = (set != 0).then(|| set.trailing_zeros())?;
-        set &= set - 1;
-        Some(bit)
-    })
-}

@@ -95,3 +95,42 @@ counters! {
         gc_copies,
     }
 }
+
+/// The counters of the drive and of each tenant.
+#[derive(Default)]
+pub(super) struct Counters {
+    pub(super) drive: FirmwareStats,
+    tenants: Vec<TenantStats>,
+}
+
+/// Work for `NO_TENANT` counts for the drive alone.
+impl Counters {
+    pub(super) fn add_tenant(&mut self) {
+        self.tenants.push(TenantStats::default());
+    }
+
+    pub(super) fn tenants(&self) -> &[TenantStats] {
+        &self.tenants
+    }
+
+    pub(super) fn count_page_read(&mut self, tenant: u32) {
+        self.drive.page_reads += 1;
+        if let Some(tenant) = self.tenants.get_mut(tenant as usize) {
+            tenant.page_reads += 1;
+        }
+    }
+
+    pub(super) fn count_host_program(&mut self, tenant: u32) {
+        self.drive.host_programs += 1;
+        if let Some(tenant) = self.tenants.get_mut(tenant as usize) {
+            tenant.host_programs += 1;
+        }
+    }
+
+    pub(super) fn count_gc_copy(&mut self, tenant: u32) {
+        self.drive.gc_copies += 1;
+        if let Some(tenant) = self.tenants.get_mut(tenant as usize) {
+            tenant.gc_copies += 1;
+        }
+    }
+}

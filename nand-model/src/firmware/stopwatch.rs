@@ -1,6 +1,6 @@
-//! Measures for how long overlapping activities went on.
+//! Times activities that may overlap.
 
-/// Adds up the time during which anything that started it has not stopped it.
+/// Adds up the time during which at least one activity is between its `start` and its `stop`.
 #[derive(Default)]
 pub(super) struct Stopwatch {
     running: u32,
@@ -10,12 +10,12 @@ pub(super) struct Stopwatch {
 
 impl Stopwatch {
     pub(super) fn start(&mut self, now_ns: u64) {
-        (self.total_ns, self.since_ns) = (self.read(now_ns), now_ns);
+        (self.total_ns, self.since_ns) = (self.elapsed_ns(now_ns), now_ns);
         self.running += 1;
     }
 
     pub(super) fn stop(&mut self, now_ns: u64) {
-        (self.total_ns, self.since_ns) = (self.read(now_ns), now_ns);
+        (self.total_ns, self.since_ns) = (self.elapsed_ns(now_ns), now_ns);
         self.running -= 1;
     }
 
@@ -23,7 +23,7 @@ impl Stopwatch {
         self.running > 0
     }
 
-    pub(super) fn read(&self, now_ns: u64) -> u64 {
+    pub(super) fn elapsed_ns(&self, now_ns: u64) -> u64 {
         self.total_ns + if self.is_running() { now_ns - self.since_ns } else { 0 }
     }
 }

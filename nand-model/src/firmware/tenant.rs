@@ -1,15 +1,14 @@
-//! Tenants: their ranges of logical pages, and the dies they write to.
+//! Tenants and their ranges of logical pages.
 
-use std::collections::VecDeque;
+use std::ops::Range;
 
-use super::buffer::Buffer;
-use super::controller::{Controller, NO_TENANT};
 use super::layout::Layout;
-use super::stopwatch::Stopwatch;
-use super::{Allocation, Finished, TenantStats};
+use super::{Request, RequestKind};
 use crate::DriveError;
 
-/// Blocks name their owner in 16 bits.
+/// The owner of commands that serve no single tenant.
+pub(super) const NO_TENANT: u32 = u32::MAX;
+/// A block's owner is stored in 16 bits.
 const MAX_TENANTS: usize = u16::MAX as usize;
 
 /// A tenant of one [`FirmwareDrive`](super::FirmwareDrive).
@@ -51,141 +50,97 @@ impl TenantSpec {
     }
 }
 
-/// Dies that are written in turn.
-pub(super) struct WriteSet {
-    pub(super) dies: Vec<u32>,
-    pub(super) next: usize,
+/// What a new tenant will get.
+pub(super) struct Grant {
+    pub(super) dies: u32,
+    pub(super) lpns: Range<u32>,
 }
 
-impl WriteSet {
-    pub(super) fn new(layout: &Layout, mut dies: Vec<u32>) -> Self {
-        layout.interleave(&mut dies);
-        Self { dies, next: 0 }
-    }
-
-    /// The first die from the cursor on that `choose` accepts, with its index.
-    pub(super) fn find<T>(&self, mut choose: impl FnMut(u32) -> Option<T>) -> Option<(usize, T)> {
-        let next = self.next.min(self.dies.len());
-        (next..self.dies.len()).chain(0..next).find_map(|at| Some((at, choose(self.dies[at])?)))
-    }
+/// A request's place among the addresses of the whole drive.
+#[derive(Default)]
+pub(super) struct Extent {
+    pub(super) bytes: Range<u64>,
+    /// The pages that it touches. For a trim, only those that it covers wholly.
+    pub(super) lpns: Range<u32>,
 }
 
-pub(super) struct Tenant {
-    pub(super) first_page: u32,
-    /// It is 0 once the tenant is removed.
-    pub(super) pages: u32,
-    /// Empty if allocation is unified.
-    pub(super) set: WriteSet,
-    /// The planes over which ageing spread its pages, unless allocation is unified.
-    pub(super) first_planes: Vec<u32>,
-    pub(super) upi_exponent: f64,
-    pub(super) buffer: Buffer,
-    /// Requests that the drive's queue has no room for yet.
-    pub(super) host_queue: VecDeque<u32>,
-    pub(super) in_drive: u32,
-    /// Writes and trims in the drive that wait for room in the buffer.
-    pub(super) writes: VecDeque<u32>,
-    pub(super) finished: Vec<Finished>,
-    /// Runs while a collection blocks any of its reads.
-    pub(super) stalled: Stopwatch,
-    pub(super) stats: TenantStats,
+/// The logical pages of each tenant.
+pub(super) struct Tenants {
+    layout: Layout,
+    /// A removed tenant's range is empty. Its number is never reused.
+    ranges: Vec<Range<u32>>,
 }
 
-impl Controller {
-    pub(super) fn is_unified(&self) -> bool {
-        self.options.allocation == Allocation::Unified
+impl Tenants {
+    pub(super) fn new(layout: Layout) -> Self {
+        Self { layout, ranges: Vec::new() }
     }
 
-    /// The owner of the blocks that a tenant's pages go to.
-    pub(super) fn block_owner(&self, tenant: u32) -> u32 {
-        if self.is_unified() { 0 } else { tenant }
+    /// The tenants that have not been removed, with their pages.
+    pub(super) fn present(&self) -> impl Iterator<Item = (u32, Range<u32>)> {
+        (0..).zip(self.ranges.iter().cloned()).filter(|(_, lpns)| !lpns.is_empty())
     }
 
-    pub(super) fn tenant_of(&self, logical: u32) -> u32 {
-        let holds = |tenant: &Tenant| logical.wrapping_sub(tenant.first_page) < tenant.pages;
-        self.tenants.iter().position(holds).map_or(NO_TENANT, |index| index as u32)
+    /// A tenant's pages, or an error if there is no such tenant.
+    pub(super) fn lpns(&self, id: TenantId) -> Result<Range<u32>, DriveError> {
+        let lpns = self.ranges.get(id.0 as usize).filter(|lpns| !lpns.is_empty()).cloned();
+        lpns.ok_or_else(|| DriveError::bad_command(format!("this drive has no tenant {}", id.0)))
     }
 
-    pub(super) fn tenant(&self, id: TenantId) -> Result<&Tenant, DriveError> {
-        self.tenants
-            .get(id.0 as usize)
-            .filter(|tenant| tenant.pages > 0)
-            .ok_or_else(|| DriveError::bad_command(format!("this drive has no tenant {}", id.0)))
+    pub(super) fn first_lpn(&self, tenant: u32) -> u32 {
+        self.ranges[tenant as usize].start
     }
 
-    pub(super) fn add_tenant(&mut self, spec: TenantSpec) -> Result<TenantId, DriveError> {
-        if self.tenants.len() == MAX_TENANTS {
-            return Err(DriveError::no_space(format!("{MAX_TENANTS} tenants were added")));
-        }
-        let (dies, pages) = self.size(spec)?;
-        let first_page = self.find_range(pages)?;
-        let id = self.tenants.len() as u32;
-        let dies = if self.is_unified() { Vec::new() } else { self.take_dies(id, dies)? };
-        let set = WriteSet::new(&self.layout, dies);
-        let planes_per_die = self.layout.geometry.planes_per_die;
-        let first_planes = (0..planes_per_die)
-            .flat_map(|plane| set.dies.iter().map(move |die| die * planes_per_die + plane));
-        self.tenants.push(Tenant {
-            first_page,
-            pages,
-            first_planes: first_planes.collect(),
-            set,
-            upi_exponent: 1.0,
-            buffer: Buffer::new(self.layout.has_parity().then_some(self.layout.stripe_pages)),
-            host_queue: VecDeque::new(),
-            in_drive: 0,
-            writes: VecDeque::new(),
-            finished: Vec::new(),
-            stalled: Stopwatch::default(),
-            stats: TenantStats::default(),
-        });
-        // Closing a former owner's blocks may have left a plane without room to write.
-        for plane in self.tenants[id as usize].first_planes.clone() {
-            if !self.ftl.has_spare_block(plane) {
-                self.collect_if_due(plane)?;
-            }
-        }
-        self.divide_buffer()?;
-        Ok(TenantId(id))
+    pub(super) fn capacity_bytes(&self, id: TenantId) -> Result<u64, DriveError> {
+        Ok(self.lpns(id)?.len() as u64 * self.layout.page_bytes())
     }
 
-    pub(super) fn set_upi_exponent(
-        &mut self,
-        id: TenantId,
-        exponent: f64,
-    ) -> Result<(), DriveError> {
-        self.tenant(id)?;
-        if !(0.01..=100.0).contains(&exponent) {
-            return Err(DriveError::config(
-                "upi_exponent",
-                format!("must be 0.01 to 100, not {exponent}"),
-            ));
-        }
-        self.tenants[id.0 as usize].upi_exponent = exponent;
-        Ok(())
+    /// The tenant that a page belongs to. A parity page has [`NO_TENANT`].
+    pub(super) fn owner(&self, lpn: u32) -> u32 {
+        let tenant = self.ranges.iter().position(|lpns| lpns.contains(&lpn));
+        tenant.map_or(NO_TENANT, |tenant| tenant as u32)
     }
 
-    pub(super) fn remove_tenant(&mut self, id: TenantId) -> Result<(), DriveError> {
-        let tenant = self.tenant(id)?;
-        if tenant.in_drive > 0 {
-            let reason = format!("tenant {} still has requests under way", id.0);
+    /// Checks a request, and translates it from its tenant's addresses to the drive's.
+    pub(super) fn resolve(&self, id: TenantId, request: Request) -> Result<Extent, DriveError> {
+        let Request { kind, offset, bytes, .. } = request;
+        let (capacity, page_bytes) = (self.capacity_bytes(id)?, self.layout.page_bytes());
+        if offset.checked_add(bytes).is_none_or(|end| end > capacity) {
+            let reason = format!("{bytes} bytes at {offset} pass the tenant's {capacity} bytes");
             return Err(DriveError::bad_command(reason));
         }
-        self.trim_pages(id.0, tenant.first_page..tenant.first_page + tenant.pages);
-        let tenant = &mut self.tenants[id.0 as usize];
-        tenant.pages = 0;
-        for die in std::mem::take(&mut tenant.set.dies) {
-            self.dies[die as usize].owner = None;
-        }
-        if !self.is_unified() {
-            (0..self.layout.planes)
-                .for_each(|plane| self.ftl.close_blocks(plane, |owner| owner == id.0));
-        }
-        self.divide_buffer()
+        let start = u64::from(self.first_lpn(id.0)) * page_bytes + offset;
+        let end = start + bytes;
+        let (first_lpn, end_lpn) = match kind {
+            _ if bytes == 0 => (0, 0),
+            RequestKind::Trim => (start.div_ceil(page_bytes), end / page_bytes),
+            _ => (start / page_bytes, end.div_ceil(page_bytes)),
+        };
+        Ok(Extent { bytes: start..end, lpns: first_lpn as u32..end_lpn.max(first_lpn) as u32 })
     }
 
-    /// The dies and logical pages that a request comes to. Tenants never share a stripe.
-    fn size(&self, spec: TenantSpec) -> Result<(u32, u32), DriveError> {
+    /// Finds room for a new tenant, and changes nothing.
+    pub(super) fn find_room(&self, spec: TenantSpec) -> Result<Grant, DriveError> {
+        if self.ranges.len() == MAX_TENANTS {
+            return Err(DriveError::no_space(format!("{MAX_TENANTS} tenants were added")));
+        }
+        let (dies, pages) = self.dies_and_pages(spec)?;
+        let first_lpn = self.first_fit(pages)?;
+        Ok(Grant { dies, lpns: first_lpn..first_lpn + pages })
+    }
+
+    pub(super) fn add(&mut self, grant: Grant) -> TenantId {
+        self.ranges.push(grant.lpns);
+        TenantId(self.ranges.len() as u32 - 1)
+    }
+
+    pub(super) fn remove(&mut self, tenant: u32) {
+        let lpns = &mut self.ranges[tenant as usize];
+        lpns.end = lpns.start;
+    }
+
+    /// The pages are whole stripes, so that tenants never share one.
+    fn dies_and_pages(&self, spec: TenantSpec) -> Result<(u32, u32), DriveError> {
         let Layout { host_pages, stripe_pages, geometry, .. } = self.layout;
         let (host_pages, stripe_pages) = (u64::from(host_pages), u64::from(stripe_pages));
         let drive_dies = u64::from(geometry.dies());
@@ -210,56 +165,56 @@ impl Controller {
         Ok((needed.max(spec.dies.map_or(0, u64::from)) as u32, pages as u32))
     }
 
-    fn find_range(&self, pages: u32) -> Result<u32, DriveError> {
-        let present = self.tenants.iter().filter(|tenant| tenant.pages > 0);
-        let mut taken: Vec<_> = present.map(|tenant| (tenant.first_page, tenant.pages)).collect();
-        taken.sort_unstable();
-        let (mut first, mut longest) = (0, 0);
-        for (start, length) in taken.into_iter().chain([(self.layout.host_pages, 0)]) {
-            if start - first >= pages {
-                return Ok(first);
+    /// The start of the first gap that has `pages` logical pages.
+    fn first_fit(&self, pages: u32) -> Result<u32, DriveError> {
+        let mut taken: Vec<_> = self.present().map(|(_, lpns)| lpns).collect();
+        taken.sort_unstable_by_key(|lpns| lpns.start);
+        taken.push(self.layout.host_pages..self.layout.host_pages);
+        let (mut gap_start, mut longest_gap) = (0, 0);
+        for lpns in taken {
+            let gap = lpns.start - gap_start;
+            if gap >= pages {
+                return Ok(gap_start);
             }
-            (first, longest) = (start + length, longest.max(start - first));
+            (gap_start, longest_gap) = (lpns.end, longest_gap.max(gap));
         }
-        let [asked, left] = [pages, longest].map(|n| u64::from(n) * self.layout.page_bytes());
+        let [asked, left] = [pages, longest_gap].map(|n| u64::from(n) * self.layout.page_bytes());
         let reason = format!("a tenant needs {asked} bytes of addresses, and {left} are left");
         Err(DriveError::no_space(reason))
     }
+}
 
-    /// Takes unowned dies a channel at a time, which isolates a partition as far as it can be.
-    /// If those are too few, it takes back dies that UPI gave to others beyond their share.
-    fn take_dies(&mut self, tenant: u32, count: u32) -> Result<Vec<u32>, DriveError> {
-        let unowned = (0..).zip(&self.dies).filter(|(_, die)| die.owner.is_none());
-        let planes_per_die = self.layout.geometry.planes_per_die as usize;
-        let won = self.tenants.iter().flat_map(|other| {
-            other.set.dies.iter().copied().skip(other.first_planes.len() / planes_per_die)
-        });
-        let dies: Vec<u32> = unowned.map(|(die, _)| die).chain(won).take(count as usize).collect();
-        if dies.len() < count as usize {
-            let reason = format!("a tenant needs {count} dies, and {} are left", dies.len());
-            return Err(DriveError::no_space(reason));
-        }
-        dies.iter().for_each(|&die| self.change_owner(die, tenant));
-        Ok(dies)
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::firmware::GcMode;
+    use crate::firmware::testing::{PAGE_BYTES, layout};
+
+    const PAGE: u64 = PAGE_BYTES as u64;
+
+    fn add(tenants: &mut Tenants, pages: u64) -> TenantId {
+        let grant = tenants.find_room(TenantSpec::new().capacity_bytes(pages * PAGE)).unwrap();
+        tenants.add(grant)
     }
 
-    /// The caller adds the die to the set of `tenant`.
-    pub(super) fn change_owner(&mut self, die: u32, tenant: u32) {
-        if let Some(loser) = self.dies[die as usize].owner.replace(tenant) {
-            self.close_foreign_blocks(die);
-            self.tenants[loser as usize].set.dies.retain(|&kept| kept != die);
-        }
+    #[test]
+    fn a_new_tenant_gets_whole_stripes_in_the_first_gap_that_fits() {
+        let mut tenants = Tenants::new(layout(GcMode::TtFlash));
+        let (first, second) = (add(&mut tenants, 4), add(&mut tenants, 3));
+        assert_eq!(tenants.lpns(second).unwrap(), 6..9);
+        tenants.remove(first.0);
+        assert!(tenants.lpns(first).is_err());
+        let (large, small) = (add(&mut tenants, 7), add(&mut tenants, 1));
+        assert_eq!([0, 3, 6, 9].map(|lpn| tenants.owner(lpn)), [small.0, NO_TENANT, 1, large.0]);
     }
 
-    fn divide_buffer(&mut self) -> Result<(), DriveError> {
-        let pages = match self.options.buffer_mib {
-            0.0 => 4 * self.layout.planes,
-            mib => (mib * f64::from(1 << 20) / self.layout.page_bytes() as f64) as u32,
-        };
-        let tenants = self.tenants.iter().filter(|tenant| tenant.pages > 0).count().max(1);
-        for tenant in &mut self.tenants {
-            tenant.buffer.capacity = (pages / tenants as u32).max(2);
-        }
-        self.serve_writers()
+    #[test]
+    fn a_write_touches_partial_pages_and_a_trim_does_not() {
+        let mut tenants = Tenants::new(layout(GcMode::Base));
+        let (_, tenant) = (add(&mut tenants, 10), add(&mut tenants, 4));
+        let lpns = |kind, bytes| tenants.resolve(tenant, Request::new(kind, 1, bytes));
+        assert_eq!(lpns(RequestKind::Write, 2 * PAGE).unwrap().lpns, 10..13);
+        assert_eq!(lpns(RequestKind::Trim, 2 * PAGE).unwrap().lpns, 11..12);
+        assert!(lpns(RequestKind::Read, 4 * PAGE).is_err());
     }
 }

@@ -1,12 +1,11 @@
-//! Utilitarian performance isolation: utilities, the transfer of dies, and relocation by GC.
+//! Utilitarian performance isolation (UPI): the transfer of dies, and relocation by GC.
 //!
 //! What the paper calls a chip is a die here.
 
-use super::controller::Controller;
-use super::ftl::{Location, Stream};
-use super::layout::Layout;
-use super::tenant::WriteSet;
-use super::{Allocation, FirmwareOptions};
+use super::allocator::DieAllocator;
+use super::ftl::{Ftl, Location};
+use super::layout::{Layout, Times};
+use super::{FirmwareOptions, TenantStats};
 use crate::DriveError;
 
 /// Equation 1 divides by a die's idle share, which an overloaded die would make zero.
@@ -14,20 +13,20 @@ const MAX_TRAFFIC: f64 = 0.99;
 
 /// What one tenant did in a window.
 #[derive(Clone, Debug)]
-pub(super) struct Demand {
+struct Demand {
     /// The paper's `Nr`, for each die.
-    pub(super) reads: Vec<f64>,
+    reads: Vec<f64>,
     /// The paper's `Nw` times `WAF`.
-    pub(super) programs: f64,
-    pub(super) exponent: f64,
+    programs: f64,
+    exponent: f64,
 }
 
 /// The paper's model of the next window.
-pub(super) struct Forecast {
-    pub(super) demands: Vec<Demand>,
+struct Forecast {
+    demands: Vec<Demand>,
     /// The share of the window that one read, and one program, takes.
-    pub(super) read_share: f64,
-    pub(super) program_share: f64,
+    read_share: f64,
+    program_share: f64,
 }
 
 impl Forecast {
@@ -39,8 +38,8 @@ impl Forecast {
         (self.reads_of(die) * self.read_share + programs * self.program_share).min(MAX_TRAFFIC)
     }
 
-    /// Equation 1. A tenant that reads nothing is content.
-    pub(super) fn utility(&self, owners: &[Option<u32>], tenant: u32) -> f64 {
+    /// Equation 1. A tenant that reads nothing has the highest utility, 1.
+    fn utility(&self, owners: &[Option<u32>], tenant: u32) -> f64 {
         let Demand { reads, exponent, .. } = &self.demands[tenant as usize];
         let delayed = reads.iter().enumerate().filter(|&(_, &reads)| reads > 0.0);
         let delayed: f64 = delayed
@@ -49,8 +48,9 @@ impl Forecast {
         if delayed > 0.0 { reads.iter().sum::<f64>() / delayed } else { 1.0 }
     }
 
-    /// The die to transfer and its new owner, unless that would only swap two tenants' places.
-    pub(super) fn transfer(&self, owners: &[Option<u32>]) -> Option<(usize, u32)> {
+    /// The die to transfer and its new owner. There is none if the tenant that loses the die
+    /// would end up worse off than the one that gains it is now.
+    fn transfer(&self, owners: &[Option<u32>]) -> Option<(usize, u32)> {
         let present = (0..self.demands.len() as u32).filter(|&t| set_size(owners, t) > 0);
         let mut ranked: Vec<_> = present.map(|t| (self.utility(owners, t), t)).collect();
         ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -74,148 +74,159 @@ fn set_size(owners: &[Option<u32>], tenant: u32) -> usize {
     owners.iter().filter(|&&owner| owner == Some(tenant)).count()
 }
 
-#[derive(Clone, Default)]
-struct TenantWindow {
+/// What is known of one tenant.
+struct Observed {
+    exponent: f64,
+    /// Its reads of each die in this window.
     reads: Vec<u32>,
-    earlier_programs: u64,
-    /// The live share of its recent victims.
+    host_programs_before_window: u64,
+    /// A moving average over its victims.
     victim_live_share: Option<f64>,
 }
 
-pub(super) struct Observations {
-    /// Never, unless allocation is UPI.
-    pub(super) window_end_ns: u64,
+impl Observed {
+    /// What the tenant did in the window that ends. The counts start again.
+    fn take_demand(&mut self, stats: &TenantStats, planes_per_die: u32) -> Demand {
+        let host_programs = stats.host_programs - self.host_programs_before_window;
+        self.host_programs_before_window = stats.host_programs;
+        // The host's programs go to all planes of a die at once, and GC's to one.
+        let copies_each = self.victim_live_share.map_or(0.0, |live| live / (1.0 - live));
+        Demand {
+            reads: self.reads.iter_mut().map(|reads| std::mem::take(reads).into()).collect(),
+            programs: host_programs as f64 * (1.0 / f64::from(planes_per_die) + copies_each),
+            exponent: self.exponent,
+        }
+    }
+}
+
+/// A die that should pass to another tenant.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Transfer {
+    pub(super) die: u32,
+    pub(super) gainer: u32,
+}
+
+/// Watches the tenants' traffic, a window at a time. It only decides; its callers act.
+pub(super) struct Upi {
+    layout: Layout,
+    times: Times,
+    relocation_weight: f64,
     window_ns: u64,
-    tenants: Vec<TenantWindow>,
+    window_end_ns: u64,
+    tenants: Vec<Observed>,
     /// The reads of each block, halved every window.
     block_reads: Vec<f32>,
 }
 
-impl Observations {
-    pub(super) fn new(layout: &Layout, options: &FirmwareOptions) -> Self {
-        let window_ns = (options.upi_window_s * 1e9) as u64;
-        let (window_end_ns, blocks) = match options.allocation {
-            Allocation::Upi => (window_ns, layout.geometry.blocks() as usize),
-            _ => (u64::MAX, 0),
-        };
-        Self { window_end_ns, window_ns, tenants: Vec::new(), block_reads: vec![0.0; blocks] }
+pub(super) fn check_exponent(exponent: f64) -> Result<(), DriveError> {
+    if (0.01..=100.0).contains(&exponent) {
+        return Ok(());
     }
-
-    fn tenant(&mut self, tenant: u32, dies: usize) -> &mut TenantWindow {
-        if self.tenants.len() <= tenant as usize {
-            let blank = TenantWindow { reads: vec![0; dies], ..TenantWindow::default() };
-            self.tenants.resize(tenant as usize + 1, blank);
-        }
-        &mut self.tenants[tenant as usize]
-    }
+    Err(DriveError::config("upi_exponent", format!("must be 0.01 to 100, not {exponent}")))
 }
 
-impl Controller {
-    #[inline]
-    pub(super) fn observe_read(&mut self, tenant: u32, die: u32, logical: u32) {
-        if self.options.allocation != Allocation::Upi {
-            return;
-        }
-        let reads = &mut self.observations.tenant(tenant, self.dies.len()).reads[die as usize];
-        *reads = reads.saturating_add(1);
-        if let Location::Flash(page) = self.ftl.locate(logical) {
-            let block = page / self.layout.geometry.pages_per_block;
-            self.observations.block_reads[block as usize] += 1.0;
+impl Upi {
+    pub(super) fn new(layout: Layout, times: Times, options: &FirmwareOptions) -> Self {
+        let window_ns = (options.upi_window_s * 1e9) as u64;
+        Self {
+            layout,
+            times,
+            relocation_weight: options.upi_relocation_weight,
+            window_ns,
+            window_end_ns: window_ns,
+            tenants: Vec::new(),
+            block_reads: vec![0.0; layout.geometry.blocks() as usize],
         }
     }
 
-    /// Returns whether the block was read lately. Cold data may stay on another tenant's die.
-    pub(super) fn observe_victim(&mut self, block: u32) -> bool {
-        let Some(reads) = self.observations.block_reads.get_mut(block as usize) else {
-            return false;
-        };
-        let is_hot = std::mem::take(reads) >= 1.0 && self.options.upi_relocation_weight > 0.0;
-        let pages = f64::from(self.layout.geometry.pages_per_block);
-        // A block moved for its reads may be wholly live, and would make the estimate infinite.
-        let live_share = f64::from(self.ftl.live_pages(block)).min(pages - 1.0) / pages;
-        let recent =
-            &mut self.observations.tenant(self.ftl.owner(block), self.dies.len()).victim_live_share;
-        *recent = Some(recent.map_or(live_share, |recent| 0.75 * recent + 0.25 * live_share));
-        is_hot
-    }
-
-    pub(super) fn end_window(&mut self) -> Result<(), DriveError> {
-        let window_ns = self.observations.window_ns;
-        self.observations.window_end_ns = (self.now_ns / window_ns + 1).saturating_mul(window_ns);
-        self.observations.block_reads.iter_mut().for_each(|reads| *reads /= 2.0);
-        let planes_per_die = f64::from(self.layout.geometry.planes_per_die);
-        let demands = (0..).zip(&self.tenants).map(|(id, tenant)| {
-            let window = self.observations.tenant(id, self.dies.len());
-            let host_programs = tenant.stats.host_programs - window.earlier_programs;
-            window.earlier_programs = tenant.stats.host_programs;
-            // The host's programs go to all planes of a die at once, and GC's to one.
-            let copies_each = window.victim_live_share.map_or(0.0, |live| live / (1.0 - live));
-            Demand {
-                reads: window.reads.iter_mut().map(|reads| std::mem::take(reads).into()).collect(),
-                programs: host_programs as f64 * (1.0 / planes_per_die + copies_each),
-                exponent: tenant.upi_exponent,
-            }
+    pub(super) fn add_tenant(&mut self) {
+        self.tenants.push(Observed {
+            exponent: 1.0,
+            reads: vec![0; self.layout.geometry.dies() as usize],
+            host_programs_before_window: 0,
+            victim_live_share: None,
         });
+    }
+
+    pub(super) fn set_exponent(&mut self, tenant: u32, exponent: f64) {
+        self.tenants[tenant as usize].exponent = exponent;
+    }
+
+    pub(super) fn observe_read(&mut self, tenant: u32, die: u32, location: Location) {
+        let reads = &mut self.tenants[tenant as usize].reads[die as usize];
+        *reads = reads.saturating_add(1);
+        if let Location::Flash(ppn) = location {
+            self.block_reads[self.layout.block_of_page(ppn) as usize] += 1.0;
+        }
+    }
+
+    /// Notes that GC has chosen a block, and returns whether its pages should be relocated. They
+    /// should if it was read lately; cold data may stay on another tenant's die.
+    pub(super) fn observe_victim(&mut self, block: u32, ftl: &Ftl) -> bool {
+        let reads = std::mem::take(&mut self.block_reads[block as usize]);
+        let pages = f64::from(self.layout.geometry.pages_per_block);
+        // A block chosen for its reads may be wholly live, which would make `WAF` infinite.
+        let live_share = f64::from(ftl.blocks().live_pages(block)).min(pages - 1.0) / pages;
+        let average = &mut self.tenants[ftl.blocks().owner(block) as usize].victim_live_share;
+        *average = Some(average.map_or(live_share, |average| 0.75 * average + 0.25 * live_share));
+        reads >= 1.0 && self.relocation_weight > 0.0
+    }
+
+    /// Ends the window if its time has come, and returns the transfer that it calls for.
+    pub(super) fn end_window_if_due(
+        &mut self,
+        now_ns: u64,
+        stats: &[TenantStats],
+        die_owners: &[Option<u32>],
+    ) -> Option<Transfer> {
+        if now_ns < self.window_end_ns {
+            return None;
+        }
+        self.window_end_ns = (now_ns / self.window_ns + 1).saturating_mul(self.window_ns);
+        self.block_reads.iter_mut().for_each(|reads| *reads /= 2.0);
+        let planes_per_die = self.layout.geometry.planes_per_die;
+        let tenants = self.tenants.iter_mut().zip(stats);
+        let demands = tenants.map(|(tenant, stats)| tenant.take_demand(stats, planes_per_die));
         let forecast = Forecast {
             demands: demands.collect(),
-            read_share: self.times.read_ns as f64 / window_ns as f64,
-            program_share: self.times.program_ns as f64 / window_ns as f64,
+            read_share: self.times.read_ns as f64 / self.window_ns as f64,
+            program_share: self.times.program_ns as f64 / self.window_ns as f64,
         };
-        let owners: Vec<_> = self.dies.iter().map(|die| die.owner).collect();
-        let Some((die, gainer)) = forecast.transfer(&owners) else { return Ok(()) };
-        self.stats.die_transfers += 1;
-        self.change_owner(die as u32, gainer);
-        let set = &mut self.tenants[gainer as usize].set;
-        *set = WriteSet::new(&self.layout, [&set.dies[..], &[die as u32]].concat());
-        self.layout.planes_of_die(die as u32).try_for_each(|plane| self.collect_if_due(plane))
+        forecast.transfer(die_owners).map(|(die, gainer)| Transfer { die: die as u32, gainer })
     }
 
-    /// Weighs benefit against cost: a block's dead pages against its live ones. The recent reads
+    /// The block with the best ratio of benefit to cost: of dead pages to live ones. Recent reads
     /// of another tenant's block add to the benefit, if that tenant has room to take it back.
-    pub(super) fn read_aware_victim(&self, plane: u32) -> Option<u32> {
+    pub(super) fn choose_victim(
+        &self,
+        plane: u32,
+        ftl: &Ftl,
+        allocator: &DieAllocator,
+    ) -> Option<u32> {
         let die = self.layout.die_of_plane(plane);
-        let can_leave: Vec<bool> =
-            (0..self.tenants.len() as u32).map(|t| self.way_home(die, t).is_some()).collect();
+        let tenants = 0..self.tenants.len() as u32;
+        let can_relocate: Vec<bool> =
+            tenants.map(|tenant| allocator.can_relocate(die, tenant, ftl)).collect();
         let pages = self.layout.geometry.pages_per_block;
-        let scored = self.ftl.closed_blocks(plane).map(|(block, live)| {
-            let reads = match can_leave[self.ftl.owner(block) as usize] {
-                true => f64::from(self.observations.block_reads[block as usize]).floor(),
+        let scored = ftl.blocks().closed_blocks(plane).map(|(block, live)| {
+            let reads = match can_relocate[ftl.blocks().owner(block) as usize] {
+                true => f64::from(self.block_reads[block as usize]).floor(),
                 false => 0.0,
             };
-            let benefit = f64::from(pages - live) + self.options.upi_relocation_weight * reads;
+            let benefit = f64::from(pages - live) + self.relocation_weight * reads;
             (benefit / f64::from(live + 1), block)
         });
         let (score, block) =
             scored.reduce(|best, next| if next.0 > best.0 { next } else { best })?;
         (score > 0.0).then_some(block)
     }
-
-    /// The plane that a victim's next page goes to, if the victim is on another tenant's die.
-    pub(super) fn relocation_target(&mut self, die: u32, victim: u32) -> Option<u32> {
-        let owner = self.ftl.owner(victim);
-        let (index, plane) = self.way_home(die, owner)?;
-        self.tenants[owner as usize].set.next = index + 1;
-        Some(plane)
-    }
-
-    /// A plane of the tenant's with room, if `die` is not one of its own.
-    fn way_home(&self, die: u32, tenant: u32) -> Option<(usize, u32)> {
-        if self.dies[die as usize].owner == Some(tenant) {
-            return None;
-        }
-        self.tenants[tenant as usize].set.find(|home| {
-            let planes = self.layout.planes_of_die(home).filter(|&plane| {
-                self.ftl.has_spare_block(plane)
-                    && self.writable_page(plane, Stream::gc(tenant)).is_some()
-            });
-            planes.max_by_key(|&plane| self.ftl.planes[plane as usize].free_pages)
-        })
-    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::firmware::GcMode;
+    use crate::firmware::testing::{config, layout, options};
 
     /// A window of 1 s, reads of 100 µs and programs of 1 ms.
     fn forecast(demands: &[([f64; 4], f64)]) -> Forecast {
@@ -267,6 +278,19 @@ mod tests {
         // Tenant 1 is at 0.6. On one die, tenant 0 would be at 0.61, or at 0.59.
         assert_eq!(forecast(&demands(290.0)).transfer(&EVEN), Some((1, 1)));
         assert_eq!(forecast(&demands(310.0)).transfer(&EVEN), None);
+    }
+
+    #[test]
+    fn an_idle_tenant_loses_a_die_to_a_reader_when_the_window_ends() {
+        let mode = GcMode::Preemptive;
+        let mut upi = Upi::new(layout(mode), Times::new(&config()), &options(mode));
+        (0..2).for_each(|_| upi.add_tenant());
+        upi.observe_read(1, 2, Location::Untouched);
+        let (stats, end_ns) = ([TenantStats::default(); 2], upi.window_ns);
+        let mut end_window = |now_ns| upi.end_window_if_due(now_ns, &stats, &EVEN);
+        assert_eq!(end_window(end_ns - 1), None);
+        assert_eq!(end_window(end_ns), Some(Transfer { die: 0, gainer: 1 }));
+        assert_eq!(end_window(2 * end_ns), None, "the read counts in one window only");
     }
 
     #[test]

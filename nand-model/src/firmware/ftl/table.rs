@@ -1,4 +1,4 @@
-//! A large array of page numbers, whose memory follows what is used.
+//! A large array of page numbers, which takes memory only where it is written.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ impl Table {
     }
 
     /// For a table that is about to be filled. Lookups are scattered, so with small pages nearly
-    /// each would miss the TLB.
+    /// every one would miss the TLB.
     pub(super) fn prefer_huge_pages(&self) {
         // Only a hint: a kernel without huge pages refuses it.
         #[cfg(target_os = "linux")]
