@@ -46,6 +46,7 @@ impl Backend {
 
     /// The die that a read of a tenant's page goes to. A page that is not on flash is read from
     /// where ageing would have put it.
+    #[inline]
     pub(super) fn die_to_read(&self, tenant: u32, lpn: u32) -> u32 {
         let plane = match self.ftl.locate(lpn) {
             Location::Flash(ppn) => self.layout.plane_of_page(ppn),

@@ -156,6 +156,7 @@ impl WriteBuffer {
     }
 
     /// The page's newest entry.
+    #[inline]
     pub(super) fn find(&self, lpn: u32) -> Option<&Entry> {
         self.slots.get(&lpn).map(|&slot| &self.entries[slot])
     }

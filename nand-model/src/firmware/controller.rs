@@ -138,6 +138,7 @@ impl Controller {
     }
 
     /// Moves the clock, and transfers a die if that ends one of UPI's windows.
+    #[inline]
     fn set_time(&mut self, now_ns: u64) -> Result<(), DriveError> {
         let Backend { die_queues, upi, allocator, counters, .. } = &mut self.backend;
         die_queues.set_time(now_ns);
@@ -151,6 +152,7 @@ impl Controller {
         self.collector.collect_if_due(self.backend.layout.planes_of_die(die), &mut self.backend)
     }
 
+    #[inline]
     fn route_completion(&mut self, issued: Issued, done: &Completion) -> Result<(), DriveError> {
         let Self { host, buffers, flusher, collector, backend, .. } = self;
         match issued.purpose {
@@ -178,6 +180,7 @@ impl Controller {
         }
     }
 
+    #[inline]
     fn host_read_done(
         &mut self,
         id: u32,
@@ -195,6 +198,7 @@ impl Controller {
     }
 
     /// Lets the scrubber use the channel of a die that has completed a command.
+    #[inline]
     fn scrub_if_idle(&mut self, die: u32) -> Result<(), DriveError> {
         let Backend { layout, ftl, die_queues, scrubber, counters, .. } = &mut self.backend;
         let Some(scrubber) = scrubber else { return Ok(()) };

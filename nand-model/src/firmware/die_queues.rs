@@ -141,10 +141,12 @@ impl DieQueues {
     }
 
     /// Lets the scheduler catch up with the clock.
+    #[inline]
     pub(super) fn run_scheduler(&mut self) {
         self.scheduler.advance(self.now_ns);
     }
 
+    #[inline]
     pub(super) fn pop_completion(&mut self) -> Option<(Issued, Completion)> {
         let (tag, completion) = self.scheduler.pop_finished()?;
         let issued = self.issued[tag as u32];
@@ -164,6 +166,7 @@ impl DieQueues {
     }
 
     /// Gives a command to the scheduler at once, even if its die is blocked.
+    #[inline]
     pub(super) fn issue(&mut self, command: Command, purpose: Purpose) -> Result<(), DriveError> {
         let tag = self.issued.take();
         self.issued[tag] = Issued { purpose, die: command.die };
@@ -174,6 +177,7 @@ impl DieQueues {
     }
 
     /// Issues a read as soon as its die is not blocked.
+    #[inline]
     pub(super) fn queue_read(
         &mut self,
         die: u32,

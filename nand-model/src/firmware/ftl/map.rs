@@ -32,6 +32,7 @@ impl PageMap {
         Ok(Self { l2p: Table::zeroed(logical_pages)?, p2l: Table::zeroed(physical_pages)? })
     }
 
+    #[inline]
     pub(super) fn locate(&self, lpn: u32) -> Location {
         match self.l2p.get(lpn) {
             NO_PAGE => Location::Untouched,

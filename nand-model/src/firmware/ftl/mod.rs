@@ -53,6 +53,7 @@ impl Ftl {
         self.medium.chips[block.die as usize].inject(fault)
     }
 
+    #[inline]
     pub(super) fn locate(&self, lpn: u32) -> Location {
         self.map.locate(lpn)
     }
@@ -62,6 +63,7 @@ impl Ftl {
         self.map.live_lpn(ppn)
     }
 
+    #[inline]
     pub(super) fn needs_flash_read(&self, lpn: u32) -> bool {
         match self.locate(lpn) {
             Location::Flash(_) => true,

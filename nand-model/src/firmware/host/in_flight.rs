@@ -71,6 +71,7 @@ impl InFlight {
         self.reads_left > 0
     }
 
+    #[inline]
     pub(super) fn slice(&self, lpn: u32, page_bytes: u64) -> PageSlice {
         let page_start = u64::from(lpn) * page_bytes;
         let start = self.extent.bytes.start.max(page_start);
@@ -84,6 +85,7 @@ impl InFlight {
     }
 
     /// Counts a flash read as done. The request's waits are those of its slowest page.
+    #[inline]
     pub(crate) fn read_done(&mut self, read: &Completion, is_for_rebuild: bool) {
         self.reads_left -= 1;
         self.met_gc |= read.waits.get_ns(WaitCause::Gc) > 0;

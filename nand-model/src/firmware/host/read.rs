@@ -44,6 +44,7 @@ impl ReadPath<'_> {
     }
 
     /// Serves a slice if it needs no flash read, and returns whether it did.
+    #[inline]
     fn read_from_ram(&mut self, slice: PageSlice) -> bool {
         let data = slice.of(&mut self.request.data);
         if let Some(entry) = self.buffer.find(slice.lpn) {
@@ -64,6 +65,7 @@ impl ReadPath<'_> {
     }
 
     /// Reads some members of a stripe, which without parity is a single page.
+    #[inline]
     fn read_from_flash(&mut self, stripe: u32, members: Members) -> Result<(), DriveError> {
         let (tenant, first_lpn) = (self.request.tenant, stripe * self.backend.layout.stripe_pages);
         let rebuilt = self.member_to_rebuild(stripe, members);
@@ -87,6 +89,7 @@ impl ReadPath<'_> {
     }
 
     /// Fills in a slice's data, and returns the purpose of a flash read of it.
+    #[inline]
     fn load(&mut self, slice: PageSlice, must_rebuild: bool) -> Purpose {
         let Backend { ftl, rain, .. } = self.backend;
         let (request, lpn) = (self.request.id, slice.lpn);
@@ -113,6 +116,7 @@ impl ReadPath<'_> {
 
     /// The paper's rule: rebuild a blocked member if its collection has longer to run than one
     /// read for each busy channel among the extra reads. Parity can stand in for only one member.
+    #[inline]
     fn member_to_rebuild(&mut self, stripe: u32, wanted: Members) -> Option<u32> {
         let Backend { layout, times, rain, die_queues, .. } = &*self.backend;
         if !layout.has_parity() || !self.collector.is_busy() {
@@ -166,6 +170,7 @@ fn queue_rebuild_reads(
     Ok(())
 }
 
+#[inline]
 fn queue_read(
     request: &mut InFlight,
     die: u32,
