@@ -53,6 +53,11 @@ pub(crate) trait SsdBackend: Any + Send + Sync {
         Ok(())
     }
 
+    /// Those of `blocks` that keep the medium longer than it need be, furthest first.
+    fn outlying_blocks(&self, _blocks: Vec<Block>) -> Vec<Block> {
+        Vec::new()
+    }
+
     /// Durably removes the virtual SSD and its remaining `blocks`, all or nothing. No write or
     /// allocation is under way, and none follows a success.
     fn dealloc(&self, blocks: &[Block]) -> Result<(), Error>;

@@ -162,6 +162,32 @@ impl Block {
         self.check_not_freed().inspect_err(|_| buffer.fill(0)).and(outcome)
     }
 
+    #[inline]
+    pub(crate) fn read_onto(
+        &self,
+        offset: u64,
+        bytes: usize,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Error> {
+        let old_len = out.len();
+        let outcome = match &self.0.storage {
+            Storage::Image(extent) => extent.read_onto(offset, bytes, out).map_err(from_image),
+            Storage::Drive(_, backend) => {
+                out.resize(old_len + bytes, 0);
+                backend.read(offset, &mut out[old_len..])
+            }
+        };
+        // As in `read`.
+        fence(Ordering::Acquire);
+        self.check_not_freed().and(outcome).inspect_err(|_| out.truncate(old_len))
+    }
+
+    pub(crate) fn read_ahead(&self, offset: u64, bytes: u64) {
+        if let Storage::Image(extent) = &self.0.storage {
+            extent.read_ahead(offset, bytes);
+        }
+    }
+
     /// Ends all use of the block, unless it is being written or is free already.
     pub(crate) fn mark_freed(&self) -> Result<(), Error> {
         self.life_cycle().mark_freed().map_err(|why| self.refused(why))

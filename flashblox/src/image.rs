@@ -3,6 +3,7 @@
 //! An erase block is one extent of the file. Isolation here means separate space, quota and rate;
 //! the disk underneath is shared.
 
+use std::cmp::Reverse;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -213,6 +214,14 @@ impl SsdBackend for ImageSsd {
 
     fn trim(&self) -> Result<(), Error> {
         self.device.with(Image::trim)
+    }
+
+    fn outlying_blocks(&self, mut blocks: Vec<Block>) -> Vec<Block> {
+        let needed_slots = self.device.with(|image| Ok(image.needed_slots())).unwrap_or(u64::MAX);
+        let slot = |block: &Block| block.extent().map_or(0, Extent::slot_index);
+        blocks.retain(|block| u64::from(slot(block)) >= needed_slots);
+        blocks.sort_unstable_by_key(|block| Reverse(slot(block)));
+        blocks
     }
 
     fn dealloc(&self, blocks: &[Block]) -> Result<(), Error> {

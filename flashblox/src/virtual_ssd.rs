@@ -214,16 +214,42 @@ impl VirtualSsd {
     /// The range must lie within [`Block::written_bytes`], and the block must not be free.
     #[inline]
     pub fn read_data(&self, block: &Block, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
+        self.admit_read(block, offset, buffer.len() as u64)?;
+        if buffer.is_empty() { Ok(()) } else { block.read(offset, buffer) }
+    }
+
+    /// As [`read_data`](Self::read_data), but appends the bytes to `out`, which saves zeroing a
+    /// buffer first. A failure leaves `out` as it was.
+    #[inline]
+    pub fn read_onto(
+        &self,
+        block: &Block,
+        offset: u64,
+        bytes: usize,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Error> {
+        self.admit_read(block, offset, bytes as u64)?;
+        if bytes == 0 { Ok(()) } else { block.read_onto(offset, bytes, out) }
+    }
+
+    /// Hints that a range will soon be read, and does not wait. An image otherwise fetches only the
+    /// pages that each read touches. A drive ignores the hint, and so does a range past the end.
+    pub fn read_ahead(&self, block: &Block, offset: u64, bytes: u64) {
+        if block.check_held_by(self.state.identity).is_ok() {
+            block.read_ahead(offset, bytes);
+        }
+    }
+
+    #[inline]
+    fn admit_read(&self, block: &Block, offset: u64, bytes: u64) -> Result<(), Error> {
         block.check_held_by(self.state.identity)?;
-        let bytes = buffer.len() as u64;
         if offset.checked_add(bytes).is_none_or(|end| end > block.written_bytes()) {
             return Err(block.refusal(&format!("cannot give {bytes} bytes at offset {offset}")));
         }
-        if bytes == 0 {
-            return Ok(());
+        if bytes > 0 {
+            self.keep_to_rate(bytes);
         }
-        self.keep_to_rate(bytes);
-        block.read(offset, buffer)
+        Ok(())
     }
 
     /// Gives a block back. Its clones fail from then on.
@@ -248,6 +274,15 @@ impl VirtualSsd {
         self.device.check_writable()?;
         self.check_room(&self.state.held.lock(), 0)?;
         self.state.backend.trim()
+    }
+
+    /// Its blocks that keep an image file longer than the used and reserved blocks need, furthest
+    /// first. A drive has none.
+    ///
+    /// To shorten the file, [`trim`](Self::trim), copy these to new blocks, free them, drop their
+    /// handles and trim again. After a trim, new blocks take the lowest free places.
+    pub fn outlying_blocks(&self) -> Vec<Block> {
+        self.state.backend.outlying_blocks(self.list_blocks())
     }
 
     /// The backend, if it is a `B`.

@@ -1,9 +1,9 @@
 //! A slot in use: its allocation, appends, reads and release.
 
-use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::{fmt, io};
 
 use flashblox_runtime::prefetch_bytes;
 
@@ -121,15 +121,58 @@ impl Extent {
     #[inline]
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), ImageError> {
         let storage = &self.shared.storage;
-        storage.check_open()?;
-        if offset.saturating_add(buffer.len() as u64) > self.written_bytes() {
-            return Err(self.refusal(&"ends before the bytes asked for"));
-        }
+        self.check_readable(offset, buffer.len())?;
         match &self.mapping {
             Some(mapping) => mapping.read(self.start + offset, buffer),
             None => storage.file.read_at(self.start + offset, buffer),
         }
         .map_err(storage.failed("read"))
+    }
+
+    /// As [`read`](Self::read), but appends the bytes to `out`. A failure leaves `out` as it was.
+    #[inline]
+    pub fn read_onto(
+        &self,
+        offset: u64,
+        bytes: usize,
+        out: &mut Vec<u8>,
+    ) -> Result<(), ImageError> {
+        self.check_readable(offset, bytes)?;
+        match &self.mapping {
+            Some(mapping) => mapping.read_onto(self.start + offset, bytes, out),
+            None => self.read_plainly_onto(offset, bytes, out),
+        }
+        .map_err(self.shared.storage.failed("read"))
+    }
+
+    fn read_plainly_onto(&self, offset: u64, bytes: usize, out: &mut Vec<u8>) -> io::Result<()> {
+        let old_len = out.len();
+        out.resize(old_len + bytes, 0);
+        let outcome = self.shared.storage.file.read_at(self.start + offset, &mut out[old_len..]);
+        outcome.inspect_err(|_| out.truncate(old_len))
+    }
+
+    #[inline]
+    fn check_readable(&self, offset: u64, bytes: usize) -> Result<(), ImageError> {
+        self.shared.storage.check_open()?;
+        if offset.saturating_add(bytes as u64) > self.written_bytes() {
+            return Err(self.refusal(&"ends before the bytes asked for"));
+        }
+        Ok(())
+    }
+
+    /// Starts loading the written part of a range into the host's cache, and does not wait for it.
+    pub fn read_ahead(&self, offset: u64, bytes: u64) {
+        let storage = &self.shared.storage;
+        let end = offset.saturating_add(bytes).min(self.written_bytes());
+        if offset < end && storage.check_open().is_ok() {
+            storage.file.load(self.start + offset..self.start + end);
+        }
+    }
+
+    /// The number of its slot. Slots are numbered from 0, in their order in the file.
+    pub fn slot_index(&self) -> u32 {
+        self.slot.index
     }
 
     /// Where in memory it starts, if it is mapped. It is good only for prefetching.
@@ -271,6 +314,9 @@ impl Extent {
 /// Takes a slot from the pool. If it is not yet prepared, also gives the pattern to prepare for.
 fn take_slot(shared: &Shared, owner: OwnerId) -> Result<(Slot, Option<WritePattern>), ImageError> {
     let now_ns = shared.runtime.now_ns();
+    if shared.pool.lock().packing {
+        shared.fill_lower_holes(1)?;
+    }
     loop {
         let mut pool = shared.pool.lock();
         if !pool.reserved.contains_key(&owner.0) {

@@ -130,7 +130,16 @@ impl Image {
         self.shared.sync(extents)
     }
 
-    /// Gives all free, unreserved space back to the file system, and shortens the file.
+    /// How many slots are used or reserved. An extent whose [slot](Extent::slot_index) lies past
+    /// that many keeps the file longer than it need be.
+    pub fn needed_slots(&self) -> u64 {
+        let _resizing = self.shared.resizing.lock();
+        let pool = self.shared.pool.lock();
+        pool.used_slots() + pool.total_reserved()
+    }
+
+    /// Gives all free, unreserved space back to the file system, and shortens the file. New extents
+    /// then take the lowest free slots, until the file has no gaps.
     pub fn trim(&self) -> Result<(), ImageError> {
         self.shared.trim()
     }

@@ -76,6 +76,11 @@ impl Shared {
             }
             pool = self.pool.lock();
         }
+        if pool.packing {
+            drop(pool);
+            let _ = self.fill_lower_holes(slots_ahead);
+            pool = self.pool.lock();
+        }
         let Some(mut slot) = pool.take_spare(owner) else { return false };
         pool.preparing = Some(slot.index);
         drop(pool);
@@ -97,7 +102,7 @@ impl Shared {
         let storage = &self.storage;
         match pattern {
             WritePattern::Quiet => {
-                // Else the first page fault would read megabytes on either side.
+                // Else each page fault would wait for a read of its own.
                 if storage.layout.slot_bytes() <= MAX_LOAD_BYTES {
                     storage.file.load(storage.layout.slot(slot.index));
                 }

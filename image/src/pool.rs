@@ -108,6 +108,9 @@ pub(crate) struct Pool {
     pub(crate) reserved: BTreeMap<u32, u64>,
     pub(crate) generations: Range<u64>,
     pub(crate) demand: Demand,
+    /// From a trim until no free slot lies below a used one, the lowest free slot is taken, even
+    /// where a higher one would be cheaper.
+    pub(crate) packing: bool,
     pub(crate) maintenance_wanted: bool,
     pub(crate) closing: bool,
 }
@@ -155,6 +158,15 @@ impl Pool {
         self.reserved.values().sum()
     }
 
+    /// Slots that an extent holds, or that are out of the pool while a hole is made or filled.
+    pub(crate) fn used_slots(&self) -> u64 {
+        u64::from(self.slots) - self.available() - self.holes.len() as u64
+    }
+
+    pub(crate) fn has_hole_below_spares(&self) -> bool {
+        !self.spare.is_empty() && lowest(&self.holes) < lowest(&self.spare)
+    }
+
     pub(crate) fn put(&mut self, slot: Slot) {
         let set = if slot.has_space { &mut self.spare } else { &mut self.holes };
         set.insert(slot.index, slot);
@@ -167,7 +179,11 @@ impl Pool {
         if self.available() < needed {
             return Taken::Short(needed);
         }
-        let taken = match take_safe(&mut self.ready, owner) {
+        let lowest_free = lowest(&self.ready).min(lowest(&self.spare)).min(lowest(&self.holes));
+        self.packing &= u64::from(lowest_free) < self.used_slots();
+        let skip_ready = self.packing && lowest(&self.spare) < lowest(&self.ready);
+        let ready = if skip_ready { None } else { take_safe(&mut self.ready, owner) };
+        let taken = match ready {
             Some(slot) => Taken::Ready(slot),
             None => match self.take_spare(owner).or_else(|| Some(self.ready.pop_first()?.1)) {
                 Some(slot) => Taken::Spare(slot),
@@ -180,7 +196,8 @@ impl Pool {
 
     /// The lowest spare slot that needs no zeroing, or else the lowest.
     pub(crate) fn take_spare(&mut self, owner: u32) -> Option<Slot> {
-        take_safe(&mut self.spare, owner).or_else(|| Some(self.spare.pop_first()?.1))
+        let safe = if self.packing { None } else { take_safe(&mut self.spare, owner) };
+        safe.or_else(|| Some(self.spare.pop_first()?.1))
     }
 
     /// Whether any of these slots has dirty pages that no sync has asked for.
@@ -219,6 +236,10 @@ impl Pool {
         }
         taken
     }
+}
+
+fn lowest(set: &BTreeMap<u32, Slot>) -> u32 {
+    set.first_key_value().map_or(u32::MAX, |(&index, _)| index)
 }
 
 fn take_safe(set: &mut BTreeMap<u32, Slot>, owner: u32) -> Option<Slot> {

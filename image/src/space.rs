@@ -32,6 +32,22 @@ impl Shared {
         }
     }
 
+    /// If a hole lies below every spare slot, fills up to `most` holes, unless the disk is full.
+    pub(crate) fn fill_lower_holes(&self, most: u64) -> Result<(), ImageError> {
+        let _resizing = self.resizing.lock();
+        let holes = {
+            let mut pool = self.pool.lock();
+            if !pool.has_hole_below_spares() {
+                return Ok(());
+            }
+            pool.take_holes(most)
+        };
+        match self.fill(holes) {
+            Err(ImageError::NoSpace { .. }) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
     fn span(&self, run: &[Slot]) -> Range<u64> {
         let slot = |slot: &Slot| self.storage.layout.slot(slot.index);
         run.first().zip(run.last()).map_or(0..0, |(first, last)| slot(first).start..slot(last).end)
@@ -126,6 +142,7 @@ impl Shared {
         let preparing = {
             let mut pool = self.pool.lock();
             pool.demand.reset();
+            pool.packing = true;
             pool.preparing
         };
         self.slot_returned.wait_until(|| {

@@ -13,7 +13,8 @@ use crate::format::{
     COMMIT_BYTES, Cell, Label, Layout, PAGE_BYTES, REGION_BYTES, RecordUpdate, SYNC_FAILED_OFFSET,
 };
 
-/// A larger slot is left to the host's own read-ahead.
+/// A slot up to this size is loaded whole before it is written, so the host's own read-ahead is
+/// turned off: it would read megabytes for each miss. Larger slots still need it.
 pub(crate) const MAX_LOAD_BYTES: u64 = 4 << 20;
 
 /// How a slot's bytes are reached.
@@ -41,6 +42,9 @@ impl Storage {
         layout: Layout,
         writable: bool,
     ) -> Self {
+        if layout.slot_bytes() <= MAX_LOAD_BYTES {
+            file.advise_random();
+        }
         let refusal = if writable { OnceLock::new() } else { ImageError::ReadOnly.into() };
         Self { file, name, layout, mappings: RwLock::default(), refusal, closed: OnceLock::new() }
     }
@@ -67,6 +71,9 @@ impl Storage {
         let mapped = self.mappings.read().len();
         for index in mapped..=self.layout.region_at(end - 1) {
             let mapping = self.file.map(self.layout.region(index)).map_err(self.failed("map"))?;
+            if self.layout.slot_bytes() <= MAX_LOAD_BYTES {
+                mapping.iter().for_each(Mapping::advise_random);
+            }
             self.mappings.write().extend(mapping);
         }
         Ok(())

@@ -17,6 +17,11 @@ pub(crate) fn appends_of_any_length_read_back_at_once(backend: &mut Backend) {
         let mut part = vec![0; end - start];
         ssd.read_data(&block, start as u64, &mut part).unwrap();
         assert!(part == expected[start..end]);
+        ssd.read_ahead(&block, start as u64, u64::MAX);
+        let mut so_far = expected[..start].to_vec();
+        ssd.read_onto(&block, start as u64, end - start, &mut so_far).unwrap();
+        assert!(ssd.read_onto(&block, start as u64, end - start + 1, &mut so_far).is_err());
+        assert!(so_far == expected[..end]);
         start = end;
     }
 }
@@ -34,6 +39,7 @@ pub(crate) fn misuse_is_refused_and_changes_nothing(backend: &mut Backend) {
     for outcome in [
         other.write_data(&block, b"x"),
         other.read_data(&block, 0, &mut [0]),
+        other.read_onto(&block, 0, 1, &mut Vec::new()),
         other.pad(&block),
         other.sync(&[&block]),
         other.free_block(block.clone()),
@@ -52,6 +58,7 @@ pub(crate) fn a_freed_block_fails_through_every_clone(backend: &mut Backend) {
     for outcome in [
         ssd.write_data(&freed, b"x"),
         ssd.read_data(&freed, 0, &mut [0]),
+        ssd.read_onto(&freed, 0, 1, &mut Vec::new()),
         ssd.pad(&freed),
         ssd.sync(&[&kept, &freed]),
         ssd.free_block(freed.clone()),

@@ -18,6 +18,9 @@ use crate::format::REGION_BYTES;
 /// This many flushes can run at once.
 const FLUSHERS: usize = 3;
 
+/// Linux cuts a request to load short at the disk's read-ahead window, which is this by default.
+const LOAD_STEP_BYTES: u64 = 128 << 10;
+
 static ZEROS: [u8; REGION_BYTES as usize] = [0; REGION_BYTES as usize];
 
 pub(crate) struct DiskFile {
@@ -196,7 +199,13 @@ impl HostFile for DiskFile {
     }
 
     fn load(&self, range: Range<u64>) {
-        host::advise(&self.file, range, true);
+        for start in range.clone().step_by(LOAD_STEP_BYTES as usize) {
+            host::advise(&self.file, start..range.end.min(start + LOAD_STEP_BYTES), true);
+        }
+    }
+
+    fn advise_random(&self) {
+        host::advise_random(&self.file);
     }
 
     fn map(&self, range: Range<u64>) -> io::Result<Option<Mapping>> {
@@ -248,6 +257,10 @@ mod host {
             let _ = fadvise(file, range.start, Some(len), advice);
         }
     }
+
+    pub(super) fn advise_random(file: &File) {
+        let _ = fadvise(file, 0, None, Advice::Random);
+    }
 }
 
 /// Elsewhere space is taken by writing zeros, and given back only from the end of the file.
@@ -266,4 +279,6 @@ mod host {
     }
 
     pub(super) fn advise(_: &File, _: Range<u64>, _: bool) {}
+
+    pub(super) fn advise_random(_: &File) {}
 }

@@ -68,6 +68,21 @@ impl Mapping {
         Ok(())
     }
 
+    /// Appends `len` bytes to `out`.
+    #[inline]
+    pub(crate) fn read_onto(&self, offset: u64, len: usize, out: &mut Vec<u8>) -> io::Result<()> {
+        let at = self.locate(offset, len)?;
+        out.reserve(len);
+        // SAFETY: the source is as in `read`. `out` has room for `len` more bytes, and they are
+        // initialised before its length covers them.
+        unsafe {
+            let end = out.as_mut_ptr().add(out.len());
+            ptr::copy_nonoverlapping(self.base.add(at).as_ptr(), end, len);
+            out.set_len(out.len() + len);
+        }
+        Ok(())
+    }
+
     #[inline]
     pub(crate) fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let at = self.locate_for_write(offset, bytes.len())?;
@@ -111,6 +126,11 @@ impl Mapping {
                 != Some(rustix::io::Errno::FAULT.raw_os_error());
         }
         true
+    }
+
+    /// Makes a page fault read only its own page.
+    pub(crate) fn advise_random(&self) {
+        let _ = self.map.advise(memmap2::Advice::Random);
     }
 
     /// Drops the page table entries of a range. Its content stays.

@@ -48,6 +48,9 @@ pub(super) trait HostFile: Send + Sync {
     /// Starts reading the range into the cache, in single pages.
     fn load(&self, range: Range<u64>);
 
+    /// Tells the host to read only the pages that are asked for.
+    fn advise_random(&self);
+
     /// Maps a range, which may reach past the end. `None` if this file is not to be mapped.
     fn map(&self, range: Range<u64>) -> io::Result<Option<Mapping>>;
 

@@ -370,6 +370,8 @@ impl HostFile for Handle {
 
     fn load(&self, _range: Range<u64>) {}
 
+    fn advise_random(&self) {}
+
     fn map(&self, _range: Range<u64>) -> io::Result<Option<Mapping>> {
         Ok(None)
     }
