@@ -44,7 +44,7 @@ pub use device::Device;
 pub use error::Error;
 pub use flashblox_image::{FileOperation, SimulatedFile};
 pub use flashblox_runtime::{
-    Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, WaitCause, Waits,
+    Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, TaskId, WaitCause, Waits,
 };
 pub use image::ImageOptions;
 pub use modelled::{DriveOptions, FlashStats, Wear};

@@ -89,6 +89,14 @@ impl<'a> Decoder<'a> {
         None
     }
 
+    pub(crate) fn varints<const N: usize>(&mut self) -> Option<[u64; N]> {
+        let mut numbers = [0; N];
+        for number in &mut numbers {
+            *number = self.varint()?;
+        }
+        Some(numbers)
+    }
+
     #[inline(always)]
     pub(crate) fn sized(&mut self) -> Option<&'a [u8]> {
         let count = usize::try_from(self.varint()?).ok()?;

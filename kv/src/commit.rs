@@ -1,15 +1,16 @@
 //! The body of a log record: operations that take effect together.
 //!
 //! Operations come first, each a key and a value. Large values follow in one piece, and their
-//! pointers count from the start of that piece.
+//! pointers count from the start of that piece. In a batch each has a frame with its key, so that
+//! cleaning finds the key in the block that has the value.
 
 use std::borrow::Cow;
 
 use crate::codec::{self, Decoder, Scratch, Sink};
 use crate::error::{Error, Result};
-use crate::key::{KEYSPACE_BYTES, MAX_KEY_BYTES, Span};
-use crate::storage::{Extent, Stream};
-use crate::value::{Body, LARGE_VALUE_BYTES, MAX_VALUE_BYTES, Pointer, RANGE_TOMBSTONE, Value};
+use crate::key::{KEYSPACE_BYTES, MAX_KEY_BYTES, Span, in_keyspace};
+use crate::storage::{Extent, Stream, frame};
+use crate::value::{self, Body, MAX_VALUE_BYTES, Pointer, RANGE_TOMBSTONE, Value};
 
 /// The most keys and values in a batch or transaction: 1 GiB. Each write counts at least 32 bytes.
 pub const MAX_BATCH_BYTES: usize = 1 << 30;
@@ -36,7 +37,13 @@ pub(crate) struct Storing {
     pub(crate) compress: bool,
 }
 
+struct LargeValue<'a> {
+    bytes: Cow<'a, [u8]>,
+    compressed: bool,
+}
+
 impl<'a> Commit<'a> {
+    /// The only operation of its commit.
     #[inline]
     pub(crate) fn insert(
         &mut self,
@@ -45,10 +52,10 @@ impl<'a> Commit<'a> {
         value: &'a [u8],
         how: Storing,
     ) -> Result<()> {
-        match self.insert_operation(keyspace, key, value, how)? {
-            Some(large) if self.large_values.is_empty() => self.large_values = large,
-            Some(large) => self.large_values.to_mut().extend_from_slice(&large),
-            None => {}
+        debug_assert_eq!(self.count, 0);
+        if let Some(stored) = self.begin_insert(keyspace, key, value, how)? {
+            self.point_to(&stored, how);
+            self.large_values = stored.bytes;
         }
         Ok(())
     }
@@ -60,36 +67,44 @@ impl<'a> Commit<'a> {
         value: &[u8],
         how: Storing,
     ) -> Result<()> {
-        if let Some(large) = self.insert_operation(keyspace, key, value, how)? {
-            self.large_values.to_mut().extend_from_slice(&large);
+        if let Some(stored) = self.begin_insert(keyspace, key, value, how)? {
+            let (key, value_bytes) = (in_keyspace(keyspace, key), stored.bytes.len() as u64);
+            frame::encode(&key, value_bytes, self.large_values.to_mut());
+            self.point_to(&stored, how);
+            self.large_values.to_mut().extend_from_slice(&stored.bytes);
         }
         Ok(())
     }
 
-    /// Gives back the bytes that must be added to the large values.
+    /// Adds all of a small value's operation. Gives a large value back, for `point_to` to finish.
     #[inline]
-    fn insert_operation<'v>(
+    fn begin_insert<'v>(
         &mut self,
         keyspace: u32,
         key: &[u8],
         value: &'v [u8],
         Storing { expires_ms, compress }: Storing,
-    ) -> Result<Option<Cow<'v, [u8]>>> {
+    ) -> Result<Option<LargeValue<'v>>> {
         Error::check_size("value", value.len(), MAX_VALUE_BYTES)?;
         self.begin(keyspace, key, value.len())?;
         self.inserts = true;
-        if value.len() < LARGE_VALUE_BYTES {
+        if !value::is_large(key.len(), value.len()) {
             Value { body: Body::Inline(value), expires_ms }.encode(&mut self.operations);
             return Ok(None);
         }
         let packed = if compress { codec::compress(value) } else { None };
         let compressed = packed.is_some();
-        let stored = packed.map_or(Cow::Borrowed(value), Cow::Owned);
-        let (address, bytes) = (self.large_values.len() as u64, stored.len() as u64);
+        Ok(Some(LargeValue { bytes: packed.map_or(Cow::Borrowed(value), Cow::Owned), compressed }))
+    }
+
+    /// Adds the pointer to a value that will come next among the large values.
+    #[inline]
+    fn point_to(&mut self, value: &LargeValue<'_>, how: Storing) {
+        let (address, bytes) = (self.large_values.len() as u64, value.bytes.len() as u64);
         let extent = Extent { stream: Stream::LOG, address, bytes };
-        let pointer = Pointer { extent, checksum: codec::checksum(&stored), compressed };
-        Value { body: Body::Pointer(pointer), expires_ms }.encode(&mut self.operations);
-        Ok(Some(stored))
+        let (checksum, compressed) = (codec::checksum(&value.bytes), value.compressed);
+        let body = Body::Pointer(Pointer { extent, checksum, compressed });
+        Value { body, expires_ms: how.expires_ms }.encode(&mut self.operations);
     }
 
     #[inline]
@@ -203,11 +218,11 @@ mod tests {
         fn mutated_operations_never_point_outside_their_record(mutation in mutation()) {
             let mut commit = Commit::default();
             let storing = Storing { expires_ms: Some(1 << 40), compress: false };
-            commit.insert(1, b"small", b"value", storing).unwrap();
-            commit.insert(1, b"large", &[7; 300], storing).unwrap();
+            commit.insert_copy(1, b"small", b"value", storing).unwrap();
+            commit.insert_copy(1, b"large", &[7; 300], storing).unwrap();
             commit.remove(2, b"gone").unwrap();
             commit.remove_span(&Span::of_prefix(1, b"p")).unwrap();
-            let tail = Extent { stream: Stream::LOG, address: 1000, bytes: 300 };
+            let tail = Extent { stream: Stream::LOG, address: 1000, bytes: commit.large_values.len() as u64 };
             prop_assert_eq!(Operations::new(&commit.operations, tail).flatten().count(), 4);
 
             for operation in Operations::new(&mutation.of(&commit.operations), tail).flatten() {

@@ -138,6 +138,22 @@ impl Error {
     }
 }
 
+/// For work that can go on without what it failed to read.
+pub(crate) trait UnlessDamaged<T> {
+    /// `None` in place of `Error::Damaged`.
+    fn unless_damaged(self) -> Result<Option<T>>;
+}
+
+impl<T> UnlessDamaged<T> for Result<T> {
+    #[inline]
+    fn unless_damaged(self) -> Result<Option<T>> {
+        match self {
+            Err(Error::Damaged { .. }) => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+}
+
 impl From<flashblox::Error> for Error {
     #[cold]
     fn from(error: flashblox::Error) -> Self {

@@ -36,6 +36,7 @@ mod manifest;
 mod memtable;
 mod prefetch;
 mod range_tombstones;
+mod shared_tree;
 mod storage;
 mod table;
 #[cfg(test)]

@@ -8,6 +8,7 @@ use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
 use crate::storage::Space;
+use crate::table::{Cache, TableReader};
 
 pub(crate) fn seeded(cases: u32) -> ProptestConfig {
     ProptestConfig {
@@ -26,6 +27,10 @@ pub(crate) fn space() -> Space {
         .unwrap();
     let ssd = device.alloc_virtual_ssd("test", VirtualSsdSpec::new(Isolation::Unisolated)).unwrap();
     Space::open(ssd, Arc::default()).unwrap().0
+}
+
+pub(crate) fn tables() -> TableReader {
+    TableReader { space: space(), cache: Cache::new(1 << 20) }
 }
 
 /// Bytes to overwrite, and perhaps a place to cut.

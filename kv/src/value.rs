@@ -6,8 +6,14 @@ use crate::storage::{Extent, Stream};
 /// The longest value: 256 MiB.
 pub const MAX_VALUE_BYTES: usize = 256 << 20;
 
-/// Values of this size or more stay in the log, and the tree points to them.
-pub(crate) const LARGE_VALUE_BYTES: usize = 256;
+const LARGE_VALUE_BYTES: usize = 256;
+
+/// Whether a value stays in the value log, with a pointer to it in the tree. Its key is then
+/// stored in both, so a value that is not much longer than its key stays beside it.
+#[inline]
+pub(crate) fn is_large(key_bytes: usize, value_bytes: usize) -> bool {
+    value_bytes >= LARGE_VALUE_BYTES.max(4 * key_bytes)
+}
 
 const KIND_MASK: u8 = 0b11;
 const TOMBSTONE: u8 = 0;
@@ -17,7 +23,8 @@ const POINTER: u8 = 2;
 pub(crate) const RANGE_TOMBSTONE: u8 = 3;
 const EXPIRES: u8 = 1 << 2;
 const COMPRESSED: u8 = 1 << 3;
-const MOVED: u8 = 1 << 4;
+const IN_BARE_VALUES: u8 = 1 << 4;
+const IN_MOVED_VALUES: u8 = 1 << 5;
 
 /// A large value's place. Its checksum travels with the pointer, so only the right bytes pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,7 +57,10 @@ impl<'a> Value<'a> {
             Body::Tombstone => TOMBSTONE,
             Body::Inline(_) => INLINE,
             Body::Pointer(Pointer { extent, compressed, .. }) => {
-                POINTER | flag(compressed, COMPRESSED) | flag(extent.stream == Stream::MOVED, MOVED)
+                POINTER
+                    | flag(compressed, COMPRESSED)
+                    | flag(extent.stream == Stream::BARE_VALUES, IN_BARE_VALUES)
+                    | flag(extent.stream == Stream::MOVED_VALUES, IN_MOVED_VALUES)
             }
         };
         out.put_byte(kind | flag(self.expires_ms.is_some(), EXPIRES));
@@ -70,13 +80,17 @@ impl<'a> Value<'a> {
 
     #[inline(always)]
     pub(crate) fn decode(decoder: &mut Decoder<'a>) -> Option<Self> {
-        let flags = decoder.byte().filter(|flags| *flags < MOVED << 1)?;
+        let flags = decoder.byte().filter(|flags| *flags < IN_BARE_VALUES | IN_MOVED_VALUES)?;
         let expires_ms = if flags & EXPIRES == 0 { None } else { Some(decoder.varint()?) };
         let body = match flags & KIND_MASK {
             TOMBSTONE => Body::Tombstone,
             INLINE => Body::Inline(decoder.sized()?),
             POINTER => {
-                let stream = if flags & MOVED == 0 { Stream::LOG } else { Stream::MOVED };
+                let stream = match flags & (IN_BARE_VALUES | IN_MOVED_VALUES) {
+                    0 => Stream::LOG,
+                    IN_BARE_VALUES => Stream::BARE_VALUES,
+                    _ => Stream::MOVED_VALUES,
+                };
                 let extent = Extent::checked(stream, decoder.varint()?, decoder.varint()?)?;
                 let (checksum, compressed) = (decoder.u32()?, flags & COMPRESSED != 0);
                 if extent.bytes > MAX_VALUE_BYTES as u64 {
@@ -89,13 +103,6 @@ impl<'a> Value<'a> {
         Some(Value { body, expires_ms })
     }
 
-    /// Neither removed nor expired. The clock is read only for a value that expires.
-    #[inline]
-    pub(crate) fn is_live(&self, now_ms: impl FnOnce() -> u64) -> bool {
-        !matches!(self.body, Body::Tombstone)
-            && self.expires_ms.is_none_or(|at_ms| at_ms > now_ms())
-    }
-
     #[inline]
     pub(crate) fn pointer(&self) -> Option<Pointer> {
         match self.body {
@@ -104,15 +111,19 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// The bytes that the value takes up, in the tree or behind its pointer.
+    /// The bytes behind its pointer, if it has one.
     #[inline]
-    pub(crate) fn stored_bytes(&self) -> u64 {
-        match self.body {
-            Body::Tombstone => 0,
-            Body::Inline(bytes) => bytes.len() as u64,
-            Body::Pointer(pointer) => pointer.extent.bytes,
-        }
+    pub(crate) fn pointed_bytes(&self) -> u64 {
+        self.pointer().map_or(0, |pointer| pointer.extent.bytes)
     }
+}
+
+/// Format version 1 freed expired values without a tombstone. So an entry that it wrote, up to
+/// `sequence`, and that expires by `unix_ms` is gone whatever the clock says.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ExpiryFloor {
+    pub(crate) sequence: u64,
+    pub(crate) unix_ms: u64,
 }
 
 /// One version of one key.
@@ -124,6 +135,24 @@ pub(crate) struct Entry<'a> {
 }
 
 impl Entry<'_> {
+    /// Neither a tombstone nor expired. The clock is read only for a value that expires.
+    #[inline]
+    pub(crate) fn is_live(&self, floor: ExpiryFloor, now_ms: impl FnOnce() -> u64) -> bool {
+        let is_ahead =
+            |at_ms| at_ms > now_ms() && (self.sequence > floor.sequence || at_ms > floor.unix_ms);
+        !self.is_tombstone() && self.value.expires_ms.is_none_or(is_ahead)
+    }
+
+    #[inline]
+    pub(crate) fn is_tombstone(&self) -> bool {
+        matches!(self.value.body, Body::Tombstone)
+    }
+
+    /// A tombstone to stand in its place.
+    pub(crate) fn buried(self) -> Self {
+        Entry { value: Value::TOMBSTONE, ..self }
+    }
+
     /// A measure of the room that the entry takes in a table, before any compression.
     #[inline]
     pub(crate) fn weight(&self) -> u64 {

@@ -231,6 +231,10 @@ pub(crate) fn current_waker() -> Option<Waker> {
     with_simulation(|simulation| Waker { wait_id: NEXT_WAIT_ID.get(), task: simulation.running })
 }
 
+pub(crate) fn running_task() -> Option<usize> {
+    with_simulation(|simulation| simulation.running)
+}
+
 pub(crate) fn wake(waker: Waker) {
     with_simulation(|simulation| simulation.wake(waker));
 }

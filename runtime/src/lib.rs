@@ -38,6 +38,7 @@ mod task;
 mod tests;
 mod waits;
 
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -46,7 +47,7 @@ use std::time::{Duration, Instant, SystemTime};
 pub use executor::SimulationError;
 pub use prefetch::prefetch_bytes;
 pub use signal::{Lock, LockGuard, Signal};
-pub use task::Task;
+pub use task::{Task, TaskId};
 pub use waits::{WaitCause, Waits};
 
 /// The calendar time at which every simulation starts: 2020-01-01T00:00:00Z.
@@ -143,6 +144,20 @@ impl Runtime {
             Time::Virtual(_) => VIRTUAL_EPOCH_UNIX_MS + self.now_ns() / 1_000_000,
             _ => SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64),
         }
+    }
+
+    /// A secret for a hash table whose keys others may choose. It is random on the wall clock, and
+    /// always the same in a simulation.
+    pub fn hash_key(&self) -> u64 {
+        match self.0 {
+            Time::Virtual(_) => VIRTUAL_EPOCH_UNIX_MS,
+            _ => RandomState::new().hash_one(()),
+        }
+    }
+
+    /// Which task is calling.
+    pub fn task_id(&self) -> TaskId {
+        TaskId::current()
     }
 
     /// Suspends the calling task for `duration`.

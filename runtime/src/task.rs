@@ -10,6 +10,19 @@ use parking_lot::Mutex;
 
 use crate::{Signal, executor};
 
+/// Tells a task from all others that are running.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TaskId {
+    thread: std::thread::ThreadId,
+    coroutine: Option<usize>,
+}
+
+impl TaskId {
+    pub(crate) fn current() -> TaskId {
+        TaskId { thread: std::thread::current().id(), coroutine: executor::running_task() }
+    }
+}
+
 /// A task started by [`Runtime::spawn`](crate::Runtime::spawn). Dropping this detaches it.
 #[derive(Debug)]
 pub struct Task<T>(Kind<T>);

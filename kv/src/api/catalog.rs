@@ -69,7 +69,7 @@ impl Catalog {
     pub(super) fn load(engine: &Engine) -> Result<Catalog> {
         let listing = Listing::read(engine, engine.read_view())?;
         let compressed = listing.by_name.values().filter(|state| state.compresses());
-        engine.compressed_keyspaces.lock().extend(compressed.map(|state| state.id));
+        engine.context.compressed_keyspaces.lock().extend(compressed.map(|state| state.id));
         Ok(Catalog {
             default: listing.by_name[DEFAULT_KEYSPACE].clone(),
             listing: Lock::new(listing),
@@ -97,6 +97,28 @@ impl Catalog {
         Ok(Listing::read(engine, read_view)?.by_name.into_values().map(current).collect())
     }
 
+    /// Passes unless the keyspace had been dropped by the time of `read_view`.
+    #[inline]
+    pub(super) fn check_existed(
+        engine: &Engine,
+        read_view: &ReadView,
+        state: &KeyspaceState,
+    ) -> Result<()> {
+        if state.check_exists().is_ok() {
+            return Ok(());
+        }
+        let number_under = |name: &str| -> Result<Option<u32>> {
+            let record =
+                read_view.reader(engine).get(&key::in_keyspace(CATALOG_ID, name.as_bytes()))?;
+            Ok(record.and_then(|record| Decoder(&record).u32()))
+        };
+        let was_yet_to_be_made = number_under("")?.is_none_or(|next_id| next_id <= state.id);
+        if was_yet_to_be_made || number_under(&state.name)? == Some(state.id) {
+            return Ok(());
+        }
+        Err(not_found(&state.name))
+    }
+
     /// Finds or makes a keyspace, and sets its compression if one is given.
     pub(super) fn open(
         &self,
@@ -114,7 +136,7 @@ impl Catalog {
         let state = match found {
             Some(state) if state.compresses() == compress => return Ok(state),
             Some(state) => state,
-            None if engine.read_only => return Err(not_found(name)),
+            None if engine.is_read_only() => return Err(not_found(name)),
             None => KeyspaceState::new(listing.next_id, name, compress),
         };
         let next_id = listing.next_id.max(state.id + 1);
@@ -128,7 +150,7 @@ impl Catalog {
         engine.write(&commit, || Ok(()))?;
 
         state.compress.store(compress, Relaxed);
-        let mut compressed = engine.compressed_keyspaces.lock();
+        let mut compressed = engine.context.compressed_keyspaces.lock();
         let _ = if compress { compressed.insert(state.id) } else { compressed.remove(&state.id) };
         listing.next_id = next_id;
         listing.by_name.insert(name.into(), state.clone());
@@ -150,7 +172,7 @@ impl Catalog {
             Ok(())
         };
         engine.write(&commit, mark).inspect_err(|_| state.dropped.store(false, Relaxed))?;
-        engine.compressed_keyspaces.lock().remove(&state.id);
+        engine.context.compressed_keyspaces.lock().remove(&state.id);
         listing.by_name.remove(name);
         Ok(())
     }

@@ -40,7 +40,7 @@ fn partial_path(path: &Path) -> PathBuf {
 /// The copy is a store on the native clock, so it gets a thread of its own whatever the source's clock.
 fn copy(engine: &Engine, path: &Path) -> Result<()> {
     let (sender, receiver) = mpsc::sync_channel(1);
-    let compressed: Vec<u32> = engine.compressed_keyspaces.lock().iter().copied().collect();
+    let compressed: Vec<u32> = engine.context.compressed_keyspaces.lock().iter().copied().collect();
     std::thread::scope(|scope| {
         let writer = std::thread::Builder::new()
             .spawn_scoped(scope, || receive(path, receiver, &compressed));
@@ -74,7 +74,7 @@ fn send(engine: &Engine, sender: SyncSender<Commit<'static>>, compressed: &[u32]
 
 fn receive(path: &Path, receiver: Receiver<Commit<'static>>, compressed: &[u32]) -> Result<()> {
     let copy = Db::builder().cache_bytes(8 << 20).open(path)?;
-    copy.store.engine.compressed_keyspaces.lock().extend(compressed);
+    copy.store.engine.context.compressed_keyspaces.lock().extend(compressed);
     for commit in receiver {
         copy.store.engine.write(&commit, || Ok(()))?;
     }

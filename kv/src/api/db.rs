@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::store::Store;
 use super::{Batch, Builder, Compression, Keyspace, KeyspaceOptions, Snapshot, Stats, Transaction};
-use crate::engine::Verified;
+use crate::engine::{Contender, Verified};
 use crate::error::{Error, Result};
 
 /// An open store. It derefs to its [`Keyspace`] named `"default"`, which has the data methods.
@@ -108,6 +108,9 @@ impl Db {
     ///
     /// If `body` fails, nothing is written. [`Error::abort`] makes an error for that.
     ///
+    /// After three conflicts it holds other threads' writes back while `body` runs, for twice as
+    /// long as an attempt has taken, and twice that after each further conflict, up to ten seconds.
+    ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
     /// # let db = flashblox_kv::Db::open(dir.path().join("app.blox"))?;
@@ -120,12 +123,15 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn transact<T>(&self, mut body: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        let (engine, mut contender) = (&self.store.engine, Contender::default());
         loop {
-            let mut transaction = self.transaction();
-            let result = body(&mut transaction)?;
-            match transaction.commit() {
-                Err(Error::Conflict) => self.store.engine.runtime().yield_now(),
-                outcome => return outcome.map(|()| result),
+            let attempt = || {
+                let mut transaction = self.transaction();
+                body(&mut transaction).map(|result| transaction.commit().map(|()| result))
+            };
+            match contender.attempt(engine, attempt)? {
+                Err(Error::Conflict) => engine.runtime().yield_now(),
+                outcome => return outcome,
             }
         }
     }
@@ -137,8 +143,8 @@ impl Db {
         self.store.engine.compact()
     }
 
-    /// Returns once no flush, compaction or cleaning is due, nor would become due through reads.
-    /// Of use before a measurement.
+    /// Flushes the memtable, and returns once no compaction or cleaning is due, nor would become due
+    /// through reads. Of use before a measurement, or before [`stats`](Self::stats).
     pub fn settle(&self) -> Result<()> {
         self.store.engine.settle()
     }

@@ -88,9 +88,9 @@ impl Keyspace {
 
     /// Whether `key` has a value. This reads no large value.
     pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        self.state.check_exists()?;
         let key = self.tree_key(key.as_ref())?;
-        Ok(self.store.engine.read(|reader| reader.sequence_of(&key))?.is_some())
+        let found = self.store.engine.read(|reader| reader.sequence_of(&key));
+        self.state.check_exists().and(found).map(|sequence| sequence.is_some())
     }
 
     /// Sets `key` to `value`, without reading what it was.
@@ -189,10 +189,11 @@ impl Keyspace {
         self.range(..)
     }
 
+    /// A keyspace is marked as dropped before its keys go, so the mark is looked at after each read.
     fn get_bytes(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.state.check_exists()?;
         let key = self.tree_key(key)?;
-        self.store.engine.read(|reader| reader.get(&key))
+        let found = self.store.engine.read(|reader| reader.get(&key));
+        self.state.check_exists().and(found)
     }
 
     fn insert_until(&self, key: &[u8], value: &[u8], expires_ms: Option<u64>) -> Result<()> {
@@ -213,10 +214,8 @@ impl Keyspace {
     }
 
     fn scan(&self, span: Span) -> Iter {
-        let scan = self
-            .state
-            .check_exists()
-            .map(|()| Scan::new(self.store.engine.read_view(), span, None));
+        let read_view = self.store.engine.read_view();
+        let scan = self.state.check_exists().map(|()| Scan::new(read_view, span, None));
         Iter::new(self.store.clone(), scan)
     }
 
@@ -251,9 +250,8 @@ impl Keyspace {
     }
 
     pub(super) fn expiry_after(&self, ttl: Duration) -> u64 {
-        let engine = &self.store.engine;
         let ttl_ms = u64::try_from(ttl.as_nanos().div_ceil(1_000_000)).unwrap_or(u64::MAX);
-        engine.now_ms(&engine.view.load().version).saturating_add(ttl_ms)
+        self.store.engine.context.now_ms().saturating_add(ttl_ms)
     }
 }
 

@@ -3,12 +3,14 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::catalog::Catalog;
 use super::store::Store;
 use super::{Iter, KeyRange, Keyspace};
 use crate::bytes::Bytes;
-use crate::engine::{OwnWrites, ReadView, Scan};
+use crate::engine::{ReadView, Scan};
 use crate::error::Result;
 use crate::key::Span;
+use crate::tree::OwnWrites;
 
 /// All keyspaces as they were at one moment. Keys that expire later stay visible in it.
 ///
@@ -36,7 +38,7 @@ impl Snapshot {
 
     /// The value that `key` had.
     pub fn get(&self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        keyspace.check_belongs_to(&self.store)?;
+        self.check_has(keyspace)?;
         self.read_view.reader(&self.store.engine).get(&keyspace.tree_key(key.as_ref())?)
     }
 
@@ -61,15 +63,19 @@ impl Snapshot {
         Ok(states.into_iter().map(|state| Keyspace { store: self.store.clone(), state }).collect())
     }
 
+    pub(super) fn check_has(&self, keyspace: &Keyspace) -> Result<()> {
+        keyspace.check_belongs_to(&self.store)?;
+        Catalog::check_existed(&self.store.engine, &self.read_view, &keyspace.state)
+    }
+
     pub(super) fn scan(
         &self,
         keyspace: &Keyspace,
         span: Span,
         own_writes: Option<OwnWrites>,
     ) -> Iter {
-        let scan = keyspace
-            .check_belongs_to(&self.store)
-            .map(|()| Scan::new(self.read_view.clone(), span, own_writes));
+        let scan =
+            self.check_has(keyspace).map(|()| Scan::new(self.read_view.clone(), span, own_writes));
         Iter::new(self.store.clone(), scan)
     }
 }

@@ -1,11 +1,11 @@
 //! What a store holds and what it has done.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::engine::Engine;
-use crate::tree::Run;
+use crate::storage::{BlockName, Stream};
+use crate::tree::{Run, Version};
 
 /// Sizes at one moment, and counts since the store was opened. See [`Db::stats`](crate::Db::stats).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -29,7 +29,7 @@ pub struct Stats {
     pub cache_bytes: u64,
     /// Table blocks found in the cache.
     pub cache_hits: u64,
-    /// Table blocks and indexes read from the medium.
+    /// Table blocks, and pieces of indexes and filters, read from the medium.
     pub cache_misses: u64,
     /// How often a writer was slowed or stopped for background work.
     pub stalls: u64,
@@ -39,7 +39,7 @@ pub struct Stats {
     pub flushes: u64,
     /// Steps of compaction.
     pub compactions: u64,
-    /// Blocks of large values that cleaning freed.
+    /// Blocks of large values that were freed, by cleaning or because all in them had died.
     pub blocks_cleaned: u64,
 }
 
@@ -61,33 +61,38 @@ impl Stats {
     }
 
     pub(super) fn of(engine: &Engine) -> Stats {
-        let (view, space, counts) = (engine.view.load_full(), engine.space(), &engine.counts);
-        let version = &view.version;
-        let level = |runs: &[Arc<Run>]| LevelStats {
-            tables: runs.iter().map(|run| run.parts.len() as u64).sum(),
-            bytes: runs.iter().map(|run| run.bytes).sum(),
+        let context = &engine.context;
+        let (view, space, counts) = (context.versions.view(), context.space(), &context.counts);
+        let (version, cache) = (view.version.aged_to(context.now_ms()), &context.tables.cache);
+        let level = |runs: &[Run]| LevelStats {
+            tables: runs.iter().map(|run| run.total().parts).sum(),
+            bytes: runs.iter().map(|run| run.total().bytes).sum(),
         };
-        let stored_bytes = version.stored_bytes(space.block_bytes);
-        let counted_bytes = version.table_bytes()
-            + version.value_blocks.values().map(|block| block.live_bytes).sum::<u64>();
-        let garbage_bytes = version.estimated_garbage_bytes(engine.now_ms(version));
-        let flushed_live_bytes = counted_bytes.min(stored_bytes.saturating_sub(garbage_bytes));
-        let written_bytes: u64 =
-            version.value_blocks.values().map(|value| value.block.written_bytes()).sum();
+        let total = version.total();
+        let value_log_bytes = written_value_log_bytes(&version, space.block_bytes);
+        let (value_bytes, framed_bytes) = match version.values.is_partial {
+            true => (total.pointed_bytes.min(value_log_bytes), total.pointed_bytes),
+            false => (version.values.value_bytes, version.values.live_bytes),
+        };
+        let dead_table_bytes = total.garbage.table_bytes.min(total.bytes);
+        let hidden_value_bytes = total.garbage.value_bytes.min(value_bytes);
         Stats {
             used_bytes: space.held_blocks() * space.block_bytes,
-            live_bytes: flushed_live_bytes + view.logged_bytes(),
-            dead_bytes: (version.table_bytes() + written_bytes).saturating_sub(flushed_live_bytes),
+            live_bytes: total.bytes - dead_table_bytes + value_bytes - hidden_value_bytes
+                + view.logged_bytes(),
+            dead_bytes: dead_table_bytes
+                + hidden_value_bytes
+                + value_log_bytes.saturating_sub(framed_bytes),
             memtable_bytes: view.memtable_bytes(),
-            levels: std::iter::once(&version.level_0[..])
-                .chain(version.levels.chunks(1))
+            levels: std::iter::once(version.level_0())
+                .chain(version.levels().chunks(1))
                 .map(level)
                 .collect(),
             user_bytes_written: counts.user_bytes.load(Relaxed),
             bytes_written: counts.log_bytes.load(Relaxed) + counts.background_bytes.load(Relaxed),
-            cache_bytes: engine.tables.cache.used_bytes(),
-            cache_hits: engine.tables.cache.hits.get(),
-            cache_misses: engine.tables.cache.misses.get(),
+            cache_bytes: cache.used_bytes(),
+            cache_hits: cache.hits.get(),
+            cache_misses: cache.misses.get(),
             stalls: counts.stalls.load(Relaxed),
             stall_time: Duration::from_nanos(counts.stalled_ns.load(Relaxed)),
             flushes: counts.flushes.load(Relaxed),
@@ -95,4 +100,16 @@ impl Stats {
             blocks_cleaned: counts.blocks_cleaned.load(Relaxed),
         }
     }
+}
+
+/// The blocks of the value log, less what is not written yet of the last in each stream.
+fn written_value_log_bytes(version: &Version, block_bytes: u64) -> u64 {
+    let unwritten_bytes = |stream| {
+        let last = version.value_blocks.last_before(&BlockName::new(stream, u64::MAX).to_bytes());
+        let last = last.filter(|last| last.held.name().stream() == stream);
+        last.map_or(0, |last| block_bytes - last.block.written_bytes())
+    };
+    version.value_blocks.total() * block_bytes
+        - unwritten_bytes(Stream::LOG)
+        - unwritten_bytes(Stream::MOVED_VALUES)
 }

@@ -12,9 +12,10 @@ use parking_lot::Mutex;
 use super::writes::{Writes, write_methods};
 use super::{Iter, KeyRange, Keyspace, Snapshot};
 use crate::bytes::Bytes;
-use crate::engine::{Engine, OwnWrites, ReadView, Scan};
+use crate::engine::{Engine, ReadView, Scan};
 use crate::error::{Error, Result};
 use crate::key::{Direction, Key, Span};
+use crate::tree::OwnWrites;
 
 /// Reads and writes, in any keyspaces, that behave as if no other write ran at the same time.
 ///
@@ -55,7 +56,7 @@ impl Transaction {
 
     /// The value of `key`.
     pub fn get(&self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        keyspace.check_belongs_to(&self.snapshot.store)?;
+        self.snapshot.check_has(keyspace)?;
         let (key, read_view) = (keyspace.tree_key(key.as_ref())?, &self.snapshot.read_view);
         let written = self.writes.readable.as_ref().and_then(|own| own.get(&key, read_view.now_ms));
         if let Some(value) = written {

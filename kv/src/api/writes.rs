@@ -7,9 +7,9 @@ use super::Keyspace;
 use super::catalog::KeyspaceState;
 use super::store::Store;
 use crate::commit::Commit;
-use crate::engine::OwnWrites;
 use crate::error::{Error, Result};
 use crate::key::{self, Span};
+use crate::tree::OwnWrites;
 
 pub(super) struct Writes {
     store: Arc<Store>,

@@ -1,11 +1,12 @@
-//! Point reads, and the moments that snapshots and scans read at.
+//! Point reads, and the fixed views that snapshots and scans read.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Engine, View};
+use super::Engine;
+use super::view::View;
 use crate::bytes::Bytes;
 use crate::codec;
 use crate::error::Result;
@@ -13,6 +14,7 @@ use crate::key;
 use crate::memtable::ReadPoint;
 use crate::prefetch::prefetch_bytes;
 use crate::range_tombstones::RangeTombstones;
+use crate::storage::Space;
 use crate::value::{Body, Entry, MAX_VALUE_BYTES, Pointer};
 
 const PROBES_PER_NOTICE: u64 = 1 << 16;
@@ -25,7 +27,7 @@ pub(crate) struct ReadView {
     pub(crate) now_ms: u64,
 }
 
-/// A borrowed moment. A single read makes one without touching a shared reference count.
+/// A borrowed `ReadView`. A single read makes one without touching a shared reference count.
 pub(crate) struct Reader<'a> {
     engine: &'a Engine,
     view: &'a View,
@@ -43,81 +45,53 @@ impl ReadView {
     }
 }
 
-impl View {
-    /// Calls `visit` with each list of range removals that a reader at `point` must heed.
-    #[inline]
-    pub(super) fn range_tombstones(
-        &self,
-        point: &ReadPoint,
-        mut visit: impl FnMut(&Arc<RangeTombstones>),
-    ) {
-        point.range_tombstones.iter().for_each(&mut visit);
-        for frozen in &self.frozen {
-            frozen.memtable.read_point().range_tombstones.iter().for_each(&mut visit);
-        }
-        visit(&self.version.range_tombstones);
-    }
-}
-
 impl Engine {
     pub(crate) fn read_view(&self) -> ReadView {
-        let view = self.view.load_full();
-        ReadView { point: view.active.read_point(), now_ms: self.now_ms(&view.version), view }
-    }
-
-    /// Notes a read that costs `probes` in each run of level 0, and now and then says so.
-    #[inline]
-    pub(super) fn count_probes(&self, view: &View, probes: u64) {
-        let probes = probes * view.version.level_0.len() as u64;
-        if probes > 0 && self.level_0_probes.add(probes) % PROBES_PER_NOTICE < probes {
-            self.work.notify_all();
-        }
+        let view = self.context.versions.held_view();
+        ReadView { point: view.active.read_point(), now_ms: self.context.now_ms(), view }
     }
 
     /// Reads the newest data.
     #[inline]
     pub(crate) fn read<T>(&self, read: impl FnOnce(Reader<'_>) -> T) -> T {
-        let view = self.view.load();
+        let view = self.context.versions.view();
         read(Reader { engine: self, view: &view, point: &view.active.read_point(), now_ms: None })
     }
 
+    /// Notes a read that costs `probes` in each run of level 0, and now and then says so.
     #[inline]
-    pub(super) fn value(&self, view: &View, body: Body<'_>) -> Result<Bytes> {
-        match body {
-            Body::Pointer(pointer) => self.large_value(view, pointer),
-            Body::Inline(bytes) => Ok(bytes.into()),
-            Body::Tombstone => Ok(Bytes::default()),
+    pub(super) fn count_probes(&self, view: &View, probes: u64) {
+        let probes = probes * view.version.level_0().len() as u64;
+        if probes > 0 && self.context.counts.level_0_probes.add(probes) % PROBES_PER_NOTICE < probes
+        {
+            self.context.work.notify_all();
         }
     }
+}
 
+impl View {
     /// Readies the block in which a large value starts. If that is mapped, gives the value's
     /// addresses in it.
     #[inline]
-    pub(super) fn locate(&self, view: &View, pointer: &Pointer) -> Option<Range<usize>> {
-        let piece = pointer.extent.pieces(self.space().block_bytes).next()?;
-        let (block, address) = match view.version.value_blocks.get(&piece.block) {
-            Some(flushed) => (&flushed.block, flushed.mapped_address?.get()),
-            None => view
-                .log_block(piece.block)
-                .and_then(|block| Some((block, block.mapped_address()?)))?,
-        };
+    pub(super) fn locate(&self, pointer: &Pointer, block_bytes: u64) -> Option<Range<usize>> {
+        let piece = pointer.extent.pieces(block_bytes).next()?;
+        let (block, address) = self.value_block(piece.block)?;
         block.prefetch_handle();
-        let start = address + piece.offset as usize;
+        let start = address? + piece.offset as usize;
         Some(start..start + piece.bytes as usize)
     }
 
     #[inline]
-    fn large_value(&self, view: &View, pointer: Pointer) -> Result<Bytes> {
-        let bytes = self.space().read(pointer.extent, |name| view.value_block(name))?;
+    pub(super) fn large_value(&self, space: &Space, pointer: Pointer) -> Result<Bytes> {
+        let bytes = space.read(pointer.extent, |name| Some(self.value_block(name)?.0))?;
         if codec::checksum(&bytes) != pointer.checksum {
-            return Err(self.space().damage(pointer.extent, "a value fails its checksum"));
+            return Err(space.damage(pointer.extent, "a value fails its checksum"));
         }
         if !pointer.compressed {
             return Ok(bytes.into());
         }
         let unpacked = codec::decompress(&bytes, MAX_VALUE_BYTES).map(Bytes::from);
-        unpacked
-            .ok_or_else(|| self.space().damage(pointer.extent, "a compressed value is malformed"))
+        unpacked.ok_or_else(|| space.damage(pointer.extent, "a compressed value is malformed"))
     }
 }
 
@@ -132,14 +106,15 @@ impl Reader<'_> {
         // A large value may wait for flash, so it is read once the table's blocks are let go.
         let found = self.find(key, |Entry { sequence, value, .. }| {
             let small = if let Body::Inline(bytes) = value.body { bytes } else { &[] };
-            Ok((Bytes::from(small), value.pointer(), sequence))
+            (Bytes::from(small), value.pointer(), sequence)
         })?;
         Ok(match found {
             Some((_, Some(large), sequence)) => {
-                if let Some(place) = self.engine.locate(self.view, &large) {
+                let space = self.engine.context.space();
+                if let Some(place) = self.view.locate(&large, space.block_bytes) {
                     prefetch_bytes(place.start, place.len());
                 }
-                Some((self.engine.large_value(self.view, large)?, sequence))
+                Some((self.view.large_value(space, large)?, sequence))
             }
             Some((small, None, sequence)) => Some((small, sequence)),
             None => None,
@@ -148,45 +123,53 @@ impl Reader<'_> {
 
     /// The sequence number that wrote the key's value. Reads no large value.
     pub(crate) fn sequence_of(&self, key: &[u8]) -> Result<Option<u64>> {
-        self.find(key, |entry| Ok(entry.sequence))
+        self.find(key, |entry| entry.sequence)
     }
 
     /// Calls `found` with the newest version of `key`, if that is live.
     #[inline]
-    fn find<T>(&self, key: &[u8], found: impl Fn(Entry<'_>) -> Result<T>) -> Result<Option<T>> {
-        let if_live =
-            |entry: Entry<'_>| if self.is_live(&entry) { found(entry).map(Some) } else { Ok(None) };
-        let hash = key::hash(key);
+    fn find<T>(&self, key: &[u8], found: impl Fn(Entry<'_>) -> T) -> Result<Option<T>> {
+        let (Reader { engine, view, point, .. }, version) = (self, &self.view.version);
+        let now_ms = || self.now_ms.unwrap_or_else(|| engine.context.now_ms());
+        let if_live = |entry: Entry<'_>, hidden_through: u64| {
+            let is_live =
+                entry.sequence > hidden_through && entry.is_live(version.expiry_floor, now_ms);
+            is_live.then(|| found(entry))
+        };
+        let hidden_by = |set: &RangeTombstones| set.containing(key).map_or(0, |it| it.sequence);
+
         // The memtables' hash tables and the tables' filters all miss the processor's cache at once.
-        self.view.memtables().for_each(|memtable| memtable.prefetch(hash));
-        let mut tables = SmallVec::<[_; 12]>::new();
-        for part in self.view.version.runs().filter_map(|run| run.part_for(key)) {
+        let (memtable_hash, hash) = (engine.memtable_parts.hasher.hash(key), key::hash(key));
+        view.memtables().for_each(|memtable| memtable.prefetch(memtable_hash));
+        let mut parts = SmallVec::<[_; 16]>::new();
+        for part in version.runs.iter().filter_map(|run| run.parts.containing(key)) {
             part.table.prefetch_filter(hash);
-            tables.push(&part.table);
+            parts.push(part);
         }
-        for memtable in self.view.memtables() {
-            if let Some(entry) = memtable.get(key, hash, self.point.sequence) {
-                return if_live(entry);
+
+        let mut hidden_through = hidden_by(&point.range_tombstones);
+        if let Some(entry) = view.active.get(key, memtable_hash, point.sequence) {
+            return Ok(if_live(entry, hidden_through));
+        }
+        for memtable in view.memtables().skip(1) {
+            hidden_through = hidden_through.max(hidden_by(&memtable.read_point().range_tombstones));
+            if let Some(entry) = memtable.get(key, memtable_hash, point.sequence) {
+                return Ok(if_live(entry, hidden_through));
             }
         }
-        self.engine.count_probes(self.view, 1);
-        for table in tables {
-            if let Some(outcome) = table.get(&self.engine.tables, (key, hash), if_live)? {
+        engine.count_probes(view, 1);
+        hidden_through = hidden_through.max(hidden_by(&version.listed_tombstones));
+        let tables = &engine.context.tables;
+        for part in parts {
+            hidden_through = hidden_through.max(part.hidden_through(tables, key)?);
+            if part.summary().max_sequence > hidden_through
+                && part.table.may_contain(tables, hash)?
+                && let Some(outcome) =
+                    part.table.get(tables, key, |it| if_live(it, hidden_through))?
+            {
                 return Ok(outcome);
             }
         }
         Ok(None)
-    }
-
-    #[inline]
-    fn is_live(&self, entry: &Entry<'_>) -> bool {
-        let mut is_hidden = false;
-        self.view.range_tombstones(self.point, |spans| {
-            is_hidden |= spans.hiding(entry.key, entry.sequence).is_some();
-        });
-        !is_hidden
-            && entry
-                .value
-                .is_live(|| self.now_ms.unwrap_or_else(|| self.engine.now_ms(&self.view.version)))
     }
 }

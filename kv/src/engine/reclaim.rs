@@ -1,153 +1,196 @@
-//! Gives back all the space that can be had: for a write that lacks room, and for `compact`.
+//! Gives back space beyond the routine: for a write that lacks room, and for `compact`.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use rustc_hash::FxHashSet;
-
-use super::Engine;
-use super::jobs::{Purge, Repack};
-use super::maintenance::Maintainer;
-use super::sizes::LEVEL_0_RUNS;
-use super::sweep::Candidate;
+use super::compactor::Purge;
+use super::write::{Need, Writer};
+use super::{Context, Engine};
 use crate::error::Result;
 use crate::storage::BlockName;
+use crate::tree::Account;
 
-/// For a write that lacks room, cleaning copies at most this many bytes for each that it frees.
-const URGENT_COPY_RATIO: u64 = 32;
+/// Cleaning beyond the routine copies at most this many bytes for each that it frees.
+const MAX_COPY_RATIO: u64 = 32;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Effort {
-    /// A write lacks space.
-    Urgent,
-    /// The user asked for all dead data to go.
-    Thorough,
+/// Up to this ratio, cleaning is likely the cheapest way to make room.
+const CHEAP_COPY_RATIO: u64 = 3;
+
+/// Cleaning adds runs to level 0, which is merged whenever it has more than this.
+const MAX_LEVEL_0_RUNS: usize = 16;
+
+/// Values expire as time passes, so making room is tried again after this even if nothing changed.
+const RETRY_NS: u64 = 1_000_000_000;
+
+/// Remembers that making room has failed, so that each refused write does not try again.
+#[derive(Default)]
+pub(super) struct Shortage {
+    /// The sequence number and the count of blocks at that failure, and its time.
+    last_failure: Option<((u64, u64), u64)>,
 }
 
-/// What was there when reclaiming began. Later writes do not add to the work.
-struct Goal {
-    effort: Effort,
-    purge: Purge,
-    old_blocks: FxHashSet<BlockName>,
+impl Shortage {
+    fn is_hopeless(&self, state: (u64, u64), now_ns: u64) -> bool {
+        self.last_failure
+            .is_some_and(|(then, then_ns)| then == state && now_ns < then_ns + RETRY_NS)
+    }
+}
+
+/// A step that lacks space has done nothing, and another kind may still help.
+fn unless_no_space(outcome: Result<bool>) -> Result<bool> {
+    outcome.or_else(|error| if error.is_no_space() { Ok(false) } else { Err(error) })
+}
+
+/// Sets aside what a record needs, and the part of the reserve that it must leave.
+fn reserve_for(context: &Context, writer: &Writer, need: Need, inserts: bool) -> Result<()> {
+    let table_blocks = 2 * need.arena_bytes as u64 / context.sizes.block_bytes;
+    let own_blocks = writer.log.blocks_short(need.log_bytes) + table_blocks;
+    match context.keep_reserve(own_blocks) {
+        Err(_) if !inserts && own_blocks == 0 => Ok(()),
+        Err(_) if !inserts => context.space().reserve(own_blocks + context.reserve().after_removal),
+        outcome => outcome,
+    }
 }
 
 impl Engine {
-    /// Returns once all that was dead at the call is gone, and the file has shrunk.
-    pub(crate) fn compact(&self) -> Result<()> {
-        self.check_writable()?;
-        self.retire_log(&mut self.writer.lock())?;
-        self.flush_or_reclaim(0)?;
-        // A file can only be cut after its last block. After a trim, new blocks take the first
-        // free places; the manifest moves there last.
-        self.trim()?;
-        let goal = self.begin_reclaiming(&mut self.maintainer.lock(), Effort::Thorough)?;
-        // The lock is taken for each step, so that writers who need a step can get theirs.
-        while self.reclaim_step(&mut self.maintainer.lock(), &goal)? {}
-        self.trim()?;
-        self.manifest.lock().roll_over();
-        self.install(|_| {})?;
-        self.trim()
+    /// Makes sure that the record leaves the reserve whole, and makes room for as long as that helps.
+    pub(super) fn secure_space(
+        &self,
+        writer: &mut Writer,
+        need: Need,
+        inserts: bool,
+    ) -> Result<()> {
+        let context = &self.context;
+        let shortage = match reserve_for(context, writer, need, inserts) {
+            Err(error) if error.is_no_space() => error,
+            outcome => return outcome,
+        };
+        let state = |writer: &Writer| (writer.memtable.sequence(), context.space().held_blocks());
+        if !writer.shortage.is_hopeless(state(writer), context.runtime().now_ns()) {
+            tracing::warn!(%shortage, "making room for a write");
+            let has_room = context.stall(|| {
+                self.flush_everything(writer)?;
+                self.reclaim_until(|| reserve_for(context, writer, need, inserts).is_ok())
+            });
+            if unless_no_space(has_room)? {
+                return Ok(());
+            }
+            writer.shortage.last_failure = Some((state(writer), context.runtime().now_ns()));
+        }
+        match reserve_for(context, writer, need, inserts) {
+            // Only removals can help now, so they may go on until the flush itself lacks room.
+            Err(error) if error.is_no_space() && !inserts => context.space().reserve(
+                writer.log.blocks_short(need.log_bytes) + 1 + context.space().last_blocks(),
+            ),
+            outcome => outcome,
+        }
     }
 
-    fn trim(&self) -> Result<()> {
-        self.space().free_unused()?;
-        let reserved = self.space().reserve(self.reserve(&self.view.load()).after_insert);
-        self.short_of_space.store(reserved.is_err(), Relaxed);
-        Ok(self.space().ssd.trim()?)
+    /// Flushes until `keep` memtables are frozen, and makes room for that if it must.
+    pub(super) fn flush_or_reclaim(&self, keep: usize) -> Result<()> {
+        let flush = || self.flusher.flush_down_to(&self.context, keep);
+        match flush() {
+            Err(error) if error.is_no_space() => {
+                self.context.budget.note_shortage();
+                self.reclaim_until(|| flush().is_ok())?;
+                flush()
+            }
+            outcome => outcome,
+        }
     }
 
-    /// Gives back space until `is_enough`, and says whether it got there.
+    /// Gives back space, the cheapest first, until `is_enough`. Says whether it got there.
     ///
     /// Routine work is shut out meanwhile: the blocks that it takes for a while would look used.
-    pub(super) fn reclaim_until(&self, mut is_enough: impl FnMut() -> bool) -> Result<bool> {
-        let maintainer = &mut *self.maintainer.lock();
-        self.space().free_unused()?;
+    fn reclaim_until(&self, mut is_enough: impl FnMut() -> bool) -> Result<bool> {
+        let context = &self.context;
+        let (compactor, collector) = (&mut *self.compactor.lock(), &mut *self.collector.lock());
+        collector.drop_dead_block(context)?;
+        context.space().free_unused()?;
         if is_enough() {
             return Ok(true);
         }
-        let goal = self.begin_reclaiming(maintainer, Effort::Urgent)?;
+        compactor.close_streams(context)?;
+        collector.close_stream(context)?;
+        // What it fills itself is not cleaned again.
+        let old_blocks = collector.closed_blocks(context);
+        let mut clean = |ratio| collector.step(context, ratio, |name, _| old_blocks.contains(name));
         loop {
-            let has_more = match self.reclaim_step(maintainer, &goal) {
-                Err(error) if error.is_no_space() => false,
-                outcome => outcome?,
-            };
+            let has_stepped = unless_no_space(compactor.level_0_step(context, MAX_LEVEL_0_RUNS))?
+                || unless_no_space(clean(CHEAP_COPY_RATIO))?
+                || unless_no_space(compactor.garbage_step(context))?
+                || unless_no_space(clean(MAX_COPY_RATIO))?;
+            if !has_stepped {
+                unless_no_space(compactor.repack_all(context).map(|()| true))?;
+            }
             if is_enough() {
                 return Ok(true);
-            } else if !has_more {
+            } else if !has_stepped {
                 return Ok(false);
             }
         }
     }
 
-    fn begin_reclaiming(&self, maintainer: &mut Maintainer, effort: Effort) -> Result<Goal> {
-        self.close_table_streams(maintainer)?;
-        maintainer.moved_stream.close(self.space())?;
-        maintainer.sweep = Some(self.begin_sweep(&maintainer.moved_stream, FxHashSet::default()));
-        let version = self.version();
-        let old_blocks = version.value_blocks.keys().copied().collect();
-        Ok(Goal { effort, purge: self.purge_of(&version), old_blocks })
-    }
-
-    /// Returns false once nothing that was dead at the start is left.
-    fn reclaim_step(&self, maintainer: &mut Maintainer, goal: &Goal) -> Result<bool> {
-        let version = self.version();
-        let is_crowded = version.level_0.len() >= LEVEL_0_RUNS[0];
-        let mut job = is_crowded.then(|| maintainer.planner.level_0_job(&version));
-        if job.is_none() && maintainer.sweep.is_none() {
-            // With room to spare, values move first, so that the tables are merged only once.
-            if goal.effort == Effort::Urgent {
-                job = maintainer.planner.purge_job(&version, goal.purge);
-            }
-            if job.is_none() && !self.begin_copying(maintainer, goal) {
-                job = maintainer.planner.purge_job(&version, goal.purge);
-            }
+    /// Returns once all that was dead at the call is gone, and the file has shrunk.
+    ///
+    /// Locks are taken for each step, so that writers who need a step can get theirs.
+    pub(crate) fn compact(&self) -> Result<()> {
+        self.check_writable()?;
+        let context = &self.context;
+        self.retire_log(&mut self.writer.lock())?;
+        self.flush_or_reclaim(0)?;
+        // A file can only be cut after its last block. After a trim, new blocks take the first
+        // free places; the manifest moves there last.
+        self.trim()?;
+        while self.collector.lock().step(context, 0, |_, _| false)? {}
+        // Only a purge finds the values that have expired or were removed by range.
+        let total = context.versions.aged_version(context.now_ms()).total();
+        if total.pointed_bytes > 0 && total.range_tombstones + total.garbage.value_bytes > 0 {
+            self.purge()?;
         }
-        let has_stepped = self.take_step(maintainer, version, job)?;
-        if !has_stepped {
-            self.repack(maintainer)?;
-        }
-        Ok(has_stepped)
+        self.clean_all()?;
+        self.purge()?;
+        self.compactor.lock().repack_all(context)?;
+        self.trim()?;
+        self.restate_manifest()?;
+        self.trim()
     }
 
-    /// Begins a sweep that empties the best wanted blocks, if any fit in the space there is.
-    fn begin_copying(&self, maintainer: &mut Maintainer, goal: &Goal) -> bool {
-        let copy_ratio = if goal.effort == Effort::Urgent { URGENT_COPY_RATIO } else { u64::MAX };
-        let is_wanted =
-            |block: &Candidate| goal.old_blocks.contains(&block.name) && block.is_worth(copy_ratio);
-        let best = maintainer
-            .candidates
-            .iter()
-            .find(|block| goal.effort == Effort::Thorough && is_wanted(block));
-        let best_bytes = best.map_or(0, |best| best.copy_bytes).min(self.space().free_bytes() / 2);
-        let victims =
-            maintainer.take_victims(self.copy_budget(&self.version()).max(best_bytes), is_wanted);
-        maintainer.sweep =
-            (!victims.is_empty()).then(|| self.begin_sweep(&maintainer.moved_stream, victims));
-        maintainer.sweep.is_some()
+    fn purge(&self) -> Result<()> {
+        let mut purge = Purge::new(&self.context);
+        while self.compactor.lock().purge_step(&self.context, &mut purge)? {}
+        Ok(())
     }
 
-    /// Packs the tables of partly dead blocks together. All other work can take more space before
-    /// it frees any, so it leaves the last free blocks to this, and a full store cannot wedge.
-    pub(super) fn repack(&self, maintainer: &mut Maintainer) -> Result<()> {
-        self.close_table_streams(maintainer)?;
-        let block_bytes = self.space().block_bytes;
-        let repack = Repack {
-            live_bytes: block_bytes - block_bytes / 8,
-            allowance_bytes: block_bytes - 1,
-            next_id: self.next_id.load(Relaxed),
+    /// Cleans every block with dead values. One that is only not full would be no better moved.
+    fn clean_all(&self) -> Result<()> {
+        let (context, block_bytes) = (&self.context, self.context.sizes.block_bytes);
+        let old_blocks = {
+            let mut collector = self.collector.lock();
+            collector.close_stream(context)?;
+            collector.closed_blocks(context)
         };
-        loop {
-            self.space().free_unused()?;
-            let version = self.version();
-            let Some(job) = self.repack_job(maintainer, &version, &repack) else { return Ok(()) };
-            maintainer.level_streams[0].takes_last_blocks = true;
-            let outcome = self.compact_step(&version, &job, &mut maintainer.level_streams[..1]);
-            maintainer.level_streams[0].takes_last_blocks = false;
-            outcome?;
+        let has_dead_values = |name: BlockName, account: &Account| {
+            let view = context.versions.view();
+            let written_bytes =
+                view.version.value_block(name).map_or(0, |it| it.block.written_bytes());
+            old_blocks.contains(name)
+                && written_bytes > account.live_bytes + block_bytes / MAX_COPY_RATIO
+        };
+        while self.collector.lock().step(context, MAX_COPY_RATIO, has_dead_values)? {
+            while self.compactor.lock().level_0_step(context, MAX_LEVEL_0_RUNS)? {}
         }
+        Ok(())
     }
 
-    fn close_table_streams(&self, maintainer: &mut Maintainer) -> Result<()> {
-        maintainer.level_streams.iter_mut().try_for_each(|stream| stream.close(self.space()))?;
-        self.level_0_stream.lock().close(self.space())
+    /// Makes the manifest one record in a new block.
+    pub(super) fn restate_manifest(&self) -> Result<()> {
+        let mut editor = self.context.versions.edit();
+        editor.books.manifest.roll_over();
+        self.context.commit(editor, Default::default())
+    }
+
+    fn trim(&self) -> Result<()> {
+        self.context.space().free_unused()?;
+        // A shortage is noted, and is for the next write to meet.
+        let _ = self.context.keep_reserve(0);
+        Ok(self.context.space().ssd.trim()?)
     }
 }

@@ -6,22 +6,25 @@
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
 use flashblox::{Lock, Signal, VirtualSsd};
 
-use super::maintenance::Maintainer;
+use super::collector::Collector;
+use super::compactor::Compactor;
+use super::group_commit::GroupCommit;
 use super::sizes::Sizes;
-use super::sync::SyncState;
-use super::write::{Need, Writer};
-use super::{Engine, Frozen, View};
+use super::version_set::{Books, VersionSet};
+use super::view::{Frozen, View};
+use super::wal::WriteAheadLog;
+use super::write::{Need, Writer, new_memtable};
+use super::{Context, Engine};
 use crate::codec;
 use crate::commit::{Operation, Operations};
 use crate::error::{Error, Result};
 use crate::manifest::Manifest;
-use crate::memtable;
+use crate::memtable::{self, KeyHasher, MemtableParts, MemtableWriter};
 use crate::storage::{BlockSet, Extent, Record, RecordReader, Space, Stream, StreamWriter};
 use crate::table::{Cache, TableReader};
-use crate::tree::{LogPosition, Part};
+use crate::tree::{Edit, LogPosition, TableBlocks, Version};
 
 /// Fewer leave no room for data beside the blocks that the streams keep open.
 const MIN_CAPACITY_BLOCKS: u64 = 10;
@@ -39,85 +42,91 @@ impl Engine {
         let read_only = settings.read_only || ssd.is_read_only();
         let work = Arc::new(Signal::new());
         let (space, found) = Space::open(ssd, work.clone())?;
-        let mut manifest = Manifest::recover(&space, &found)?;
-        let (version, block_bytes) = (manifest.version().clone(), space.block_bytes);
-        let sizes = Sizes::new(settings.write_buffer_bytes, &space);
+        let tables = TableReader { space, cache: Cache::new(settings.cache_bytes) };
+        let space = &tables.space;
+        let (mut manifest, ledger) = Manifest::recover(&tables, &found)?;
+        let version = manifest.version().clone();
+        let sizes =
+            Sizes::new(settings.write_buffer_bytes, space.block_bytes, space.capacity_bytes());
+        let hasher = KeyHasher::new(space.runtime().hash_key());
+        let memtable_parts = MemtableParts { arenas: Arc::default(), hasher };
+        let (memtable, frozen, end) =
+            rebuild_memtables(space, &found, &version, &memtable_parts, &sizes)?;
+        let replayed = end.sequence - version.flushed.sequence;
+        tracing::info!(replayed, read_only, "opened the store");
 
-        let arenas = Arc::default();
-        let new_memtable = |start, first| {
-            sizes.memtable(&arenas, start, first, version.stored_bytes(block_bytes), block_bytes)
-        };
-        let (mut memtable, mut frozen) =
-            (new_memtable(version.flushed, Need::default()), Vec::new());
-        let end = replay(&space, &found, version.flushed, |record, count| {
-            let log_bytes = record.tail.end() - record.address;
-            let need =
-                Need { arena_bytes: memtable::arena_bytes(record.body.len(), count), log_bytes };
-            if !memtable.has_room(need.arena_bytes, record.tail.end()) {
-                let log_end =
-                    LogPosition { address: record.address, sequence: memtable.sequence() };
-                let full = std::mem::replace(&mut memtable, new_memtable(log_end, need));
-                if log_end != version.flushed {
-                    frozen.insert(0, Frozen { memtable: full.memtable, log_end });
-                }
-            }
-            let extent = Extent { stream: Stream::LOG, address: record.address, bytes: log_bytes };
-            extent
-                .pieces(block_bytes)
-                .filter_map(|piece| found.get(&piece.block))
-                .for_each(|held| memtable.hold(held));
-            memtable.apply(Operations::new(&record.body, record.tail));
-        })?;
-        tracing::info!(
-            replayed = end.sequence - version.flushed.sequence,
-            read_only,
-            "opened the store"
-        );
-
-        let mut log = StreamWriter::new(&space, Stream::LOG, &found, end.address);
+        let mut log = StreamWriter::new(space, Stream::LOG, &found, end.address);
         if log.address() > version.flushed.address {
             log = log.after_a_gap();
         }
-        let level_0_stream = Lock::new(StreamWriter::new(&space, Stream::LEVEL_0, &found, 0));
-        let maintainer = Lock::new(Maintainer::new(&space, &found));
+        let level_0_stream = Lock::new(StreamWriter::new(space, Stream::LEVEL_0, &found, 0));
+        let (compactor, collector) = (Compactor::new(space, &found), Collector::new(space, &found));
         // Blocks that neither the manifest nor the replay holds are left over from a crash.
         drop(found);
         if manifest.is_new() {
-            create(&space, &mut manifest, settings.create, read_only)?;
+            check_creatable(space, settings.create)?;
+            if !read_only {
+                manifest.commit(space, &ledger, &Edit::default())?;
+            }
         }
 
-        let ids = version.runs().flat_map(|run| run.parts.iter().map(Part::id).chain([run.id]));
+        let books =
+            Books { table_blocks: TableBlocks::of(&version, space.block_bytes), manifest, ledger };
+        let view = View { active: memtable.memtable.clone(), frozen, version };
         Ok(Engine {
-            next_id: (ids.max().unwrap_or(0) + 1).into(),
-            view: ArcSwap::from_pointee(View {
-                active: memtable.memtable.clone(),
-                frozen,
-                version,
-            }),
-            tables: TableReader { space, cache: Cache::new(settings.cache_bytes) },
-            read_only,
-            counts: Default::default(),
-            compressed_keyspaces: Default::default(),
-            sizes,
+            context: Context {
+                tables,
+                versions: VersionSet::new(view, books, work.clone()),
+                counts: Default::default(),
+                compressed_keyspaces: Default::default(),
+                sizes,
+                budget: Default::default(),
+                level_0_stream,
+                work,
+            },
+            memtable_parts,
+            group_commit: GroupCommit::new(LogPosition { address: log.address(), ..end }),
+            writer: Lock::new(Writer::new(WriteAheadLog::new(log), memtable)),
+            turns: Default::default(),
+            flusher: Default::default(),
+            compactor: Lock::new(compactor),
+            collector: Lock::new(collector),
             skip_hints: Default::default(),
-            level_0_probes: Default::default(),
-            garbage_percent: 0.into(),
-            arenas,
-            sync_state: SyncState::new(end.sequence, log.address()),
-            writer: Lock::new(Writer::new(log, memtable)),
-            maintainer,
-            flushing: Lock::new(()),
-            level_0_stream,
-            manifest: Lock::new(manifest),
-            view_change: Default::default(),
-            short_of_space: false.into(),
-            work,
-            closing: false.into(),
+            refusal: if read_only { Error::ReadOnly.into() } else { Default::default() },
         })
     }
 }
 
-fn create(space: &Space, manifest: &mut Manifest, may_create: bool, read_only: bool) -> Result<()> {
+/// Replays the log into the active memtable and those before it, and gives the log's end.
+fn rebuild_memtables(
+    space: &Space,
+    found: &BlockSet,
+    version: &Version,
+    parts: &MemtableParts,
+    sizes: &Sizes,
+) -> Result<(MemtableWriter, Vec<Frozen>, LogPosition)> {
+    let stored_bytes = version.stored_bytes(space.block_bytes);
+    let begin = |start, first| new_memtable(parts, sizes, (start, first), stored_bytes);
+    let (mut memtable, mut frozen) = (begin(version.flushed, Need::default()), Vec::new());
+    let end = replay(space, found, version.flushed, |record, count| {
+        let log_bytes = record.tail.end() - record.address;
+        let need = Need { arena_bytes: memtable::arena_bytes(record.body.len(), count), log_bytes };
+        if !memtable.has_room(need.arena_bytes, record.tail.end()) {
+            let log_end = LogPosition { address: record.address, sequence: memtable.sequence() };
+            let full = std::mem::replace(&mut memtable, begin(log_end, need));
+            if log_end != version.flushed {
+                frozen.insert(0, Frozen { memtable: full.memtable, log_end });
+            }
+        }
+        let extent = Extent { stream: Stream::LOG, address: record.address, bytes: log_bytes };
+        let blocks = extent.pieces(space.block_bytes).filter_map(|piece| found.get(&piece.block));
+        blocks.for_each(|held| memtable.hold(held));
+        memtable.apply(Operations::new(&record.body, record.tail));
+    })?;
+    Ok((memtable, frozen, end))
+}
+
+fn check_creatable(space: &Space, may_create: bool) -> Result<()> {
     let (name, blocks) = (space.ssd.name(), space.ssd.capacity_blocks());
     if !may_create {
         return Err(Error::NotFound { what: format!("a store on virtual SSD {name:?}") });
@@ -127,9 +136,6 @@ fn create(space: &Space, manifest: &mut Manifest, may_create: bool, read_only: b
             "a store needs {MIN_CAPACITY_BLOCKS} erase blocks, but virtual SSD {name:?} has {blocks} of {} bytes",
             space.block_bytes
         )));
-    }
-    if !read_only {
-        manifest.commit(space, manifest.version().clone())?;
     }
     Ok(())
 }

@@ -3,16 +3,17 @@
 //! Each end takes rows from its merge in batches, so that the cache misses of large values overlap.
 
 use std::ops::Range;
-use std::sync::Arc;
 
-use super::{Engine, ReadView, View};
+use super::skip_hints::Vantage;
+use super::view::View;
+use super::{Engine, ReadView};
 use crate::bytes::Bytes;
 use crate::error::{Error, Result};
-use crate::key::{Direction, Key, Span};
+use crate::key::{Direction, Span};
 use crate::prefetch::prefetch_bytes;
-use crate::range_tombstones::{RangeTombstone, RangeTombstones};
+use crate::range_tombstones::RangeTombstone;
 use crate::table::Caching;
-use crate::tree::{Merge, Overlay, OverlayCursor, Source};
+use crate::tree::{Merge, OwnWrites};
 use crate::value::{Body, Pointer};
 
 /// The first row comes alone, as many scans want no more. Batches then grow by this factor.
@@ -24,40 +25,6 @@ const SKIP_HINT_STEPS: u64 = 24;
 
 /// A seek, and its share of the merge after it, cost about this many probes of a filter.
 const PROBES_PER_SEEK: u64 = 24;
-
-/// What a transaction has written, laid over its snapshot.
-#[derive(Clone, Default)]
-pub(crate) struct OwnWrites {
-    pub(crate) keys: Arc<Overlay>,
-    pub(crate) range_tombstones: Arc<RangeTombstones>,
-}
-
-impl OwnWrites {
-    /// Sets a value and its expiry, or a tombstone.
-    pub(crate) fn put(&mut self, key: Key, write: Option<(&[u8], Option<u64>)>) {
-        let write = write.map(|(value, expires_ms)| (value.into(), expires_ms));
-        Arc::make_mut(&mut self.keys).insert(key, write);
-    }
-
-    pub(crate) fn remove_span(&mut self, span: Span) {
-        if !span.is_empty() {
-            let keys = Arc::make_mut(&mut self.keys);
-            keys.extract_if(&span.start..&span.end, |_, _| true).for_each(drop);
-            // This hides all of the snapshot, but none of the transaction's own keys.
-            let tombstone = RangeTombstone { span, sequence: u64::MAX - 1 };
-            self.range_tombstones = Arc::new(self.range_tombstones.with([tombstone]));
-        }
-    }
-
-    /// The value of `key`, if these writes decide it.
-    pub(crate) fn get(&self, key: &[u8], now_ms: u64) -> Option<Option<Bytes>> {
-        let Some(own) = self.keys.get(key) else {
-            return self.range_tombstones.hiding(key, 0).map(|_| None);
-        };
-        let live = own.as_ref().filter(|(_, at_ms)| at_ms.is_none_or(|at_ms| at_ms > now_ms));
-        Some(live.map(|(value, _)| value.clone()))
-    }
-}
 
 /// A live entry.
 pub(crate) struct Row<'a> {
@@ -71,7 +38,13 @@ pub(crate) struct Row<'a> {
 impl Row<'_> {
     #[inline]
     pub(crate) fn value(&self, engine: &Engine) -> Result<Bytes> {
-        engine.value(&self.read_view.view, self.body)
+        match self.body {
+            Body::Pointer(pointer) => {
+                self.read_view.view.large_value(engine.context.space(), pointer)
+            }
+            Body::Inline(bytes) => Ok(bytes.into()),
+            Body::Tombstone => Ok(Bytes::default()),
+        }
     }
 }
 
@@ -95,6 +68,8 @@ struct End {
     yielded: usize,
     /// The keys and small values of the batch.
     bytes: Vec<u8>,
+    /// The keys that it has passed as dead had all expired by this time.
+    expired_by_ms: u64,
     /// What ended the batch early. It is reported after the rows before it.
     failure: Option<Error>,
 }
@@ -174,16 +149,8 @@ impl Scan {
         let end = match &mut self.ends[side] {
             Some(end) => end,
             None => {
-                let merge = self.open_merge(engine, direction)?;
-                let (rows, bytes) = (Vec::new(), Vec::new());
-                self.ends[side].insert(End {
-                    merge,
-                    direction,
-                    rows,
-                    yielded: 0,
-                    bytes,
-                    failure: None,
-                })
+                let end = self.open_end(engine, direction)?;
+                self.ends[side].insert(end)
             }
         };
         end.take_yielded_from(&mut self.span);
@@ -192,9 +159,13 @@ impl Scan {
         end.rows.clear();
         end.bytes.clear();
         end.yielded = 0;
-        let noted_span = self.own_writes.is_none().then_some(&self.span);
         while end.rows.len() < wanted_rows && end.failure.is_none() {
-            match end.take_row(engine, &self.read_view, is_on_row, noted_span) {
+            match end.take_row(
+                engine,
+                &self.read_view,
+                is_on_row,
+                (&self.span, self.own_writes.as_ref()),
+            ) {
                 Ok(true) => is_on_row = true,
                 Ok(false) => break,
                 Err(error) => end.failure = Some(error),
@@ -206,27 +177,24 @@ impl Scan {
         end.failure.take_if(|_| end.rows.is_empty()).map_or(Ok(()), Err)
     }
 
-    fn open_merge(&self, engine: &Engine, direction: Direction) -> Result<Merge> {
+    fn open_end(&self, engine: &Engine, direction: Direction) -> Result<End> {
         let ReadView { view, point, now_ms } = &self.read_view;
-        let mut merge =
-            Merge::new(direction, 4 + view.version.level_0.len() + view.version.levels.len());
-        if let Some(own) = &self.own_writes {
-            merge.add(Source::Overlay(OverlayCursor::new(own.keys.clone(), direction)));
-            merge.hide(&own.range_tombstones, u64::MAX);
+        let version = &view.version;
+        let mut merge = Merge::new(direction, 4 + version.runs.len());
+        self.own_writes.iter().for_each(|own| merge.add_own_writes(own));
+        merge.add_memtable(&view.active, point);
+        for memtable in view.memtables().skip(1) {
+            merge.add_memtable(memtable, &memtable.read_point());
         }
-        for memtable in view.memtables() {
-            memtable
-                .cursors(point.sequence, direction, |cursor| merge.add(Source::Memtable(cursor)));
-        }
-        view.version.runs().for_each(|run| merge.add_run(run, &self.span, self.caching));
+        version.runs.iter().for_each(|run| merge.add_run(run, &self.span, self.caching));
+        merge.hide(&version.listed_tombstones, u64::MAX);
         engine.count_probes(view, PROBES_PER_SEEK);
-        view.range_tombstones(point, |spans| merge.hide(spans, u64::MAX));
-        let dead = engine.skip_hints.load();
-        if dead.expired_by_ms <= *now_ms {
-            merge.hide(&dead.spans, point.sequence);
-        }
-        merge.start(&engine.tables, &self.span)?;
-        Ok(merge)
+        let vantage = Vantage { version_number: version.number, now_ms: *now_ms };
+        let hints = engine.skip_hints.for_reader(vantage).unwrap_or_default();
+        merge.hide(&hints.spans, point.sequence);
+        merge.start(&engine.context.tables, &self.span)?;
+        let (rows, bytes, expired_by_ms) = (Vec::new(), Vec::new(), hints.valid_from.now_ms);
+        Ok(End { merge, direction, rows, yielded: 0, bytes, expired_by_ms, failure: None })
     }
 }
 
@@ -245,8 +213,10 @@ impl End {
     /// reading them. Short loops let it search for many at once.
     fn prefetch_pages(&mut self, engine: &Engine, view: &View) {
         for row in &mut self.rows {
-            row.place =
-                row.pointer.and_then(|pointer| engine.locate(view, &pointer)).unwrap_or_default();
+            row.place = row
+                .pointer
+                .and_then(|pointer| view.locate(&pointer, engine.context.sizes.block_bytes))
+                .unwrap_or_default();
         }
         for BatchRow { place, .. } in self.rows.iter().filter(|row| !row.place.is_empty()) {
             prefetch_bytes(place.start, 1);
@@ -255,22 +225,22 @@ impl End {
     }
 
     /// Adds the merge's next live row to the batch, if it has one. Long stretches of dead keys
-    /// within `noted_span` are noted.
+    /// within `span` are noted, unless a transaction's own writes may be why they are dead.
     #[inline]
     fn take_row(
         &mut self,
         engine: &Engine,
         read_view: &ReadView,
         is_on_row: bool,
-        noted_span: Option<&Span>,
+        (span, own_writes): (&Span, Option<&OwnWrites>),
     ) -> Result<bool> {
-        let (rows_before, mut saw_expiry) = (self.rows.len(), false);
+        let (rows_before, version) = (self.rows.len(), &read_view.view.version);
         if is_on_row {
             self.merge.steps = 0;
-            self.merge.advance(&engine.tables)?;
+            self.merge.advance(&engine.context.tables)?;
         }
         while let Some(entry) = self.merge.entry()? {
-            if entry.value.is_live(|| read_view.now_ms) {
+            if entry.is_live(version.expiry_floor, || read_view.now_ms) {
                 let key = self.bytes.len()..self.bytes.len() + entry.key.len();
                 self.bytes.extend_from_slice(entry.key);
                 if let Body::Inline(value) = entry.value.body {
@@ -281,17 +251,18 @@ impl End {
                 self.rows.push(BatchRow { key, end, pointer, place: 0..0, sequence, expires_ms });
                 break;
             }
-            saw_expiry |= entry.value.expires_ms.is_some();
-            self.merge.advance(&engine.tables)?;
+            let expired_ms = entry.value.expires_ms.unwrap_or(0).min(read_view.now_ms);
+            self.expired_by_ms = self.expired_by_ms.max(expired_ms);
+            self.merge.advance(&engine.context.tables)?;
         }
-        if self.merge.steps >= SKIP_HINT_STEPS
-            && let Some(span) = noted_span
-        {
-            let dead = RangeTombstone {
-                span: self.gap_before(rows_before, span),
-                sequence: read_view.sequence(),
-            };
-            engine.note_skip_hint(dead, if saw_expiry { read_view.now_ms } else { 0 });
+        if self.merge.steps >= SKIP_HINT_STEPS {
+            let span = self.gap_before(rows_before, span);
+            if own_writes.is_none_or(|own| !own.touch(&span)) {
+                let hint = RangeTombstone { span, sequence: read_view.sequence() };
+                let vantage =
+                    Vantage { version_number: version.number, now_ms: self.expired_by_ms };
+                engine.skip_hints.note(hint, vantage, engine.context.now_ms());
+            }
         }
         Ok(self.rows.len() > rows_before)
     }

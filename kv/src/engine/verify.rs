@@ -1,14 +1,12 @@
 //! Reads every checksum that the store depends on, and checks the tree's invariants.
 
-use rustc_hash::FxHashMap;
-
 use super::recovery::replay;
 use super::{Engine, ReadView, Scan};
 use crate::error::{Error, Result};
 use crate::key::{self, Direction, Key, Span};
-use crate::storage::{BlockName, BlockSet, Extent, Stream};
-use crate::table::{Caching, Summary, TableCursor};
-use crate::tree::{Merge, Part, Version};
+use crate::storage::{BlockSet, Extent, Space, Stream};
+use crate::table::{Caching, Summary, TableCursor, TableReader};
+use crate::tree::{Ledger, Merge, Part, Version};
 
 /// What [`Db::verify`](crate::Db::verify) found sound.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,22 +24,23 @@ pub struct Verified {
 
 impl Engine {
     pub(crate) fn verify(&self) -> Result<Verified> {
-        self.manifest.lock().verify(self.space())?;
-        let read_view = self.read_view();
+        let tables = &self.context.tables;
+        let (read_view, ledger) = {
+            let editor = self.context.versions.edit();
+            editor.books.manifest.verify(&tables.space)?;
+            (self.read_view(), editor.books.ledger.clone())
+        };
         let version = &read_view.view.version;
+        let log_records = verify_log(&tables.space, &read_view)?;
         let mut verified =
-            Verified { log_records: self.verify_log(&read_view)?, ..Verified::default() };
-        for run in version.runs() {
-            if !run.is_in_order() || run.max_sequence > version.flushed.sequence {
-                return Err(Error::damaged(
-                    format!("run {}", run.id),
-                    "its tables overlap or are too new",
-                ));
+            Verified { log_records, tables: version.total().parts, ..Verified::default() };
+        for run in &version.runs {
+            if !run.is_in_order() || run.total().max_sequence > version.flushed.sequence {
+                return Err(Error::damaged(run.id, "its tables overlap or are too new"));
             }
-            run.parts.iter().try_for_each(|part| self.verify_table(part))?;
-            verified.tables += run.parts.len() as u64;
+            run.parts.iter().try_for_each(|part| verify_table(tables, part))?;
         }
-        self.verify_value_blocks(version, read_view.now_ms)?;
+        verify_ledger(tables, version, &ledger)?;
 
         let mut scan = Scan::new(read_view, Span::everything(), None);
         scan.caching = Caching::Bypass;
@@ -54,83 +53,76 @@ impl Engine {
         }
         Ok(verified)
     }
+}
 
-    fn verify_log(&self, read_view: &ReadView) -> Result<u64> {
-        let held = read_view.view.memtables().flat_map(|memtable| memtable.log_blocks_from(0));
-        let blocks: BlockSet = held.map(|held| (held.name(), held.clone())).collect();
-        // Writers may add blocks and sync while this reads, which must not look like damage.
-        let (mut records, mut sequence, mut address) =
-            (0, read_view.view.version.flushed.sequence, 0);
-        let outcome =
-            replay(self.space(), &blocks, read_view.view.version.flushed, |record, count| {
-                (records, sequence, address) = (records + 1, sequence + count, record.tail.end());
-            });
-        if sequence < read_view.sequence() {
-            outcome?;
-            let address = address.max(read_view.view.version.flushed.address);
-            let reason = format!("the record of write {} cannot be read", sequence + 1);
-            return Err(self
-                .space()
-                .damage(Extent { stream: Stream::LOG, address, bytes: 0 }, &reason));
-        }
-        Ok(records)
+fn verify_log(space: &Space, read_view: &ReadView) -> Result<u64> {
+    let held = read_view.view.memtables().flat_map(|memtable| memtable.log_blocks_from(0));
+    let blocks: BlockSet = held.map(|held| (held.name(), held.clone())).collect();
+    // Writers may add blocks and sync while this reads, which must not look like damage.
+    let (start, mut records) = (read_view.view.version.flushed, 0);
+    let (mut sequence, mut address) = (start.sequence, start.address);
+    let outcome = replay(space, &blocks, start, |record, count| {
+        (records, sequence, address) = (records + 1, sequence + count, record.tail.end());
+    });
+    if sequence < read_view.sequence() {
+        outcome?;
+        let reason = format!("the record of write {} cannot be read", sequence + 1);
+        return Err(space.damage(Extent { stream: Stream::LOG, address, bytes: 0 }, &reason));
     }
+    Ok(records)
+}
 
-    fn verify_table(&self, part: &Part) -> Result<()> {
-        let facts = &part.table.facts;
-        let damage =
-            |reason| self.space().damage(facts.extent, &format!("table {} {reason}", facts.id));
-        let mut cursor =
-            TableCursor::new(&self.tables, &part.table, Direction::Forward, Caching::Bypass)?;
-        cursor.seek(&self.tables, &[])?;
-        let (mut summary, mut last_key) = (Summary::default(), Key::new());
-        while cursor.key().is_some() {
-            let entry = cursor.entry().ok_or_else(|| damage("has a malformed entry"))?;
-            if *entry.key <= last_key[..] || !cursor.is_findable() {
-                return Err(damage(
-                    "has a key out of order, or one that its index or filter misses",
-                ));
-            }
-            summary.add(&entry);
-            last_key = Key::from_slice(entry.key);
-            cursor.advance(&self.tables)?;
+fn verify_table(tables: &TableReader, Part { table, .. }: &Part) -> Result<()> {
+    let facts = &table.facts;
+    let damage =
+        |reason| tables.space.damage(facts.extent, &format!("table {} {reason}", facts.id));
+    let filter = table.read_filter(&tables.space)?;
+    let [mut walker, mut finder] =
+        [(); 2].map(|()| TableCursor::new(table, Direction::Forward, Caching::Bypass));
+    walker.seek(tables, &[])?;
+    let (mut summary, mut last_key) = (Summary::default(), Key::new());
+    while walker.key().is_some() {
+        let entry = walker.entry().ok_or_else(|| damage("has a malformed entry"))?;
+        if *entry.key <= last_key[..]
+            || !filter.passes(&entry)
+            || finder.find(tables, entry.key)?.is_none()
+        {
+            return Err(damage("has a key out of order, or one that its index or filter misses"));
         }
-        if summary != facts.summary || last_key != facts.largest {
-            return Err(damage("is not what the manifest says it is"));
-        }
-        Ok(())
+        summary.add(&entry);
+        last_key = Key::from_slice(entry.key);
+        walker.advance(tables)?;
     }
+    let range_tombstones = table.range_tombstones(tables)?;
+    range_tombstones.iter().for_each(|tombstone| summary.add_range_tombstone(tombstone.sequence));
+    if facts.is_version_1() {
+        summary.pointers = facts.summary.pointers;
+    }
+    let is_in_order = range_tombstones.is_sorted_by(|a, b| a.span.end <= b.span.start)
+        && range_tombstones.last().is_none_or(|last| last.span.end <= facts.end);
+    if summary != facts.summary || last_key >= facts.end || !is_in_order {
+        return Err(damage("is not what the manifest says it is"));
+    }
+    Ok(())
+}
 
-    /// No block may hold more live data than the version records: it could be freed too early.
-    fn verify_value_blocks(&self, version: &Version, now_ms: u64) -> Result<()> {
-        let mut live_bytes: FxHashMap<BlockName, u64> = FxHashMap::default();
-        let mut merge = Merge::of_runs(
-            &self.tables,
-            version.runs(),
-            &version.range_tombstones,
-            &Span::everything(),
-        )?;
-        while let Some(entry) = merge.entry()? {
-            let pointer = entry.value.pointer().filter(|_| entry.value.is_live(|| now_ms));
-            for piece in pointer
-                .into_iter()
-                .flat_map(|pointer| pointer.extent.pieces(self.space().block_bytes))
-            {
-                let counted = live_bytes.entry(piece.block).or_default();
-                *counted += piece.bytes;
-                if version
-                    .value_blocks
-                    .get(&piece.block)
-                    .is_none_or(|block| block.live_bytes < *counted)
-                {
-                    return Err(Error::damaged(
-                        piece.block,
-                        "it holds more live data than the manifest records",
-                    ));
-                }
-            }
-            merge.advance(&self.tables)?;
-        }
-        Ok(())
+/// No block may hold more live data than the ledger records: it could be freed too early.
+fn verify_ledger(tables: &TableReader, version: &Version, ledger: &Ledger) -> Result<()> {
+    if version.total().pointed_bytes == 0 {
+        return Ok(());
     }
+    let empty = ledger.emptied();
+    let mut tally = empty.tally();
+    let mut merge = Merge::of_runs(tables, &version.runs, &Span::everything())?;
+    while let Some(entry) = merge.entry()? {
+        entry.value.pointer().inspect(|pointer| tally.count(entry.key, pointer));
+        merge.advance(tables)?;
+    }
+    for (name, counted) in tally.finish().accounts {
+        let recorded_bytes = ledger.accounts().get(&name).map_or(0, |account| account.live_bytes);
+        if counted.is_some_and(|counted| counted.live_bytes > recorded_bytes) {
+            return Err(Error::damaged(name, "it holds more live data than the manifest records"));
+        }
+    }
+    Ok(())
 }

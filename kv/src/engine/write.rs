@@ -1,27 +1,25 @@
 //! The write path: a record goes to the log, then its operations go to the memtable.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::pacing::Pacer;
+use super::reclaim::Shortage;
 use super::sizes::Sizes;
-use super::{Engine, Frozen};
-use crate::codec::{self, Decoder, Scratch};
+use super::throttle::{self, Throttle, Worker};
+use super::wal::{Stamp, WriteAheadLog};
+use super::{Context, Engine};
+use crate::codec::{self, Decoder};
 use crate::commit::{Commit, Operations};
-use crate::error::{Error, Result};
-use crate::key;
-use crate::memtable::{self, ArenaPool, MemtableWriter};
-use crate::storage::{Extent, HEADER_BYTES, Header, Stream, StreamWriter};
+use crate::error::Result;
+use crate::memtable::{self, MemtableParts, MemtableWriter};
+use crate::storage::HEADER_BYTES;
 use crate::tree::LogPosition;
 
+/// What one write at a time may use.
 pub(super) struct Writer {
-    pub(super) log: StreamWriter,
+    pub(super) log: WriteAheadLog,
     pub(super) memtable: MemtableWriter,
-    /// A failed append may have left a whole record, which must not be replayed before later ones.
-    pub(super) has_failed_append: bool,
-    pub(super) pacer: Pacer,
-    /// The sequence number and time at which cleaning last found too little space.
-    pub(super) futile_reclaim: Option<(u64, u64)>,
+    throttle: Throttle,
+    pub(super) shortage: Shortage,
 }
 
 /// The room that one record takes.
@@ -31,45 +29,65 @@ pub(super) struct Need {
     pub(super) log_bytes: u64,
 }
 
-impl Writer {
-    pub(super) fn new(log: StreamWriter, memtable: MemtableWriter) -> Writer {
-        Writer {
-            log,
-            memtable,
-            has_failed_append: false,
-            pacer: Pacer::default(),
-            futile_reclaim: None,
-        }
-    }
-
-    pub(super) fn position(&self) -> LogPosition {
-        LogPosition { address: self.log.address(), sequence: self.memtable.sequence() }
-    }
+/// A memtable for the writes from `start` on, large enough for the first of them.
+pub(super) fn new_memtable(
+    parts: &MemtableParts,
+    sizes: &Sizes,
+    (start, first): (LogPosition, Need),
+    stored_bytes: u64,
+) -> MemtableWriter {
+    let arena_bytes = first.arena_bytes.max(sizes.write_buffer_bytes as usize);
+    let log_end = start.address + first.log_bytes.max(sizes.log_bytes(stored_bytes));
+    MemtableWriter::new(
+        parts,
+        arena_bytes,
+        start.sequence,
+        start.address..log_end,
+        sizes.block_bytes,
+    )
 }
 
-impl Sizes {
-    /// A memtable for the writes from `start` on, large enough for the first of them.
-    pub(super) fn memtable(
-        &self,
-        arenas: &Arc<ArenaPool>,
-        start: LogPosition,
-        first: Need,
-        stored_bytes: u64,
-        block_bytes: u64,
-    ) -> MemtableWriter {
-        let arena_bytes = first.arena_bytes.max(self.write_buffer_bytes as usize);
-        let log_end = start.address + first.log_bytes.max(self.log_bytes(stored_bytes));
-        MemtableWriter::new(
-            arenas,
-            arena_bytes,
-            start.sequence,
-            start.address..log_end,
-            block_bytes,
-        )
+impl Writer {
+    pub(super) fn new(log: WriteAheadLog, memtable: MemtableWriter) -> Writer {
+        Writer { log, memtable, throttle: Throttle::default(), shortage: Shortage::default() }
+    }
+
+    fn position(&self) -> LogPosition {
+        LogPosition { address: self.log.address(), sequence: self.memtable.sequence() }
+    }
+
+    #[inline]
+    fn memtable_has_room(&self, need: Need) -> bool {
+        self.memtable.has_room(need.arena_bytes, self.log.address() + need.log_bytes)
+    }
+
+    #[inline]
+    fn is_ready_for(&self, need: Need) -> bool {
+        self.log.blocks_short(need.log_bytes) == 0
+            && self.memtable_has_room(need)
+            && !self.throttle.is_due(self.log.address())
+            && !self.log.needs_flush()
+    }
+
+    /// Hands the memtable to the flusher, and starts one that has room for `next`.
+    pub(super) fn freeze(
+        &mut self,
+        context: &Context,
+        parts: &MemtableParts,
+        next: Need,
+    ) -> Result<()> {
+        // The flush syncs the log up to here.
+        self.log.pad(context.space())?;
+        let (log_end, sizes) = (self.position(), &context.sizes);
+        let stored_bytes = context.versions.view().version.stored_bytes(sizes.block_bytes);
+        self.memtable = new_memtable(parts, sizes, (log_end, next), stored_bytes);
+        context.versions.freeze(self.memtable.memtable.clone(), log_end);
+        Ok(())
     }
 }
 
 impl Engine {
+    /// Commits, if `check` passes. No other write can come between the two.
     #[inline]
     pub(crate) fn write(
         &self,
@@ -77,122 +95,93 @@ impl Engine {
         check: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         self.check_writable()?;
+        let context = &self.context;
         let body_checksum = codec::checksum(&commit.operations);
         let need = Need {
             arena_bytes: memtable::arena_bytes(commit.operations.len(), commit.count),
             log_bytes: (HEADER_BYTES + commit.operations.len() + commit.large_values.len()) as u64,
         };
+        let first_key = Decoder(&commit.operations).sized().unwrap_or_default();
+        let first_hash = self.memtable_parts.hasher.hash(first_key);
 
-        let first_hash = key::hash(Decoder(&commit.operations).sized().unwrap_or_default());
-
-        let mut writer = self.writer.lock();
+        let writer = &mut *self.turns.admit(context.runtime(), &self.writer);
         writer.memtable.memtable.prefetch(first_hash);
-        // No other write can come between the check and this one.
         check()?;
         if commit.count == 0 {
             return Ok(());
         }
-        let address = writer.log.address();
-        let is_ready = writer.log.blocks_short(need.log_bytes) == 0
-            && writer.memtable.has_room(need.arena_bytes, address + need.log_bytes)
-            && address < writer.pacer.next_address
-            && !self.short_of_space.load(Relaxed);
-        if !is_ready {
-            self.prepare(&mut writer, need, commit.inserts)?;
+        if !writer.is_ready_for(need) || context.budget.is_short() {
+            self.prepare(writer, need, commit.inserts)?;
         }
-        self.append(&mut writer, commit, body_checksum)?;
-        add_under_lock(&self.counts.user_bytes, commit.user_bytes);
-        add_under_lock(&self.counts.log_bytes, need.log_bytes);
-        Ok(())
-    }
-
-    #[inline]
-    pub(super) fn check_writable(&self) -> Result<()> {
-        if self.read_only { Err(Error::ReadOnly) } else { Ok(()) }
-    }
-
-    #[inline]
-    fn append(&self, writer: &mut Writer, commit: &Commit<'_>, body_checksum: u32) -> Result<()> {
-        let Commit { operations, large_values, .. } = commit;
-        let header = Header {
-            sequence: writer.memtable.sequence() + 1,
-            synced_sequence: self.sync_state.synced_sequence(),
-            body_bytes: operations.len() as u32,
-            tail_bytes: large_values.len() as u32,
-            body_checksum,
-        };
-        let address = writer.log.address();
-        let mut front = Scratch::from_slice(&header.encode(writer.log.generation(), address));
+        let sequence = writer.memtable.sequence() + 1;
+        let stamp =
+            Stamp { sequence, synced_sequence: self.group_commit.synced_sequence(), body_checksum };
         writer.log.open_blocks().iter().for_each(|held| writer.memtable.hold(held));
-
-        // One write for the header and a small body; a large body is not copied.
-        let fits = HEADER_BYTES + operations.len() <= front.inline_size();
-        let (joined, apart) = operations.split_at(if fits { operations.len() } else { 0 });
-        front.extend_from_slice(joined);
-        for bytes in [&front[..], apart, large_values] {
-            if let Err(error) = writer.log.write(self.space(), bytes) {
-                (writer.has_failed_append, writer.pacer.next_address) = (true, 0);
-                return Err(error);
-            }
-        }
-        let address = address + (HEADER_BYTES + operations.len()) as u64;
-        let tail = Extent { stream: Stream::LOG, address, bytes: large_values.len() as u64 };
-        writer.memtable.apply(Operations::new(operations, tail));
+        let large_values = writer.log.append(context.space(), commit, stamp)?;
+        writer.memtable.apply(Operations::new(&commit.operations, large_values));
+        add_under_lock(&context.counts.user_bytes, commit.user_bytes);
+        add_under_lock(&context.counts.log_bytes, need.log_bytes);
         Ok(())
+    }
+
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.group_commit.sync(&self.context, || {
+            let mut writer = self.writer.lock();
+            writer.log.pad(self.context.space())?;
+            Ok((writer.position(), self.context.versions.held_view()))
+        })
     }
 
     /// Does whatever must come before a record: pacing, finding space, a new memtable, new blocks.
     #[cold]
     fn prepare(&self, writer: &mut Writer, need: Need, inserts: bool) -> Result<()> {
-        if writer.has_failed_append {
+        let context = &self.context;
+        if writer.log.needs_flush() {
             self.flush_everything(writer)?;
-            writer.has_failed_append = false;
+            writer.log.note_flushed();
         }
-        if writer.log.address() >= writer.pacer.next_address {
-            self.pace(writer)?;
+        if writer.throttle.is_due(writer.log.address()) {
+            writer
+                .throttle
+                .pace(context, writer.log.address(), |worker| self.wait_for_step(worker))?;
         }
-        if writer.log.blocks_short(need.log_bytes) > 0 || self.short_of_space.load(Relaxed) {
+        if writer.log.blocks_short(need.log_bytes) > 0 || context.budget.is_short() {
             self.secure_space(writer, need, inserts)?;
         }
-        if !writer.memtable.has_room(need.arena_bytes, writer.log.address() + need.log_bytes) {
-            while self.must_flush_before_freezing() {
-                let keep = self.view.load().frozen.len().saturating_sub(1);
-                self.stall(|| self.flush_or_reclaim(keep))?;
+        if !writer.memtable_has_room(need) {
+            context.budget.note_busy(context.runtime().now_ns());
+            while throttle::must_flush_before_freezing(&context.versions.view(), &context.sizes) {
+                let keep = context.versions.view().frozen.len().saturating_sub(1);
+                context.stall(|| self.flush_or_reclaim(keep))?;
             }
-            self.freeze(writer, need)?;
+            writer.freeze(context, &self.memtable_parts, need)?;
         }
-        writer.log.make_room(self.space(), need.log_bytes).map(drop)
+        writer.log.make_room(context.space(), need.log_bytes)
     }
 
-    /// Hands the memtable to the flusher, and starts one that has room for `next`.
-    pub(super) fn freeze(&self, writer: &mut Writer, next: Need) -> Result<()> {
-        // The flush syncs the log up to here.
-        writer.log.pad(self.space())?;
-        let log_end = writer.position();
-        let stored_bytes = self.stored_bytes(&self.version());
-        let fresh = self.sizes.memtable(
-            &self.arenas,
-            log_end,
-            next,
-            stored_bytes,
-            self.space().block_bytes,
-        );
-        writer.memtable = fresh;
-        self.change_view(|view| {
-            let memtable = std::mem::replace(&mut view.active, writer.memtable.memtable.clone());
-            let log_start =
-                view.frozen.first().map_or(view.version.flushed, |newest| newest.log_end);
-            if log_end != log_start {
-                view.frozen.insert(0, Frozen { memtable, log_end });
+    /// Waits for the step that `worker` is taking, or else takes one.
+    fn wait_for_step(&self, worker: Worker) -> Result<()> {
+        let context = &self.context;
+        let version_number = || context.versions.view().version.number;
+        let before = version_number();
+        let outcome = match worker {
+            Worker::Compactor => {
+                let mut compactor = self.compactor.lock();
+                if version_number() == before { compactor.routine_step(context) } else { Ok(true) }
             }
-        });
-        Ok(())
+            Worker::Collector => {
+                let mut collector = self.collector.lock();
+                if version_number() == before { collector.routine_step(context) } else { Ok(true) }
+            }
+        };
+        // Whether there is room for this write is decided apart.
+        outcome.map(drop).or_else(|error| if error.is_no_space() { Ok(()) } else { Err(error) })
     }
 
     /// Freezes the memtable and leaves the log's open block, so that a flush can free all the log.
     pub(super) fn retire_log(&self, writer: &mut Writer) -> Result<()> {
-        writer.log.close(self.space())?;
-        self.freeze(writer, Need::default())
+        writer.log.close_block(self.context.space())?;
+        writer.freeze(&self.context, &self.memtable_parts, Need::default())
     }
 
     pub(super) fn flush_everything(&self, writer: &mut Writer) -> Result<()> {

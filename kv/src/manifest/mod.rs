@@ -3,19 +3,22 @@
 //! Each edit is synced and then followed, on another page, by an empty record that says so. Only
 //! then may anything be freed. So damage to the last edit is never taken for a torn write.
 
+mod draft;
 mod edit;
 #[cfg(test)]
 mod tests;
+mod version_1;
 
 use std::sync::Arc;
 
-use self::edit::Draft;
+use self::draft::Draft;
 use crate::codec;
 use crate::error::{Error, Result};
 use crate::storage::{
     BlockSet, Extent, HEADER_BYTES, Header, Held, RecordReader, Space, Stream, StreamWriter,
 };
-use crate::tree::Version;
+use crate::table::TableReader;
+use crate::tree::{Edit, Ledger, Version};
 
 /// Recovery reads all edits since the last full statement, so they are kept below this.
 const MAX_EDITS_BYTES: u64 = 4 << 20;
@@ -50,7 +53,8 @@ struct Reading {
 
 impl Manifest {
     /// Reads the manifest among the blocks that were `found`.
-    pub(crate) fn recover(space: &Space, found: &BlockSet) -> Result<Manifest> {
+    pub(crate) fn recover(tables: &TableReader, found: &BlockSet) -> Result<(Manifest, Ledger)> {
+        let space = &tables.space;
         let in_stream = |stream| found.iter().filter(move |(name, _)| name.stream() == stream);
         let blocks: BlockSet =
             in_stream(Stream::MANIFEST).map(|(name, held)| (*name, held.clone())).collect();
@@ -59,11 +63,13 @@ impl Manifest {
             return Err(Error::damaged("the manifest", "the store has data but no manifest"));
         }
         let log_blocks = in_stream(Stream::LOG).map(|(_, held)| held.clone());
+        // What an unfinished creation left is of no use.
+        let blocks = if draft.is_some() { blocks } else { BlockSet::new() };
+        let (version, ledger) = draft.unwrap_or_default().finish(tables, found)?;
         let mut manifest = Manifest {
             stream: StreamWriter::new(space, Stream::MANIFEST, found, 0).after_a_gap(),
-            // What an unfinished creation left is of no use.
-            blocks: if draft.is_some() { blocks } else { BlockSet::new() },
-            durable: Arc::new(draft.unwrap_or_default().finish(space, found)?),
+            blocks,
+            durable: Arc::new(version),
             sequence,
             synced_sequence: sequence,
             rollover_address: 0,
@@ -73,7 +79,7 @@ impl Manifest {
             has_edits,
         };
         manifest.let_go_of_flushed_log(space);
-        Ok(manifest)
+        Ok((manifest, ledger))
     }
 
     fn let_go_of_flushed_log(&mut self, space: &Space) {
@@ -100,10 +106,19 @@ impl Manifest {
         self.rollover_address = 0;
     }
 
-    /// Makes `version` durable, and gives the bytes written. Its blocks must be durable already.
-    pub(crate) fn commit(&mut self, space: &Space, version: Arc<Version>) -> Result<u64> {
-        let rolls_over = self.stream.address() >= self.rollover_address;
-        let body = edit::encode((!rolls_over).then_some(&self.durable), &version)?;
+    /// Counts what has expired by `now_ms` as garbage. That changes nothing that is stored.
+    pub(crate) fn age(&mut self, now_ms: u64) {
+        self.durable = Arc::new(self.durable.aged_to(now_ms));
+    }
+
+    /// Makes `edit` durable, and gives the bytes written. Its blocks must be durable already.
+    pub(crate) fn commit(&mut self, space: &Space, ledger: &Ledger, edit: &Edit) -> Result<u64> {
+        let (rolls_over, mut body) = (self.stream.address() >= self.rollover_address, Vec::new());
+        if rolls_over {
+            edit::encode_statement(&self.durable, ledger, &mut body);
+        }
+        edit::encode_edit(&self.durable, ledger, edit, &mut body);
+        let version = Arc::new(self.durable.with(edit));
         Error::check_size("manifest", body.len(), u32::MAX as usize)?;
         let rollover_address = std::mem::take(&mut self.rollover_address);
         if rolls_over {
@@ -123,7 +138,9 @@ impl Manifest {
         if rolls_over {
             self.blocks.retain(|name, _| name.serial() >= start / space.block_bytes);
             let edits_bytes = (space.block_bytes * 3 / 4).min(MAX_EDITS_BYTES);
-            self.rollover_address = start + edits_bytes.max(3 * body.len() as u64);
+            self.rollover_address = start + edits_bytes.max(2 * body.len() as u64);
+            // Edits as long as this statement, and then the next statement beside them both.
+            space.leave_room_for_manifest(2 * body.len() as u64);
         }
         (self.durable, self.has_edits) = (version, !rolls_over);
         self.let_go_of_flushed_log(space);
@@ -167,14 +184,14 @@ fn read(space: &Space, blocks: &BlockSet) -> Result<Reading> {
         blocks.keys().next().map_or(0, |name| name.serial().saturating_mul(space.block_bytes));
     let mut sound_to = Extent { stream: Stream::MANIFEST, address: first_address, bytes: 0 };
     while let Some(record) = reader.next_record()? {
-        // Freed blocks of older manifests can come back after a crash. They precede the last reset.
+        // Freed blocks of older manifests can come back after a crash. They precede the last statement.
         let follows = draft.is_some() && record.header.sequence == sequence + 1;
-        if !record.body.is_empty() && (follows || edit::is_reset(&record.body)) {
+        if !record.body.is_empty() && (follows || edit::is_statement(&record.body)) {
             let place = Extent { address: record.address, ..sound_to };
-            let applied = draft.get_or_insert_default().apply(&record.body);
+            let applied = edit::apply(draft.get_or_insert_default(), &record.body);
             applied.ok_or_else(|| space.damage(place, "the edit is malformed"))?;
             (sequence, sound_to) = (record.header.sequence, record.tail);
-            has_edits = !edit::is_reset(&record.body);
+            has_edits = !edit::is_statement(&record.body);
         }
     }
     if reader.synced_sequence > sequence {

@@ -4,6 +4,7 @@
 //! them for scans. A memtable also holds the log blocks that its writes went to.
 
 mod arena;
+mod hasher;
 mod node;
 mod order;
 
@@ -11,24 +12,21 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
-use arc_swap::ArcSwap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::arena::ArenaPool;
 use self::arena::{Appender, Arena};
+pub(crate) use self::hasher::KeyHasher;
 use self::node::{NONE, Node};
 pub(crate) use self::order::MemtableCursor;
 use self::order::Order;
 use crate::codec::Scratch;
 use crate::commit::{Operation, Operations};
-use crate::key::{self, Direction, Key, Span};
+use crate::key::{Direction, Key, Span};
 use crate::prefetch::prefetch;
 use crate::range_tombstones::{RangeTombstone, RangeTombstones};
 use crate::storage::{BlockName, Held, Stream};
-use crate::value::{Body, Entry, Value};
-
-/// Each range removal copies the list of them, so a memtable takes only this many.
-const MAX_RANGE_TOMBSTONES: usize = 512;
+use crate::value::{Entry, Value};
 
 /// A pointer's address grows by up to this much when it is made absolute.
 const ADDRESS_BYTES: usize = 9;
@@ -50,38 +48,42 @@ pub(crate) struct Memtable {
     visible_sequence: AtomicU64,
     logged_bytes: AtomicU64,
     has_range_tombstones: AtomicBool,
-    range_tombstones: ArcSwap<Removals>,
+    /// With the last sequence number of the commit that last changed them.
+    range_tombstones: RwLock<ReadPoint>,
     first_serial: u64,
     log_blocks: Box<[OnceLock<Arc<Held>>]>,
 }
 
-#[derive(Default)]
-struct Removals {
-    spans: Arc<RangeTombstones>,
-    /// The last sequence number of the commit that made this list.
-    commit_sequence: u64,
-}
-
 /// All that a reader needs to see a memtable as it was at one moment.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct ReadPoint {
     pub(crate) sequence: u64,
-    pub(crate) range_tombstones: Option<Arc<RangeTombstones>>,
+    pub(crate) range_tombstones: RangeTombstones,
 }
 
 impl Memtable {
     #[inline]
     pub(crate) fn read_point(&self) -> ReadPoint {
-        let sequence = self.visible_sequence.load(Acquire);
-        if !self.has_range_tombstones.load(Acquire) {
-            return ReadPoint { sequence, range_tombstones: None };
+        let sequence = self.sequence();
+        if !self.has_range_tombstones() {
+            return ReadPoint { sequence, range_tombstones: RangeTombstones::default() };
         }
-        // A list is published after its commit's nodes, so a list that is ahead is safe to join.
-        let removals = self.range_tombstones.load();
-        let sequence = sequence.max(removals.commit_sequence);
-        ReadPoint { sequence, range_tombstones: Some(removals.spans.clone()) }
+        // Tombstones are published after their commit's nodes, so a point that is ahead is safe.
+        let point = self.range_tombstones.read().clone();
+        ReadPoint { sequence: sequence.max(point.sequence), ..point }
     }
 
+    #[inline]
+    pub(crate) fn sequence(&self) -> u64 {
+        self.visible_sequence.load(Acquire)
+    }
+
+    #[inline]
+    pub(crate) fn has_range_tombstones(&self) -> bool {
+        self.has_range_tombstones.load(Acquire)
+    }
+
+    /// `hash` is from the store's `KeyHasher`.
     #[inline]
     pub(crate) fn get(&self, key: &[u8], hash: u64, sequence: u64) -> Option<Entry<'_>> {
         let bucket = self.bucket(hash).load(Acquire);
@@ -105,7 +107,12 @@ impl Memtable {
     }
 
     pub(crate) fn bytes(&self) -> u64 {
-        self.arena.bytes().len() as u64
+        let range_bytes = if self.has_range_tombstones() {
+            self.read_point().range_tombstones.total()
+        } else {
+            0
+        };
+        self.arena.bytes().len() as u64 + range_bytes
     }
 
     /// The operations and large values that went to the log for this memtable.
@@ -159,17 +166,23 @@ fn filter_bits(hash: u64) -> u64 {
 pub(crate) struct MemtableWriter {
     pub(crate) memtable: Arc<Memtable>,
     appender: Appender,
-    range_tombstones: usize,
+    hasher: KeyHasher,
+    /// The memory of the range tombstones, which counts against the arena.
+    range_tombstone_bytes: usize,
     /// The log address beyond which the memtable has no slot for a block.
     log_limit: u64,
-    /// Whether a flush could free space: something was removed, or will expire.
-    pub(crate) frees_space: bool,
+}
+
+/// What all memtables of a store are made from.
+pub(crate) struct MemtableParts {
+    pub(crate) arenas: Arc<ArenaPool>,
+    pub(crate) hasher: KeyHasher,
 }
 
 impl MemtableWriter {
     /// A memtable for the writes after `sequence`, which go to the addresses `log`.
     pub(crate) fn new(
-        arenas: &Arc<ArenaPool>,
+        MemtableParts { arenas, hasher }: &MemtableParts,
         arena_bytes: usize,
         sequence: u64,
         log: std::ops::Range<u64>,
@@ -181,11 +194,11 @@ impl MemtableWriter {
         let memtable = Memtable {
             arena,
             buckets: (0..buckets).map(|_| AtomicU64::new(0)).collect(),
-            order: Mutex::default(),
+            order: Mutex::new(Order::new(sequence)),
             visible_sequence: AtomicU64::new(sequence),
             logged_bytes: AtomicU64::new(0),
             has_range_tombstones: AtomicBool::new(false),
-            range_tombstones: ArcSwap::default(),
+            range_tombstones: RwLock::default(),
             first_serial,
             log_blocks: (first_serial..=log.end / block_bytes).map(|_| OnceLock::new()).collect(),
         };
@@ -193,9 +206,9 @@ impl MemtableWriter {
         MemtableWriter {
             memtable,
             appender,
-            range_tombstones: 0,
+            hasher: hasher.clone(),
+            range_tombstone_bytes: 0,
             log_limit: log.end,
-            frees_space: false,
         }
     }
 
@@ -206,9 +219,8 @@ impl MemtableWriter {
 
     #[inline]
     pub(crate) fn has_room(&self, arena_bytes: usize, log_end: u64) -> bool {
-        arena_bytes <= self.appender.room()
+        arena_bytes + self.range_tombstone_bytes <= self.appender.room()
             && log_end <= self.log_limit
-            && self.range_tombstones < MAX_RANGE_TOMBSTONES
     }
 
     #[inline]
@@ -243,11 +255,10 @@ impl MemtableWriter {
 
     #[inline]
     fn put(&mut self, key: &[u8], sequence: u64, value: Value<'_>) {
-        self.frees_space |= value.body == Body::Tombstone || value.expires_ms.is_some();
         let mut encoded_value = Scratch::new();
         value.encode(&mut encoded_value);
 
-        let hash = key::hash(key);
+        let hash = self.hasher.hash(key);
         let slot = self.memtable.bucket(hash);
         let bucket = slot.load(Relaxed);
         let older = self.memtable.find(bucket, key, hash);
@@ -259,13 +270,10 @@ impl MemtableWriter {
             }
             first => first,
         };
-        let node = Node {
-            next,
-            older: older.unwrap_or(NONE),
-            sequence,
-            key,
-            encoded_value: &encoded_value,
-        };
+        let older = older.unwrap_or(NONE);
+        let (depth, far_older) = Node::links_after(self.memtable.arena.bytes(), older);
+        let node =
+            Node { next, older, depth, far_older, sequence, key, encoded_value: &encoded_value };
         let offset = self.appender.append([&node.header(), key, &encoded_value]);
         debug_assert!(offset.is_some(), "the caller checks for room");
         if let Some(offset) = offset {
@@ -274,10 +282,13 @@ impl MemtableWriter {
     }
 
     #[cold]
-    fn remove_spans(&mut self, removed: Vec<RangeTombstone>, commit_sequence: u64) {
-        let spans = Arc::new(self.memtable.range_tombstones.load().spans.with(removed));
-        (self.range_tombstones, self.frees_space) = (spans.len(), true);
-        self.memtable.range_tombstones.store(Arc::new(Removals { spans, commit_sequence }));
+    fn remove_spans(&mut self, removed: Vec<RangeTombstone>, sequence: u64) {
+        let mut range_tombstones = self.memtable.read_point().range_tombstones;
+        removed.into_iter().for_each(|tombstone| range_tombstones.lay_over(tombstone));
+        self.range_tombstone_bytes = range_tombstones.total() as usize;
+        let point = ReadPoint { sequence, range_tombstones };
+        // The old point is dropped after the lock is let go.
+        let _old = std::mem::replace(&mut *self.memtable.range_tombstones.write(), point);
         self.memtable.has_range_tombstones.store(true, Release);
     }
 }

@@ -17,11 +17,16 @@ const RUN_RATIO: usize = 16;
 /// Key order is no order in the arena, so a cursor asks for nodes this far ahead.
 const PREFETCHED_NODES: usize = 6;
 
+/// How many items, or groups of the tier below, make a group.
+const GROUP_SIZE: usize = 32;
+
 #[derive(Clone, Copy)]
 struct Item {
     /// Decides most comparisons without a visit to the arena.
     head: [u64; 2],
     offset: u32,
+    /// The sequence number of the key's first node in the run, less the memtable's first.
+    birth: u32,
 }
 
 fn head(key: &[u8]) -> [u64; 2] {
@@ -43,39 +48,84 @@ impl Item {
 /// The newest node of each key among some stretch of the arena.
 struct Run {
     items: Vec<Item>,
+    /// The earliest birth in each group of items, then in each group of those, and so on. A reader
+    /// passes over groups that are all newer than it.
+    earliest_births: Vec<Vec<u32>>,
     max_sequence: u64,
 }
 
-#[derive(Default)]
+impl Run {
+    fn new(items: Vec<Item>, max_sequence: u64) -> Run {
+        let earliest = |group: &[Item]| group.iter().map(|item| item.birth).min();
+        let lowest: Vec<u32> = items.chunks(GROUP_SIZE).filter_map(earliest).collect();
+        let above = |tier: &Vec<u32>| {
+            let groups = tier.chunks(GROUP_SIZE).filter_map(|group| group.iter().copied().min());
+            (tier.len() > 1).then(|| groups.collect())
+        };
+        let earliest_births = std::iter::successors(Some(lowest), above).collect();
+        Run { items, earliest_births, max_sequence }
+    }
+
+    /// The position after the largest group around `index` that was born after `last_birth`.
+    #[cold]
+    fn pass_unborn(&self, index: usize, last_birth: u32, direction: Direction) -> usize {
+        let mut size = 1;
+        for tier in &self.earliest_births {
+            if tier[index / (size * GROUP_SIZE)] <= last_birth {
+                break;
+            }
+            size *= GROUP_SIZE;
+        }
+        let first = index / size * size;
+        if direction == Direction::Forward { first + size } else { first.wrapping_sub(1) }
+    }
+}
+
 pub(super) struct Order {
     /// Oldest first.
     runs: Vec<Arc<Run>>,
     sorted_bytes: usize,
+    /// The sequence number before the memtable's first.
+    base_sequence: u64,
 }
 
 impl Order {
-    /// Cursors over all of `arena`, newest first.
+    pub(super) fn new(base_sequence: u64) -> Order {
+        Order { runs: Vec::new(), sorted_bytes: 0, base_sequence }
+    }
+
+    /// Cursors over all that a reader at `sequence` sees of `arena`, newest first.
     pub(super) fn cursors(
         &mut self,
         arena: &Arc<Arena>,
         sequence: u64,
         direction: Direction,
     ) -> impl Iterator<Item = MemtableCursor> {
-        self.catch_up(arena.bytes());
+        self.catch_up(arena.bytes(), sequence);
+        let last_birth = self.birth_of(sequence);
         self.runs.iter().rev().map(move |run| MemtableCursor {
             arena: arena.clone(),
             run: run.clone(),
             sequence,
+            last_birth,
             direction,
             index: usize::MAX,
             offset: super::node::NONE,
         })
     }
 
-    fn catch_up(&mut self, arena: &[u8]) {
+    /// An arena has room for fewer than 2^32 operations.
+    fn birth_of(&self, sequence: u64) -> u32 {
+        sequence.saturating_sub(self.base_sequence).try_into().unwrap_or(u32::MAX)
+    }
+
+    fn catch_up(&mut self, arena: &[u8], sequence: u64) {
         let (mut items, mut max_sequence) = (Vec::new(), 0);
-        while let Some(node) = Node::at(arena, self.sorted_bytes as u32) {
-            items.push(Item { head: head(node.key), offset: self.sorted_bytes as u32 });
+        while let Some(node) = Node::at(arena, self.sorted_bytes as u32)
+            && node.sequence <= sequence
+        {
+            let (offset, birth) = (self.sorted_bytes as u32, self.birth_of(node.sequence));
+            items.push(Item { head: head(node.key), offset, birth });
             max_sequence = node.sequence;
             self.sorted_bytes += node.size();
         }
@@ -83,13 +133,19 @@ impl Order {
             return;
         }
         items.sort_unstable_by(|a, b| a.compare(b, arena).then(b.offset.cmp(&a.offset)));
-        items.dedup_by(|a, b| a.compare(b, arena).is_eq());
+        items.dedup_by(|older, newest| {
+            let is_same = older.compare(newest, arena).is_eq();
+            if is_same {
+                newest.birth = older.birth;
+            }
+            is_same
+        });
         while let Some(older) =
             self.runs.pop_if(|run| run.items.len() <= RUN_RATIO * items.len().max(8))
         {
             items = merge(&older.items, &items, arena);
         }
-        self.runs.push(Arc::new(Run { items, max_sequence }));
+        self.runs.push(Arc::new(Run::new(items, max_sequence)));
     }
 }
 
@@ -98,9 +154,9 @@ fn merge(mut older: &[Item], newer: &[Item], arena: &[u8]) -> Vec<Item> {
     for item in newer {
         let below = older.iter().take_while(|old| old.compare(item, arena).is_lt()).count();
         merged.extend_from_slice(&older[..below]);
-        let replaced = older.get(below).is_some_and(|old| old.compare(item, arena).is_eq());
-        older = &older[below + usize::from(replaced)..];
-        merged.push(*item);
+        let replaced = older.get(below).filter(|old| old.compare(item, arena).is_eq());
+        merged.push(Item { birth: replaced.unwrap_or(item).birth, ..*item });
+        older = &older[below + usize::from(replaced.is_some())..];
     }
     merged.extend_from_slice(older);
     merged
@@ -111,6 +167,7 @@ pub(crate) struct MemtableCursor {
     arena: Arc<Arena>,
     run: Arc<Run>,
     sequence: u64,
+    last_birth: u32,
     direction: Direction,
     index: usize,
     offset: u32,
@@ -143,12 +200,12 @@ impl MemtableCursor {
     fn find_visible(&mut self) {
         self.offset = super::node::NONE;
         while let Some(item) = self.run.items.get(self.index) {
-            if let Some((offset, _)) = Node::visible(self.arena.bytes(), item.offset, self.sequence)
-            {
-                self.offset = offset;
+            if item.birth <= self.last_birth {
+                let visible = Node::visible(self.arena.bytes(), item.offset, self.sequence);
+                self.offset = visible.map_or(self.offset, |(offset, _)| offset);
                 return;
             }
-            self.index = self.direction.step(self.index);
+            self.index = self.run.pass_unborn(self.index, self.last_birth, self.direction);
         }
     }
 

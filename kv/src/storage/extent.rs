@@ -5,11 +5,12 @@
 
 use std::fmt;
 
-pub(crate) const FORMAT_VERSION: u8 = 1;
+pub(crate) const FORMAT_VERSION: u8 = 2;
 
 /// The top byte of every tag. The version and the stream follow, then 40 bits of serial number.
 const TAG_MAGIC: u8 = 0xb7;
 const SERIAL_BITS: u32 = 40;
+const NAME_BITS: u32 = SERIAL_BITS + 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Stream(pub(crate) u8);
@@ -17,8 +18,11 @@ pub(crate) struct Stream(pub(crate) u8);
 impl Stream {
     pub(crate) const MANIFEST: Stream = Stream(0);
     pub(crate) const LOG: Stream = Stream(1);
-    pub(crate) const MOVED: Stream = Stream(2);
+    /// The values that format version 1 moved. They have no frames.
+    pub(crate) const BARE_VALUES: Stream = Stream(2);
     pub(crate) const LEVEL_0: Stream = Stream(3);
+    /// The values that cleaning has moved. With the log it makes up the value log.
+    pub(crate) const MOVED_VALUES: Stream = Stream(7);
 
     /// The deepest levels have a stream each; the small ones above them share the last.
     pub(crate) const LEVEL_STREAMS: usize = 3;
@@ -33,32 +37,47 @@ impl fmt::Display for Stream {
         match *self {
             Stream::MANIFEST => formatter.write_str("manifest"),
             Stream::LOG => formatter.write_str("log"),
-            Stream::MOVED => formatter.write_str("moved-value"),
+            Stream::BARE_VALUES | Stream::MOVED_VALUES => formatter.write_str("moved-value"),
             Stream(number) => write!(formatter, "table stream {}", number - Stream::LEVEL_0.0),
         }
     }
 }
 
-/// The tag of a block.
+/// A stream and a serial number: the tag of a block, less the format version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct BlockName(pub(crate) u64);
+pub(crate) struct BlockName(u64);
 
 impl BlockName {
     #[inline]
     pub(crate) fn new(stream: Stream, serial: u64) -> Self {
-        let top = u64::from_be_bytes([TAG_MAGIC, FORMAT_VERSION, stream.0, 0, 0, 0, 0, 0]);
-        BlockName(top | serial & ((1 << SERIAL_BITS) - 1))
+        BlockName(u64::from(stream.0) << SERIAL_BITS | serial & ((1 << SERIAL_BITS) - 1))
     }
 
-    /// The format version of the store that made the block, or `None` if no store did.
-    pub(crate) fn format_version(self) -> Option<u8> {
-        let [magic, version, ..] = self.0.to_be_bytes();
+    #[inline]
+    pub(crate) fn of_tag(tag: u64) -> Self {
+        BlockName(tag & ((1 << NAME_BITS) - 1))
+    }
+
+    /// The tag of a block that this release makes.
+    pub(crate) fn tag(self) -> u64 {
+        u64::from(u16::from_be_bytes([TAG_MAGIC, FORMAT_VERSION])) << NAME_BITS | self.0
+    }
+
+    /// The format version of the store that made a block, or `None` if no store did.
+    pub(crate) fn format_version(tag: u64) -> Option<u8> {
+        let [magic, version, ..] = tag.to_be_bytes();
         (magic == TAG_MAGIC && version > 0).then_some(version)
     }
 
     #[inline]
     pub(crate) fn stream(self) -> Stream {
         Stream((self.0 >> SERIAL_BITS) as u8)
+    }
+
+    /// Bytes that sort as names do.
+    #[inline]
+    pub(crate) fn to_bytes(self) -> [u8; 8] {
+        self.0.to_be_bytes()
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! Erase blocks as the store uses them: held, chained into streams, and framed into records.
 
 mod extent;
+pub(crate) mod frame;
 mod record;
 mod record_reader;
 mod space;
@@ -9,5 +10,5 @@ mod stream_writer;
 pub(crate) use extent::{BlockName, Extent, Stream};
 pub(crate) use record::{HEADER_BYTES, Header};
 pub(crate) use record_reader::{Record, RecordReader};
-pub(crate) use space::{BlockSet, Held, LAST_BLOCKS, Space};
+pub(crate) use space::{BlockSet, Held, Space};
 pub(crate) use stream_writer::StreamWriter;

@@ -11,8 +11,8 @@ use super::extent::FORMAT_VERSION;
 use super::{BlockName, Extent};
 use crate::error::{Error, Result};
 
-/// The last free blocks are left to the manifest, and to work that is sure to free more.
-pub(crate) const LAST_BLOCKS: u64 = 3;
+/// See `Space::last_blocks`. This many are enough while the manifest is shorter than a block.
+const MIN_LAST_BLOCKS: u64 = 3;
 
 /// A block that the store needs. When the last holder lets go, it is queued to be freed.
 ///
@@ -26,7 +26,7 @@ pub(crate) struct Held {
 impl Held {
     #[inline]
     pub(crate) fn name(&self) -> BlockName {
-        BlockName(self.block.tag())
+        BlockName::of_tag(self.block.tag())
     }
 }
 
@@ -54,6 +54,7 @@ pub(crate) struct Space {
     held_blocks: AtomicU64,
     /// What is left of the last reservation.
     reserved_blocks: AtomicU64,
+    last_blocks: AtomicU64,
 }
 
 impl Space {
@@ -62,9 +63,10 @@ impl Space {
         let unused = Arc::new(Unused { blocks: Mutex::default(), signal });
         let mut found = BlockSet::new();
         for block in ssd.list_blocks() {
-            let name = BlockName(block.tag());
+            let name = BlockName::of_tag(block.tag());
             let what = || format!("virtual SSD {:?}", ssd.name());
-            let version = name.format_version().ok_or_else(|| Error::NotAStore { what: what() })?;
+            let version = BlockName::format_version(block.tag())
+                .ok_or_else(|| Error::NotAStore { what: what() })?;
             if version > FORMAT_VERSION {
                 let (found, supported) = (version.into(), FORMAT_VERSION.into());
                 return Err(Error::NewerFormat { what: what(), found, supported });
@@ -75,7 +77,11 @@ impl Space {
         }
         let (block_bytes, held_blocks) = (ssd.block_size(), AtomicU64::new(found.len() as u64));
         let (freeing, reserved_blocks) = (Lock::new(()), AtomicU64::new(0));
-        Ok((Space { ssd, block_bytes, unused, freeing, held_blocks, reserved_blocks }, found))
+        let last_blocks = MIN_LAST_BLOCKS.into();
+        Ok((
+            Space { ssd, block_bytes, unused, freeing, held_blocks, reserved_blocks, last_blocks },
+            found,
+        ))
     }
 
     pub(crate) fn runtime(&self) -> &Runtime {
@@ -84,6 +90,19 @@ impl Space {
 
     pub(crate) fn held_blocks(&self) -> u64 {
         self.held_blocks.load(Relaxed)
+    }
+
+    pub(crate) fn reserved_blocks(&self) -> u64 {
+        self.reserved_blocks.load(Relaxed)
+    }
+
+    /// The last free blocks, which are left to the manifest and to work that is sure to free more.
+    pub(crate) fn last_blocks(&self) -> u64 {
+        self.last_blocks.load(Relaxed)
+    }
+
+    pub(crate) fn leave_room_for_manifest(&self, bytes: u64) {
+        self.last_blocks.store(MIN_LAST_BLOCKS + bytes / self.block_bytes, Relaxed);
     }
 
     pub(crate) fn capacity_bytes(&self) -> u64 {
@@ -95,10 +114,10 @@ impl Space {
     }
 
     pub(crate) fn allocate(&self, name: BlockName, takes_last_blocks: bool) -> Result<Arc<Held>> {
-        if !takes_last_blocks && self.reserved_blocks.load(Relaxed) <= LAST_BLOCKS {
-            self.reserve(LAST_BLOCKS + 1)?;
+        if !takes_last_blocks && self.reserved_blocks.load(Relaxed) <= self.last_blocks() {
+            self.reserve(self.last_blocks() + 1)?;
         }
-        let block = self.retry_after_freeing(|| self.ssd.alloc_block(name.0))?;
+        let block = self.retry_after_freeing(|| self.ssd.alloc_block(name.tag()))?;
         self.held_blocks.fetch_add(1, Relaxed);
         self.reserved_blocks.update(Relaxed, Relaxed, |blocks| blocks.saturating_sub(1));
         Ok(Arc::new(Held { block, unused: self.unused.clone() }))
@@ -154,6 +173,17 @@ impl Space {
         find: impl Fn(BlockName) -> Option<&'a Block>,
     ) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
+        self.read_onto(extent, find, &mut bytes).map(|()| bytes)
+    }
+
+    /// Like `read`, but adds to `bytes`.
+    #[inline]
+    pub(crate) fn read_onto<'a>(
+        &self,
+        extent: Extent,
+        find: impl Fn(BlockName) -> Option<&'a Block>,
+        bytes: &mut Vec<u8>,
+    ) -> Result<()> {
         for piece in extent.pieces(self.block_bytes) {
             let block = find(piece.block)
                 .filter(|block| piece.offset + piece.bytes <= block.written_bytes())
@@ -162,7 +192,7 @@ impl Space {
             bytes.resize(start + piece.bytes as usize, 0);
             self.ssd.read_data(block, piece.offset, &mut bytes[start..])?;
         }
-        Ok(bytes)
+        Ok(())
     }
 
     #[cold]

@@ -12,7 +12,7 @@ pub(crate) struct StreamWriter {
     /// The block being written, then those taken for what comes next.
     open: VecDeque<Arc<Held>>,
     next_serial: u64,
-    /// See `LAST_BLOCKS`. The log checks for far more room than that before it asks for a block.
+    /// See `Space::last_blocks`. The log checks for far more room than that before it asks for a block.
     pub(crate) takes_last_blocks: bool,
 }
 
@@ -132,6 +132,11 @@ impl StreamWriter {
             self.open.pop_front();
         }
         Ok(())
+    }
+
+    /// Whether its open block, if it has one, holds nothing that is still needed.
+    pub(crate) fn is_open_block_dead(&self) -> bool {
+        self.open.iter().all(|held| Arc::strong_count(held) == 1)
     }
 
     /// Leaves the rest of the open block unused, so that it can be freed once its data is dead.

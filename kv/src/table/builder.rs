@@ -2,60 +2,57 @@
 
 use std::ops::Range;
 
-use super::filter::Filter;
 use super::sorted_block::SortedBlockBuilder;
-use super::{LZ4, PLAIN, Summary, Table, TableFacts, seal};
+use super::{
+    Expiry, Garbage, LZ4, Layout, PLAIN, Summary, TRAILER_BYTES, Table, TableFacts, TableReader,
+    filter, seal,
+};
 use crate::codec::{self, Sink};
 use crate::error::Result;
 use crate::key::{self, Key};
-use crate::storage::{Space, StreamWriter};
-use crate::value::{Body, Entry};
+use crate::range_tombstones::RangeTombstone;
+use crate::storage::{Extent, StreamWriter};
+use crate::value::Entry;
 
-const DATA_BLOCK_BYTES: usize = 4096;
+/// A read that misses the cache copies and checks one block, so blocks are small.
+const DATA_BLOCK_BYTES: usize = 2048;
 
-impl Default for Summary {
-    fn default() -> Self {
-        Summary {
-            entries: 0,
-            removals: 0,
-            weight: 0,
-            pointed_bytes: 0,
-            min_sequence: u64::MAX,
-            max_sequence: 0,
-            expiring_bytes: 0,
-            first_expiry_ms: u64::MAX,
-            last_expiry_ms: 0,
-        }
-    }
-}
+/// Smaller blocks would compress too poorly.
+const PACKED_DATA_BLOCK_BYTES: usize = 4096;
 
-impl Summary {
-    #[inline]
-    pub(crate) fn add(&mut self, entry: &Entry<'_>) {
-        let pointed_bytes = entry.value.pointer().map_or(0, |pointer| pointer.extent.bytes);
-        self.entries += 1;
-        self.removals += u64::from(matches!(entry.value.body, Body::Tombstone));
-        self.weight += entry.weight();
-        self.pointed_bytes += pointed_bytes;
-        self.min_sequence = self.min_sequence.min(entry.sequence);
-        self.max_sequence = self.max_sequence.max(entry.sequence);
-        if let Some(expires_ms) = entry.value.expires_ms {
-            self.expiring_bytes += entry.weight() + pointed_bytes;
-            self.first_expiry_ms = self.first_expiry_ms.min(expires_ms);
-            self.last_expiry_ms = self.last_expiry_ms.max(expires_ms);
-        }
-    }
-}
+const INDEX_PIECE_BYTES: usize = 2048;
+
+/// Keeps the root short when keys are long.
+const MIN_INDEX_PIECE_ENTRIES: usize = 16;
+
+/// The range tombstones of a table are one section, so it ends when they come to this much.
+const RANGE_TOMBSTONES_BYTES: usize = 8 << 10;
+
+/// Starts the footer, so that a table can be found without the manifest.
+const FOOTER_MAGIC: &[u8] = b"\xb7bloxtbl";
 
 #[derive(Default)]
 pub(crate) struct TableBuilder {
     bytes: Vec<u8>,
     sections: Vec<Range<usize>>,
     data: SortedBlockBuilder,
-    index: SortedBlockBuilder,
+    /// The open block is complete, and ends when the next key shows what separates them.
+    is_block_full: bool,
+    /// The key and the place of each data block.
+    index: Vec<(Key, Range<usize>)>,
+    range_tombstones: SortedBlockBuilder,
     hashes: Vec<u64>,
+    pointer_hashes: Vec<u64>,
+    /// The time and the bytes of each entry that expires.
+    expiries: Vec<(u64, u64)>,
+    /// In weight, as is `tombstone_weight`.
+    expiring: Garbage,
+    tombstone_weight: u64,
     summary: Summary,
-    smallest: Key,
+    start: Option<Key>,
+    end: Key,
+    /// What the caller found that the table hides in older ones.
+    pub(crate) hidden: Garbage,
     /// Sorted.
     compressed_keyspaces: Vec<u32>,
 }
@@ -68,39 +65,80 @@ impl TableBuilder {
     /// Keys must rise.
     #[inline]
     pub(crate) fn add(&mut self, entry: &Entry<'_>) {
-        if self.hashes.is_empty() {
-            self.smallest = Key::from_slice(entry.key);
+        if self.is_block_full {
+            self.finish_data_block(Some(entry.key));
         }
-        self.hashes.push(key::hash(entry.key));
+        if self.summary.entries == 0 {
+            self.lower_start_to(entry.key);
+        }
+        let hash = key::hash(entry.key);
+        self.hashes.push(hash);
+        if entry.value.pointer().is_some() {
+            self.pointer_hashes.push(hash);
+        }
+        if let Some(at_ms) = entry.value.expires_ms {
+            let (table_bytes, value_bytes) = (entry.weight(), entry.value.pointed_bytes());
+            self.expiring = self.expiring.plus(Garbage { table_bytes, value_bytes });
+            self.expiries.push((at_ms, table_bytes + value_bytes));
+        } else if entry.is_tombstone() {
+            self.tombstone_weight += entry.weight();
+        }
         self.summary.add(entry);
         let payload = self.data.add(entry.key);
         payload.put_varint(entry.sequence);
         entry.value.encode(payload);
-        if self.data.bytes() >= DATA_BLOCK_BYTES {
-            self.finish_data_block();
-        }
+        self.is_block_full = self.data.bytes() >= DATA_BLOCK_BYTES
+            && (self.data.bytes() >= PACKED_DATA_BLOCK_BYTES || !self.compresses(entry.key));
+    }
+
+    /// They must come in order, and must not overlap.
+    pub(crate) fn add_range_tombstone(
+        &mut self,
+        RangeTombstone { span, sequence }: &RangeTombstone,
+    ) {
+        self.lower_start_to(&span.start);
+        self.end = span.end.clone();
+        self.summary.add_range_tombstone(*sequence);
+        let payload = self.range_tombstones.add(&span.end);
+        payload.put_varint(*sequence);
+        payload.put_sized(&span.start);
     }
 
     #[inline]
-    pub(crate) fn bytes(&self) -> u64 {
-        (self.bytes.len() + self.data.bytes() + self.index.bytes()) as u64
+    pub(crate) fn entries(&self) -> u64 {
+        self.summary.entries
     }
 
-    fn finish_data_block(&mut self) {
-        let Some(last_key) = self.data.last_key().map(Key::from_slice) else { return };
-        let start = self.bytes.len();
+    #[inline]
+    pub(crate) fn is_full(&self, table_bytes: u64) -> bool {
+        let range_bytes = self.range_tombstones.bytes();
+        (self.bytes.len() + self.data.bytes() + range_bytes) as u64 >= table_bytes
+            || range_bytes >= RANGE_TOMBSTONES_BYTES
+    }
+
+    fn lower_start_to(&mut self, key: &[u8]) {
+        if self.start.as_ref().is_none_or(|start| *key < start[..]) {
+            self.start = Some(key.into());
+        }
+    }
+
+    fn compresses(&self, key: &[u8]) -> bool {
+        self.compressed_keyspaces.binary_search(&key::keyspace_of(key)).is_ok()
+    }
+
+    fn finish_data_block(&mut self, next_key: Option<&[u8]>) {
+        self.is_block_full = false;
+        let Some(last_key) = self.data.last_key() else { return };
+        let (compress, start) = (self.compresses(last_key), self.bytes.len());
+        let index_key = Key::from_slice(separator(last_key, next_key.unwrap_or_default()));
         self.data.finish(&mut self.bytes);
-        let compress =
-            self.compressed_keyspaces.binary_search(&key::keyspace_of(&last_key)).is_ok();
         let packed = if compress { codec::compress(&self.bytes[start..]) } else { None };
         if let Some(packed) = &packed {
             self.bytes.truncate(start);
             self.bytes.put(packed);
         }
         self.end_section(start, if packed.is_some() { LZ4 } else { PLAIN });
-        let payload = self.index.add(&last_key);
-        payload.put_varint(start as u64);
-        payload.put_varint((self.bytes.len() - start) as u64);
+        self.index.push((index_key, start..self.bytes.len()));
     }
 
     /// The checksum is filled in once the table has a place.
@@ -109,46 +147,110 @@ impl TableBuilder {
         self.sections.push(start..self.bytes.len());
     }
 
-    /// Writes the table, unless it is empty, and gives it with its smallest key. Then starts anew.
+    /// Adds `block` as a section, unless it is empty.
+    fn add_sorted_section(&mut self, block: &mut SortedBlockBuilder) -> Range<usize> {
+        let start = self.bytes.len();
+        if block.len() > 0 {
+            block.finish(&mut self.bytes);
+            self.end_section(start, PLAIN);
+        }
+        start..self.bytes.len()
+    }
+
+    /// Adds all that comes between the data blocks and the footer.
+    fn add_index_and_filter(&mut self) -> Layout {
+        let list = |index: &mut SortedBlockBuilder, key: &[u8], place: Range<usize>| {
+            let payload = index.add(key);
+            payload.put_varint(place.start as u64);
+            payload.put_varint(place.len() as u64);
+        };
+        let index_offset = self.bytes.len() as u64;
+        let (mut root, mut piece) = (SortedBlockBuilder::default(), SortedBlockBuilder::default());
+        let mut blocks = std::mem::take(&mut self.index).into_iter();
+        while let Some((key, place)) = blocks.next() {
+            list(&mut piece, &key, place);
+            let is_full =
+                piece.bytes() >= INDEX_PIECE_BYTES && piece.len() >= MIN_INDEX_PIECE_ENTRIES;
+            if is_full || blocks.len() == 0 {
+                list(&mut root, &key, self.add_sorted_section(&mut piece));
+            }
+        }
+
+        let filter_offset = self.bytes.len() as u64;
+        if self.summary.marks_pointers() {
+            self.hashes.extend(self.pointer_hashes.iter().copied().map(filter::pointer_mark));
+        }
+        for page in filter::build(&self.hashes).chunks(filter::PAGE_BYTES) {
+            self.bytes.put(page);
+            self.end_section(self.bytes.len() - page.len(), PLAIN);
+        }
+        self.hashes.clear();
+        self.pointer_hashes.clear();
+
+        let mut range_tombstones = std::mem::take(&mut self.range_tombstones);
+        let tombstones_offset = self.add_sorted_section(&mut range_tombstones).start as u64;
+        let root = self.add_sorted_section(&mut root);
+        let (root_offset, footer_offset) = (root.start as u64, root.end as u64);
+        Layout { index_offset, filter_offset, tombstones_offset, root_offset, footer_offset }
+    }
+
+    /// The footer has what it takes to read the table: its number, its layout and its counts.
+    fn add_footer(&mut self, facts: &TableFacts) {
+        let start = self.bytes.len();
+        let extent = Extent { address: 0, bytes: facts.layout.footer_offset, ..facts.extent };
+        let mut encoded = Vec::new();
+        TableFacts { extent, hidden: Garbage::default(), expiry: None, ..facts.clone() }
+            .encode(&mut encoded);
+        self.bytes.put(FOOTER_MAGIC);
+        self.bytes.put_sized(&encoded);
+        self.end_section(start, PLAIN);
+    }
+
+    /// Writes the table, unless it is empty, and gives it with its start. Then starts anew.
     pub(crate) fn write(
         &mut self,
-        space: &Space,
+        tables: &TableReader,
         stream: &mut StreamWriter,
         id: u64,
-        purged_sequence: u64,
     ) -> Result<Option<(Table, Key)>> {
-        self.finish_data_block();
-        let Some(largest) = self.index.last_key().map(Key::from_slice) else { return Ok(None) };
-        let index_offset = self.bytes.len();
-        self.index.finish(&mut self.bytes);
-        self.end_section(index_offset, PLAIN);
-        let filter_offset = self.bytes.len();
-        Filter::build(&self.hashes, &mut self.bytes);
-        self.end_section(filter_offset, PLAIN);
+        let Some(start) = self.start.take() else { return Ok(None) };
+        let after_entries = self.data.last_key().map(key::successor).unwrap_or_default();
+        self.finish_data_block(None);
+        let layout = self.add_index_and_filter();
+        let mut facts = TableFacts {
+            id,
+            extent: stream.make_room(&tables.space, 0)?,
+            layout,
+            end: std::mem::take(&mut self.end).max(after_entries),
+            summary: std::mem::take(&mut self.summary),
+            hidden: std::mem::take(&mut self.hidden),
+            expiry: None,
+        };
+        self.add_footer(&facts);
+        facts.extent = stream.make_room(&tables.space, self.bytes.len() as u64)?;
 
-        let extent = stream.make_room(space, self.bytes.len() as u64)?;
+        facts.hidden.table_bytes += facts.bytes_of(std::mem::take(&mut self.tombstone_weight))
+            + (layout.root_offset - layout.tombstones_offset);
+        let mut expiring = std::mem::take(&mut self.expiring);
+        expiring.table_bytes = facts.bytes_of(expiring.table_bytes);
+        facts.expiry = Expiry::of(&mut self.expiries, expiring);
+
         for section in self.sections.drain(..) {
-            let address = extent.address + section.start as u64;
+            debug_assert!(section.len() >= TRAILER_BYTES);
+            let address = facts.extent.address + section.start as u64;
             if let Some((checked, stored)) = self.bytes[section].split_last_chunk_mut() {
                 *stored = seal(checked, stream.generation(), address).to_le_bytes();
             }
         }
         let blocks = stream.open_blocks().iter().cloned().collect();
-        stream.write(space, &self.bytes)?;
+        stream.write(&tables.space, &self.bytes)?;
         self.bytes.clear();
-        self.hashes.clear();
-
-        let (index_offset, filter_offset) = (index_offset as u64, filter_offset as u64);
-        let summary = std::mem::take(&mut self.summary);
-        let facts = TableFacts {
-            id,
-            extent,
-            index_offset,
-            filter_offset,
-            largest,
-            purged_sequence,
-            summary,
-        };
-        Ok(Some((Table::new(facts, blocks), std::mem::take(&mut self.smallest))))
+        Ok(Some((Table::new(facts, blocks, &tables.cache), start)))
     }
+}
+
+/// A short key that is at least `last` and less than `next`. With no `next`, it is `last`.
+fn separator<'a>(last: &'a [u8], next: &'a [u8]) -> &'a [u8] {
+    let shared = last.iter().zip(next).take_while(|(a, b)| a == b).count();
+    if shared + 1 < next.len().min(last.len()) { &next[..=shared] } else { last }
 }

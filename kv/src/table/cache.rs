@@ -1,108 +1,87 @@
-//! The block cache. A cached item sits in a slot of its owner, so a hit takes no lock or lookup.
+//! The block cache. A cached section sits in a slot of the section that lists it, so a hit takes
+//! no lock and no lookup.
 //!
-//! One queue of filled slots decides what to evict, by second chance.
+//! One queue of filled slots decides what to evict, by second chance. Memory is freed by epoch,
+//! some time after its eviction, but it is counted at once, so a simulation does not depend on that.
 
 use std::collections::VecDeque;
-use std::ops::Deref;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
-use arc_swap::{ArcSwapOption, Guard};
+use crossbeam_epoch::Guard;
 use parking_lot::Mutex;
 
+use super::slot::Slot;
 use crate::counter::Counter;
-use crate::error::Result;
 
-/// What an item costs besides its own heap: its allocation, its place in the queue.
-const ITEM_OVERHEAD_BYTES: usize = 160;
+/// What a section costs beside its bytes and slots: its allocations, its place in the queue.
+const OVERHEAD_BYTES: usize = 128;
 
-const MISSES_BEFORE_ADMISSION: u8 = 15;
+/// A part of a table that was read and checked.
+pub(super) struct Section {
+    pub(super) bytes: Vec<u8>,
+    /// The sections that this one lists.
+    pub(super) slots: Box<[Slot<Section>]>,
+    /// It is out of the cache, or never was in. Its slots then take nothing.
+    is_detached: AtomicBool,
+}
+
+impl Section {
+    pub(super) fn new(bytes: Vec<u8>, slots: Box<[Slot<Section>]>) -> Section {
+        Section { bytes, slots, is_detached: true.into() }
+    }
+
+    /// The section from which all others of a table hang. The cache does not count it.
+    pub(super) fn anchor(slots: Box<[Slot<Section>]>) -> Arc<Section> {
+        Arc::new(Section { bytes: Vec::new(), slots, is_detached: false.into() })
+    }
+
+    fn charge(&self) -> usize {
+        self.bytes.capacity() + size_of_val(&*self.slots) + OVERHEAD_BYTES
+    }
+
+    /// Takes it and all below it out of the cache, and gives the bytes of those below.
+    fn detach(&self, guard: &Guard) -> Option<usize> {
+        if self.is_detached.swap(true, Relaxed) {
+            return None;
+        }
+        let below = self.slots.iter().filter_map(|slot| slot.peek(guard));
+        Some(below.filter_map(|section| Some(section.detach(guard)? + section.charge())).sum())
+    }
+}
+
+/// How often a section must be missed before a full cache takes it.
+#[derive(Clone, Copy)]
+pub(super) enum Admission {
+    /// Every read of a table needs its index and filter.
+    Eager = 1,
+    /// So that a scan does not flush the cache, and even reads do not keep it churning.
+    Reluctant = 15,
+}
+
+/// The bytes in a cache. A table takes its own off when it is dropped.
+#[derive(Clone, Default)]
+pub(super) struct UsedBytes(Arc<AtomicUsize>);
+
+impl UsedBytes {
+    pub(super) fn release(&self, anchor: &Section) {
+        self.0.fetch_sub(anchor.detach(&crossbeam_epoch::pin()).unwrap_or(0), Relaxed);
+    }
+}
 
 pub(crate) struct Cache {
     capacity_bytes: usize,
-    used_bytes: Arc<AtomicUsize>,
-    queue: Mutex<VecDeque<(Weak<dyn Owner>, usize)>>,
+    pub(super) used_bytes: UsedBytes,
+    queue: Mutex<VecDeque<(Weak<Section>, usize)>>,
     pub(crate) hits: Counter,
     pub(crate) misses: Counter,
-}
-
-/// Something with numbered slots.
-pub(super) trait Owner: Send + Sync + 'static {
-    fn holds_index(&self) -> bool {
-        false
-    }
-
-    /// Calls `Slot::age` on a slot.
-    fn age(&self, slot: usize) -> bool;
-}
-
-/// An item that counts against the cache for as long as it is alive.
-pub(super) struct Cached<T> {
-    item: T,
-    charge: Option<(Arc<AtomicUsize>, usize)>,
-}
-
-impl<T> Cached<T> {
-    pub(super) fn uncharged(item: T) -> Arc<Self> {
-        Arc::new(Cached { item, charge: None })
-    }
-}
-
-impl<T> Deref for Cached<T> {
-    type Target = T;
-    #[inline]
-    fn deref(&self) -> &T {
-        &self.item
-    }
-}
-
-impl<T> Drop for Cached<T> {
-    fn drop(&mut self) {
-        if let Some((used_bytes, bytes)) = &self.charge {
-            used_bytes.fetch_sub(*bytes, Relaxed);
-        }
-    }
-}
-
-pub(super) struct Slot<T> {
-    item: ArcSwapOption<Cached<T>>,
-    /// Set by a hit.
-    wanted: AtomicBool,
-    misses: AtomicU8,
-}
-
-impl<T> Default for Slot<T> {
-    fn default() -> Self {
-        Slot { item: ArcSwapOption::empty(), wanted: false.into(), misses: 0.into() }
-    }
-}
-
-impl<T> Slot<T> {
-    /// Borrows the item without touching a reference count that other threads share.
-    #[inline]
-    pub(super) fn peek(&self) -> Guard<Option<Arc<Cached<T>>>> {
-        let item = self.item.load();
-        if item.is_some() && !self.wanted.load(Relaxed) {
-            self.wanted.store(true, Relaxed);
-        }
-        item
-    }
-
-    /// Empties the slot unless it was wanted since the last call. Returns whether it stays filled.
-    pub(super) fn age(&self) -> bool {
-        let wanted = self.wanted.swap(false, Relaxed);
-        if !wanted {
-            self.item.store(None);
-        }
-        wanted
-    }
 }
 
 impl Cache {
     pub(crate) fn new(capacity_bytes: u64) -> Cache {
         Cache {
             capacity_bytes: usize::try_from(capacity_bytes).unwrap_or(usize::MAX),
-            used_bytes: Arc::default(),
+            used_bytes: UsedBytes::default(),
             queue: Mutex::default(),
             hits: Counter::default(),
             misses: Counter::default(),
@@ -110,53 +89,61 @@ impl Cache {
     }
 
     pub(crate) fn used_bytes(&self) -> u64 {
-        self.used_bytes.load(Relaxed) as u64
+        self.used_bytes.0.load(Relaxed) as u64
     }
 
-    /// Loads an item and its size for an empty slot.
-    ///
-    /// A full cache admits an item only after several misses, so that a scan does not flush it,
-    /// and reads spread evenly over more than it holds do not keep it churning.
-    pub(super) fn fill<T, O: Owner>(
-        &self,
-        (owner, index, slot): (&Arc<O>, usize, &Slot<T>),
-        load: impl FnOnce() -> Result<(T, usize)>,
-    ) -> Result<Arc<Cached<T>>> {
-        self.misses.add(1);
-        let (item, heap_bytes) = load()?;
-        let bytes = heap_bytes + ITEM_OVERHEAD_BYTES;
-        // Every read of a table needs its index.
-        let misses_before_admission = if owner.holds_index() { 1 } else { MISSES_BEFORE_ADMISSION };
-        let is_full = || self.used_bytes.load(Relaxed) + bytes > self.capacity_bytes;
-        if bytes > self.capacity_bytes
-            || (is_full() && slot.misses.fetch_add(1, Relaxed) < misses_before_admission)
-        {
-            return Ok(Cached::uncharged(item));
-        }
+    fn has_room(&self, bytes: usize) -> bool {
+        self.used_bytes.0.load(Relaxed) + bytes <= self.capacity_bytes
+    }
 
-        let mut queue = self.queue.lock();
-        if let Some(filled) = slot.item.load_full() {
-            return Ok(filled);
+    /// Notes a miss of `slot`, and says whether its section should be offered.
+    #[inline]
+    pub(super) fn admits(&self, slot: &Slot<Section>, admission: Admission) -> bool {
+        self.has_room(slot.stored_bytes() + OVERHEAD_BYTES) || slot.note_miss() >= admission as u8
+    }
+
+    /// Puts `section` in a slot of `owner`, if there is room and `owner` is in the cache itself.
+    pub(super) fn offer(
+        &self,
+        owner: &Arc<Section>,
+        index: usize,
+        section: Section,
+    ) -> Arc<Section> {
+        let (slot, bytes, section) = (&owner.slots[index], section.charge(), Arc::new(section));
+        if bytes > self.capacity_bytes {
+            return section;
         }
-        // Readers may keep evicted items alive, so two turns of the queue are the most to try.
+        let (mut queue, guard) = (self.queue.lock(), crossbeam_epoch::pin());
+        if let Some(filled) = slot.get(&guard) {
+            return filled;
+        }
+        let attached = |owner: &Weak<Section>| {
+            owner.upgrade().filter(|owner| !owner.is_detached.load(Relaxed))
+        };
+        // Readers may keep wanting what the hand has passed, so two turns are the most to try.
         for _ in 0..2 * queue.len() {
-            let Some((weak, index)) = queue.pop_front_if(|_| is_full()) else { break };
-            if weak.upgrade().is_some_and(|owner| owner.age(index)) {
+            let Some((weak, index)) = queue.pop_front_if(|_| !self.has_room(bytes)) else { break };
+            let Some(owner) = attached(&weak) else { continue };
+            if owner.slots[index].take_wanted() {
                 queue.push_back((weak, index));
+            } else if let Some(evicted) = owner.slots[index].take(&guard) {
+                let freed = evicted.detach(&guard).map_or(0, |below| below + evicted.charge());
+                self.used_bytes.0.fetch_sub(freed, Relaxed);
             }
+        }
+        if !self.has_room(bytes) || owner.is_detached.load(Relaxed) {
+            return section;
         }
         // The slots of dead tables would otherwise pile up in a cache that never fills.
         if queue.len() == queue.capacity() {
-            queue.retain(|(weak, _)| weak.strong_count() > 0);
+            queue.retain(|(owner, _)| attached(owner).is_some());
             let living = queue.len();
             queue.reserve(living);
         }
-        self.used_bytes.fetch_add(bytes, Relaxed);
-        let cached = Arc::new(Cached { item, charge: Some((self.used_bytes.clone(), bytes)) });
-        slot.misses.store(0, Relaxed);
-        slot.wanted.store(false, Relaxed);
-        slot.item.store(Some(cached.clone()));
-        queue.push_back((Arc::downgrade(owner) as Weak<dyn Owner>, index));
-        Ok(cached)
+        self.used_bytes.0.fetch_add(bytes, Relaxed);
+        section.is_detached.store(false, Relaxed);
+        slot.fill(section.clone(), section.bytes.as_ptr().addr(), &guard);
+        queue.push_back((Arc::downgrade(owner), index));
+        section
     }
 }

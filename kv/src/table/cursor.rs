@@ -1,62 +1,90 @@
-//! Walks one table in one direction.
+//! Walks the entries of one table in one direction.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use super::cache::Cached;
+use super::cache::{Admission, Section};
 use super::sorted_block::SortedBlock;
-use super::{Caching, Index, Table, TableReader, decode_entry};
+use super::{Caching, Kind, ROOT_SLOT, TRAILER_BYTES, Table, TableReader, decode_entry};
 use crate::error::Result;
-use crate::key::{self, Direction, Key};
+use crate::key::{Direction, Key};
 use crate::value::Entry;
 
-/// How much a cursor that bypasses the cache reads at once, so that dies work in parallel.
-const READ_AHEAD_BYTES: u64 = 256 << 10;
+/// The most that is read at once. Reads grow towards this as a walk goes on.
+const MAX_WINDOW_BYTES: u64 = 256 << 10;
 
 pub(crate) struct TableCursor {
     table: Arc<Table>,
-    index: Arc<Cached<Index>>,
     direction: Direction,
     caching: Caching,
-    /// `None` once the walk has left the table.
-    block: Option<Arc<Cached<SortedBlock>>>,
+    root: Option<Arc<Section>>,
+    piece: Option<Arc<Section>>,
+    piece_number: usize,
+    block: Block,
     block_number: usize,
     position: usize,
     key: Key,
-    ahead: Vec<u8>,
-    ahead_offset: u64,
+    /// Where the entry's payload is in the block. Empty when the cursor stands on no entry.
+    payload: Range<usize>,
+    /// Bytes of the table from `window_offset` on.
+    window: Vec<u8>,
+    window_offset: u64,
+    /// The blocks that were walked through since the last seek.
+    walked_bytes: u64,
+}
+
+enum Block {
+    None,
+    Cached(Arc<Section>),
+    InWindow(Range<usize>),
+    Unpacked(Vec<u8>),
+}
+
+impl Block {
+    #[inline(always)]
+    fn bytes<'a>(&'a self, window: &'a [u8]) -> &'a [u8] {
+        match self {
+            Block::None => &[],
+            Block::Cached(section) => &section.bytes,
+            Block::InWindow(range) => &window[range.clone()],
+            Block::Unpacked(bytes) => bytes,
+        }
+    }
 }
 
 impl TableCursor {
     /// A cursor that must seek before it is read.
-    pub(crate) fn new(
-        tables: &TableReader,
-        table: &Arc<Table>,
-        direction: Direction,
-        caching: Caching,
-    ) -> Result<Self> {
-        Ok(TableCursor {
+    pub(crate) fn new(table: &Arc<Table>, direction: Direction, caching: Caching) -> Self {
+        TableCursor {
             table: table.clone(),
-            index: table.index(tables, caching)?,
             direction,
             caching,
-            block: None,
-            block_number: usize::MAX,
+            root: None,
+            piece: None,
+            piece_number: 0,
+            block: Block::None,
+            block_number: 0,
             position: 0,
             key: Key::new(),
-            ahead: Vec::new(),
-            ahead_offset: 0,
-        })
+            payload: 0..0,
+            window: Vec::new(),
+            window_offset: 0,
+            walked_bytes: 0,
+        }
     }
 
     pub(crate) fn seek(&mut self, tables: &TableReader, boundary: &[u8]) -> Result<()> {
-        let number = self.index.count_below(boundary).min(self.index.blocks.len() - 1);
-        if self.block.is_none() || number != self.block_number {
-            self.load(tables, number)?;
-        }
-        let block = self.block.as_ref().inspect(|block| block.warm());
-        let below = block.map_or(0, |block| block.count_below(boundary));
-        self.position = self.direction.land(below);
+        let Some(below) = self.enter_block_for(tables, boundary)? else { return Ok(()) };
+        self.position = self.direction.land(below.unwrap_or_else(|below| below));
         self.arrive(tables)
+    }
+
+    /// The entry for `key`. This reads no block but the one that would have it.
+    pub(crate) fn find(&mut self, tables: &TableReader, key: &[u8]) -> Result<Option<Entry<'_>>> {
+        let Some(Ok(position)) = self.enter_block_for(tables, key)? else { return Ok(None) };
+        self.position = position;
+        self.arrive(tables)?;
+        self.entry().map(Some).ok_or_else(|| self.table.malformed(&tables.space))
     }
 
     #[inline]
@@ -67,61 +95,149 @@ impl TableCursor {
 
     #[inline]
     pub(crate) fn key(&self) -> Option<&[u8]> {
-        self.block.as_ref().map(|_| &self.key[..])
+        (!self.payload.is_empty()).then_some(&self.key[..])
     }
 
     /// `None` at the end, and also where the entry is malformed.
     #[inline(always)]
     pub(crate) fn entry(&self) -> Option<Entry<'_>> {
-        decode_entry(&self.key, self.block.as_ref()?.entry(self.position)?.1)
+        decode_entry(&self.key, self.block.bytes(&self.window).get(self.payload.clone())?)
     }
 
-    /// Whether a point read of the current key would get past the filter and the index to here.
-    pub(crate) fn is_findable(&self) -> bool {
-        self.index.filter.may_contain(key::hash(&self.key))
-            && self.index.count_below(&self.key) == self.block_number
-            && self.block.as_ref().is_some_and(|block| block.search(&self.key) == Ok(self.position))
-    }
-
-    /// Moves on to the next block if `position` has left this one, and reads the key.
-    #[inline]
-    fn arrive(&mut self, tables: &TableReader) -> Result<()> {
-        if self.block.as_ref().is_some_and(|block| self.position >= block.len()) {
-            self.load(tables, self.direction.step(self.block_number))?;
+    /// Loads the block that would have `key`, and searches it. `None` if the table has no entries.
+    fn enter_block_for(
+        &mut self,
+        tables: &TableReader,
+        key: &[u8],
+    ) -> Result<Option<Result<usize, usize>>> {
+        (self.payload, self.walked_bytes) = (0..0, 0);
+        if self.table.facts.summary.entries == 0 {
+            return Ok(None);
         }
-        let Some(block) = &self.block else { return Ok(()) };
-        let (suffix, _) =
-            block.entry(self.position).ok_or_else(|| self.table.malformed(&tables.space))?;
+        if self.root.is_none() {
+            let place = (&self.table.anchor, ROOT_SLOT);
+            self.root = Some(self.table.fetch(tables, place, Kind::Index, self.caching)?);
+        }
+        let number_for = |index: &Option<Arc<Section>>| {
+            let index = index.as_ref().and_then(|index| SortedBlock::decode(&index.bytes));
+            index.map_or(0, |index| index.count_below(key).min(index.len() - 1))
+        };
+        let piece_number = number_for(&self.root);
+        if self.piece.is_none() || piece_number != self.piece_number {
+            self.load_piece(tables, piece_number)?;
+        }
+        let block_number = number_for(&self.piece);
+        if matches!(self.block, Block::None) || block_number != self.block_number {
+            self.load_block(tables, block_number)?;
+        }
+        let block = SortedBlock::decode(self.block.bytes(&self.window));
+        Ok(Some(block.ok_or_else(|| self.table.malformed(&tables.space))?.search(key)))
+    }
+
+    /// Reads the key at `position`, or moves on to the next block if that has left this one.
+    #[inline(always)]
+    fn arrive(&mut self, tables: &TableReader) -> Result<()> {
+        if self.read_entry() { Ok(()) } else { self.leave_block(tables) }
+    }
+
+    #[inline(always)]
+    fn read_entry(&mut self) -> bool {
+        let bytes = self.block.bytes(&self.window);
+        let Some(block) = SortedBlock::decode(bytes) else { return false };
+        let Some((suffix, payload)) = block.entry(self.position) else { return false };
         self.key.truncate(block.prefix().len());
         self.key.extend_from_slice(suffix);
+        let start = payload.as_ptr().addr() - bytes.as_ptr().addr();
+        self.payload = start..start + payload.len();
+        !payload.is_empty()
+    }
+
+    #[inline(never)]
+    fn leave_block(&mut self, tables: &TableReader) -> Result<()> {
+        self.payload = 0..0;
+        let bytes = self.block.bytes(&self.window);
+        let Some(block) = SortedBlock::decode(bytes) else { return Ok(()) };
+        if self.position < block.len() {
+            return Err(self.table.malformed(&tables.space));
+        }
+        self.walked_bytes += bytes.len() as u64;
+        let count = |index: &Option<Arc<Section>>| index.as_ref().map_or(0, |it| it.slots.len());
+        let direction = self.direction;
+        let first_of =
+            move |count: usize| if direction == Direction::Forward { 0 } else { count - 1 };
+        let mut number = direction.step(self.block_number);
+        if number >= count(&self.piece) {
+            let piece_number = direction.step(self.piece_number);
+            if piece_number >= count(&self.root) {
+                self.block = Block::None;
+                return Ok(());
+            }
+            self.load_piece(tables, piece_number)?;
+            number = first_of(count(&self.piece));
+        }
+        self.position = first_of(self.load_block(tables, number)?);
+        if self.read_entry() { Ok(()) } else { Err(self.table.malformed(&tables.space)) }
+    }
+
+    fn load_piece(&mut self, tables: &TableReader, number: usize) -> Result<()> {
+        (self.piece, self.piece_number, self.block) = (None, number, Block::None);
+        if let Some(root) = &self.root {
+            self.piece =
+                Some(self.table.fetch(tables, (root, number), Kind::Index, self.caching)?);
+        }
         Ok(())
     }
 
-    fn load(&mut self, tables: &TableReader, number: usize) -> Result<()> {
-        (self.block, self.block_number) = (None, number);
-        if number >= self.index.blocks.len() {
-            return Ok(());
-        }
-        let block = match self.caching {
-            Caching::Use => self.table.data_block(tables, &self.index, number)?,
-            Caching::Bypass => Cached::uncharged(self.read_ahead(tables, number)?),
+    /// Gives its count of entries, which is not zero.
+    fn load_block(&mut self, tables: &TableReader, number: usize) -> Result<usize> {
+        (self.block, self.block_number) = (Block::None, number);
+        let piece = self.piece.as_ref().ok_or_else(|| self.table.malformed(&tables.space))?;
+        let (slot, uses_cache) = (&piece.slots[number], self.caching == Caching::Use);
+        let cached = if uses_cache { slot.get(&crossbeam_epoch::pin()) } else { None };
+        let block = if let Some(section) = cached {
+            tables.cache.hits.add(1);
+            Block::Cached(section)
+        } else if uses_cache && tables.cache.admits(slot, Admission::Reluctant) {
+            Block::Cached(self.table.fetch(tables, (piece, number), Kind::Data, Caching::Use)?)
+        } else {
+            tables.cache.misses.add(uses_cache.into());
+            self.read_through_window(tables, slot.bounds())?
         };
-        self.position = if self.direction == Direction::Forward { 0 } else { block.len() - 1 };
+        let sorted = SortedBlock::decode(block.bytes(&self.window));
+        let sorted = sorted.ok_or_else(|| self.table.malformed(&tables.space))?;
         self.key.clear();
-        self.key.extend_from_slice(block.prefix());
-        self.block = Some(block);
-        Ok(())
+        self.key.extend_from_slice(sorted.prefix());
+        let count = sorted.len();
+        self.block = block;
+        Ok(count)
     }
 
-    fn read_ahead(&mut self, tables: &TableReader, number: usize) -> Result<SortedBlock> {
-        let (table, space) = (&self.table, &tables.space);
-        let (start, end) = self.index.blocks[number].bounds();
-        if start < self.ahead_offset || end > self.ahead_offset + self.ahead.len() as u64 {
-            let ahead_end = (start + READ_AHEAD_BYTES).min(table.facts.index_offset).max(end);
-            (self.ahead, self.ahead_offset) = (table.read(space, start, ahead_end)?, start);
+    fn read_through_window(
+        &mut self,
+        tables: &TableReader,
+        (start, end): (u64, u64),
+    ) -> Result<Block> {
+        if start < self.window_offset || end > self.window_offset + self.window.len() as u64 {
+            // Background work seldom stops early, and a user's scan often does.
+            let ahead_bytes = match self.caching {
+                Caching::Use => self.walked_bytes / 4,
+                Caching::Bypass => self.walked_bytes * 8,
+            };
+            let ahead_bytes = ahead_bytes.min(MAX_WINDOW_BYTES);
+            let data_end = self.table.facts.layout.index_offset.max(end);
+            let bounds = match self.direction {
+                Direction::Forward => (start, data_end.min(end + ahead_bytes)),
+                Direction::Backward => (start.saturating_sub(ahead_bytes), end),
+            };
+            self.window.clear();
+            self.window_offset = bounds.0;
+            let read = self.table.read_onto(&tables.space, bounds, &mut self.window);
+            read.inspect_err(|_| self.window.clear())?;
         }
-        let section = &self.ahead[(start - self.ahead_offset) as usize..][..(end - start) as usize];
-        let bytes = table.unseal(space, start, section.to_vec())?;
-        SortedBlock::decode(bytes).ok_or_else(|| table.malformed(space))
+        let range = (start - self.window_offset) as usize..(end - self.window_offset) as usize;
+        Ok(match self.table.unseal(&tables.space, start, &self.window[range.clone()])? {
+            Some(unpacked) => Block::Unpacked(unpacked),
+            None => Block::InWindow(range.start..range.end - TRAILER_BYTES),
+        })
     }
 }

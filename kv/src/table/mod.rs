@@ -1,13 +1,16 @@
 //! Sorted, immutable tables, with one version of each key.
 //!
-//! A table is its data blocks, then an index with the last key of each, then a filter. Each of
-//! these sections ends in a byte that names its compression and a salted checksum.
+//! A table is its data blocks, the pieces of its index, the pages of its filter, its range
+//! tombstones, the root of its index and a footer. Each such section ends in a byte that names its
+//! compression and a salted checksum, and is read and cached by itself.
 
 mod builder;
 mod cache;
 mod cursor;
+mod facts;
 mod filter;
-mod index;
+mod lookup;
+mod slot;
 mod sorted_block;
 #[cfg(test)]
 mod tests;
@@ -16,14 +19,13 @@ use std::sync::Arc;
 
 pub(crate) use self::builder::TableBuilder;
 pub(crate) use self::cache::Cache;
-use self::cache::{Cached, Owner, Slot};
+use self::cache::{Admission, Section, UsedBytes};
 pub(crate) use self::cursor::TableCursor;
-use self::filter::Filter;
-use self::index::Index;
-use self::sorted_block::SortedBlock;
-use crate::codec::{self, Decoder};
+pub(crate) use self::facts::{EXPIRY_STEPS, Expiry, Garbage, Layout, Summary, TableFacts};
+use self::slot::Slot;
+use self::sorted_block::{SortedBlock, SortedBlockBuilder};
+use crate::codec::{self, Decoder, Sink};
 use crate::error::{Error, Result};
-use crate::key::Key;
 use crate::storage::{BlockName, Extent, Held, Space};
 use crate::value::{Entry, Value};
 
@@ -34,219 +36,186 @@ const LZ4: u8 = 1;
 /// No data block is larger: it is cut after the entry that fills it.
 const MAX_DATA_BLOCK_BYTES: usize = 1 << 20;
 
+/// The slots of a table's anchor. The filter's pages follow these.
+const ROOT_SLOT: usize = 0;
+const TOMBSTONES_SLOT: usize = 1;
+const FIRST_FILTER_SLOT: usize = 2;
+
 /// What tables are read through.
 pub(crate) struct TableReader {
     pub(crate) space: Space,
     pub(crate) cache: Cache,
 }
 
-/// What the entries of a table add up to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Summary {
-    pub(crate) entries: u64,
-    pub(crate) removals: u64,
-    /// The sum of `Entry::weight`.
-    pub(crate) weight: u64,
-    /// The large values that the table points to.
-    pub(crate) pointed_bytes: u64,
-    pub(crate) min_sequence: u64,
-    pub(crate) max_sequence: u64,
-    /// The entries that expire, with their large values.
-    pub(crate) expiring_bytes: u64,
-    pub(crate) first_expiry_ms: u64,
-    pub(crate) last_expiry_ms: u64,
-}
-
-/// What the manifest records of a table.
-#[derive(Clone, Debug)]
-pub(crate) struct TableFacts {
-    pub(crate) id: u64,
-    pub(crate) extent: Extent,
-    pub(crate) index_offset: u64,
-    pub(crate) filter_offset: u64,
-    pub(crate) largest: Key,
-    /// Range removals up to this sequence number hide nothing in the table.
-    pub(crate) purged_sequence: u64,
-    pub(crate) summary: Summary,
-}
-
-pub(crate) struct Table {
-    pub(crate) facts: TableFacts,
-    /// The blocks of the extent, in order. There is at least one.
-    pub(crate) blocks: Vec<Arc<Held>>,
-    index: Slot<Index>,
-}
-
-impl Owner for Table {
-    fn holds_index(&self) -> bool {
-        true
-    }
-
-    fn age(&self, _: usize) -> bool {
-        self.index.age()
-    }
-}
-
-impl Owner for Cached<Index> {
-    fn age(&self, slot: usize) -> bool {
-        self.blocks[slot].slot.age()
-    }
-}
-
 /// Whether a read goes through the cache.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Caching {
     Use,
-    /// For background work and `verify`: read the medium, many blocks at a time.
+    /// For background work and `verify`, which read the medium.
     Bypass,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    /// The root or a piece of the index: for each section below, a key that none in it exceeds.
+    Index,
+    /// A page of the filter, or the range tombstones.
+    Leaf,
+    Data,
+}
+
+pub(crate) struct Table {
+    anchor: Arc<Section>,
+    filter_groups: usize,
+    filter_groups_per_page: usize,
+    pub(crate) facts: TableFacts,
+    /// The blocks of the extent, in order. There is at least one.
+    pub(crate) blocks: Vec<Arc<Held>>,
+    cached_bytes: UsedBytes,
+}
+
+impl Drop for Table {
+    fn drop(&mut self) {
+        self.cached_bytes.release(&self.anchor);
+    }
+}
+
 impl Table {
-    pub(crate) fn new(facts: TableFacts, blocks: Vec<Arc<Held>>) -> Table {
-        Table { facts, blocks, index: Slot::default() }
-    }
-
-    /// Readies the filter for a `get`, if it is cached.
-    #[inline]
-    pub(crate) fn prefetch_filter(&self, hash: u64) {
-        if let Some(index) = &*self.index.peek() {
-            index.filter.prefetch(hash);
-        }
-    }
-
-    /// Calls `found` with the table's entry for `key`, if it has one.
-    #[inline]
-    pub(crate) fn get<T>(
-        self: &Arc<Self>,
-        tables: &TableReader,
-        (key, hash): (&[u8], u64),
-        found: impl FnOnce(Entry<'_>) -> Result<T>,
-    ) -> Result<Option<T>> {
-        let (peeked, loaded);
-        peeked = self.index.peek();
-        let index = match &*peeked {
-            Some(index) => index,
-            None => {
-                loaded = self.index(tables, Caching::Use)?;
-                &loaded
-            }
+    pub(crate) fn new(facts: TableFacts, blocks: Vec<Arc<Held>>, cache: &Cache) -> Table {
+        let Layout { filter_offset, tombstones_offset, root_offset, footer_offset, .. } =
+            facts.layout;
+        let filter_bytes = (tombstones_offset - filter_offset) as usize;
+        let page_bytes = match facts.is_version_1() {
+            true => filter_bytes.max(1),
+            false => filter::PAGE_BYTES + TRAILER_BYTES,
         };
-        if !index.filter.may_contain(hash) {
-            return Ok(None);
-        }
-        let number = index.count_below(key);
-        let Some(data) = index.blocks.get(number) else { return Ok(None) };
-        let (peeked, loaded);
-        peeked = data.slot.peek();
-        let block = match &*peeked {
-            Some(block) => {
-                data.prefetch();
-                tables.cache.hits.add(1);
-                block
-            }
-            None => {
-                loaded = self.data_block(tables, index, number)?;
-                &loaded
-            }
-        };
-        block.warm();
-        let Ok(position) = block.search(key) else { return Ok(None) };
-        let entry = block.entry(position).and_then(|(_, payload)| decode_entry(key, payload));
-        found(entry.ok_or_else(|| self.malformed(&tables.space))?).map(Some)
-    }
-
-    fn index(
-        self: &Arc<Self>,
-        tables: &TableReader,
-        caching: Caching,
-    ) -> Result<Arc<Cached<Index>>> {
-        if caching == Caching::Bypass {
-            return Ok(Cached::uncharged(self.load_index(&tables.space)?.0));
-        }
-        match &*self.index.peek() {
-            Some(index) => Ok(index.clone()),
-            None => tables.cache.fill((self, 0, &self.index), || self.load_index(&tables.space)),
+        let pages = (filter_offset..tombstones_offset).step_by(page_bytes);
+        let pages = pages.map(|start| (start, tombstones_offset.min(start + page_bytes as u64)));
+        let sections = [(root_offset, footer_offset), (tombstones_offset, root_offset)];
+        let slots = sections.into_iter().chain(pages).map(|(start, end)| Slot::new(start, end));
+        let group_bytes =
+            filter_bytes.saturating_sub(filter_bytes.div_ceil(page_bytes) * TRAILER_BYTES);
+        Table {
+            anchor: Section::anchor(slots.collect()),
+            filter_groups: group_bytes / filter::GROUP_BYTES,
+            filter_groups_per_page: (page_bytes / filter::GROUP_BYTES).max(1),
+            facts,
+            blocks,
+            cached_bytes: cache.used_bytes.clone(),
         }
     }
 
-    fn load_index(&self, space: &Space) -> Result<(Index, usize)> {
-        let TableFacts { index_offset, filter_offset, extent, .. } = self.facts;
-        let last_keys = SortedBlock::decode(self.section(space, index_offset, filter_offset)?);
-        let filter = Filter::decode(self.section(space, filter_offset, extent.bytes)?);
-        let index =
-            last_keys.zip(filter).and_then(|(keys, filter)| Index::new(keys, filter, index_offset));
-        let index = index.ok_or_else(|| self.malformed(space))?;
-        let heap_bytes = index.heap_bytes();
-        Ok((index, heap_bytes))
-    }
-
-    fn data_block(
+    /// The section in a slot of `owner`.
+    fn fetch(
         &self,
         tables: &TableReader,
-        index: &Arc<Cached<Index>>,
-        number: usize,
-    ) -> Result<Arc<Cached<SortedBlock>>> {
-        let data = &index.blocks[number];
-        if let Some(block) = &*data.slot.peek() {
-            data.prefetch();
-            tables.cache.hits.add(1);
-            return Ok(block.clone());
+        (owner, index): (&Arc<Section>, usize),
+        kind: Kind,
+        caching: Caching,
+    ) -> Result<Arc<Section>> {
+        let slot = &owner.slots[index];
+        if caching == Caching::Bypass {
+            return self.load(&tables.space, slot.bounds(), kind).map(Arc::new);
         }
-        tables.cache.fill((index, number, &data.slot), || {
-            let (start, end) = data.bounds();
-            let block = SortedBlock::decode(self.section(&tables.space, start, end)?);
-            let block = block.ok_or_else(|| self.malformed(&tables.space))?;
-            data.note_loaded(&block);
-            let heap_bytes = block.heap_bytes();
-            Ok((block, heap_bytes))
+        if let Some(section) = slot.get(&crossbeam_epoch::pin()) {
+            return Ok(section);
+        }
+        tables.cache.misses.add(1);
+        let section = self.load(&tables.space, slot.bounds(), kind)?;
+        // A data block is fetched only once the cache has asked for it.
+        Ok(match kind == Kind::Data || tables.cache.admits(slot, Admission::Eager) {
+            true => tables.cache.offer(owner, index, section),
+            false => Arc::new(section),
         })
     }
 
-    fn section(&self, space: &Space, start: u64, end: u64) -> Result<Vec<u8>> {
-        self.unseal(space, start, self.read(space, start, end)?)
+    fn load(&self, space: &Space, (start, end): (u64, u64), kind: Kind) -> Result<Section> {
+        let bytes = match kind == Kind::Index && start == self.facts.extent.bytes {
+            true => self.root_of_version_1(),
+            false => self.read_section(space, (start, end))?,
+        };
+        let slots = if kind == Kind::Index { self.slots_of(&bytes) } else { Some(Box::default()) };
+        Ok(Section::new(bytes, slots.ok_or_else(|| self.malformed(space))?))
     }
 
-    fn read(&self, space: &Space, start: u64, end: u64) -> Result<Vec<u8>> {
+    /// A root that lists the one piece which is the whole index.
+    fn root_of_version_1(&self) -> Vec<u8> {
+        let Layout { index_offset, filter_offset, .. } = self.facts.layout;
+        let (mut root, mut bytes) = (SortedBlockBuilder::default(), Vec::new());
+        let payload = root.add(&self.facts.end);
+        payload.put_varint(index_offset);
+        payload.put_varint(filter_offset - index_offset);
+        root.finish(&mut bytes);
+        bytes
+    }
+
+    /// `None` unless every entry of `index` names a range within the table.
+    fn slots_of(&self, index: &[u8]) -> Option<Box<[Slot<Section>]>> {
+        let index = SortedBlock::decode(index)?;
+        let slot = |number| {
+            let [start, bytes] = Decoder(index.entry(number)?.1).varints()?;
+            let end = start.checked_add(bytes)?;
+            (bytes > 0 && end <= self.facts.layout.filter_offset).then(|| Slot::new(start, end))
+        };
+        let mut slots = Vec::with_capacity(index.len());
+        for number in 0..index.len() {
+            slots.push(slot(number)?);
+        }
+        Some(slots.into())
+    }
+
+    /// The checked and unpacked bytes of a section.
+    #[inline]
+    fn read_section(&self, space: &Space, (start, end): (u64, u64)) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.read_onto(space, (start, end), &mut bytes)?;
+        Ok(self.unseal(space, start, &bytes)?.unwrap_or_else(|| {
+            bytes.truncate(bytes.len() - TRAILER_BYTES);
+            bytes
+        }))
+    }
+
+    #[inline]
+    fn read_onto(&self, space: &Space, (start, end): (u64, u64), out: &mut Vec<u8>) -> Result<()> {
         let first_serial = self.blocks[0].name().serial();
         let find = |name: BlockName| {
-            self.blocks
-                .get(name.serial().checked_sub(first_serial)? as usize)
-                .map(|held| &held.block)
+            Some(&self.blocks.get(name.serial().checked_sub(first_serial)? as usize)?.block)
         };
-        space.read(self.part(start, end), find)
+        space.read_onto(self.part(start, end), find, out)
     }
 
-    /// Checks and strips the trailer of the section at `offset`.
-    fn unseal(&self, space: &Space, offset: u64, mut bytes: Vec<u8>) -> Result<Vec<u8>> {
+    /// Checks the trailer of the section at `offset`. If the section is packed, gives it unpacked.
+    #[inline]
+    fn unseal(&self, space: &Space, offset: u64, section: &[u8]) -> Result<Option<Vec<u8>>> {
         let extent = self.part(offset, offset);
         let generation = self.blocks[0].block.generation();
-        let compression = bytes.split_last_chunk().and_then(|(checked, stored)| {
-            let intact = u32::from_le_bytes(*stored) == seal(checked, generation, extent.address);
-            checked.last().copied().filter(|_| intact)
+        let intact = section.split_last_chunk().filter(|(checked, stored)| {
+            u32::from_le_bytes(**stored) == seal(checked, generation, extent.address)
         });
-        bytes.truncate(bytes.len().saturating_sub(TRAILER_BYTES));
-        match compression {
-            Some(PLAIN) => Ok(bytes),
-            Some(LZ4) => {
-                codec::decompress(&bytes, MAX_DATA_BLOCK_BYTES).ok_or_else(|| self.malformed(space))
-            }
+        match intact.and_then(|(checked, _)| checked.split_last()) {
+            Some((&PLAIN, _)) => Ok(None),
+            Some((&LZ4, packed)) => codec::decompress(packed, MAX_DATA_BLOCK_BYTES)
+                .map(Some)
+                .ok_or_else(|| self.malformed(space)),
             Some(_) => Err(self.malformed(space)),
             None => Err(space
                 .damage(extent, &format!("a block of table {} fails its checksum", self.facts.id))),
         }
     }
 
+    #[inline]
     fn part(&self, start: u64, end: u64) -> Extent {
         let Extent { stream, address, .. } = self.facts.extent;
         Extent { stream, address: address + start, bytes: end.saturating_sub(start) }
     }
 
     #[cold]
-    fn malformed(&self, space: &Space) -> Error {
+    pub(crate) fn malformed(&self, space: &Space) -> Error {
         space.damage(self.facts.extent, &format!("table {} is malformed", self.facts.id))
     }
 }
 
+#[inline]
 fn seal(section: &[u8], generation: u64, address: u64) -> u32 {
     codec::checksum(section) ^ codec::salt(generation, address) as u32
 }

@@ -9,76 +9,57 @@ use std::cmp::Ordering;
 
 use crate::codec::{Decoder, Sink};
 use crate::key;
-use crate::prefetch::prefetch_slice;
 
-const HEADER_BYTES: usize = 8;
 const HEAD_BYTES: usize = 4;
 
-pub(super) struct SortedBlock {
-    bytes: Vec<u8>,
-    count: usize,
-    entries_start: usize,
+#[derive(Clone, Copy)]
+pub(super) struct SortedBlock<'a> {
+    heads: &'a [[u8; 4]],
+    ends: &'a [[u8; 4]],
+    prefix: &'a [u8],
+    entries: &'a [u8],
 }
 
-impl SortedBlock {
-    pub(super) fn decode(bytes: Vec<u8>) -> Option<SortedBlock> {
-        let mut decoder = Decoder(&bytes);
+impl<'a> SortedBlock<'a> {
+    /// `None` if it is malformed or empty.
+    #[inline(always)]
+    pub(super) fn decode(bytes: &'a [u8]) -> Option<Self> {
+        let mut decoder = Decoder(bytes);
         let (count, prefix_bytes) = (decoder.u32()? as usize, decoder.u32()? as usize);
-        decoder.bytes(count.checked_mul(8)?)?;
-        decoder.bytes(prefix_bytes)?;
-        let entries_start = bytes.len() - decoder.0.len();
-        (count > 0).then_some(SortedBlock { bytes, count, entries_start })
+        let array_bytes = count.checked_mul(4).filter(|bytes| *bytes > 0)?;
+        let heads = decoder.bytes(array_bytes)?.as_chunks().0;
+        let ends = decoder.bytes(array_bytes)?.as_chunks().0;
+        Some(SortedBlock { heads, ends, prefix: decoder.bytes(prefix_bytes)?, entries: decoder.0 })
     }
 
     #[inline]
     pub(super) fn len(&self) -> usize {
-        self.count
-    }
-
-    pub(super) fn heap_bytes(&self) -> usize {
-        self.bytes.capacity()
+        self.heads.len()
     }
 
     #[inline]
-    pub(super) fn prefix(&self) -> &[u8] {
-        &self.bytes[HEADER_BYTES + 8 * self.count..self.entries_start]
-    }
-
-    #[inline]
-    fn words(&self, array: usize) -> &[[u8; 4]] {
-        self.bytes[HEADER_BYTES + 4 * array * self.count..][..4 * self.count].as_chunks().0
+    pub(super) fn prefix(&self) -> &'a [u8] {
+        self.prefix
     }
 
     /// The key's suffix and the payload. `None` past the end, or if the entry is malformed.
     #[inline(always)]
-    pub(super) fn entry(&self, index: usize) -> Option<(&[u8], &[u8])> {
-        let ends = self.words(1);
-        let end = u32::from_le_bytes(*ends.get(index)?) as usize;
+    pub(super) fn entry(&self, index: usize) -> Option<(&'a [u8], &'a [u8])> {
+        let end = u32::from_le_bytes(*self.ends.get(index)?) as usize;
         let start =
-            index.checked_sub(1).map_or(0, |before| u32::from_le_bytes(ends[before]) as usize);
-        let mut decoder = Decoder(self.bytes[self.entries_start..].get(start..end)?);
+            index.checked_sub(1).map_or(0, |before| u32::from_le_bytes(self.ends[before]) as usize);
+        let mut decoder = Decoder(self.entries.get(start..end)?);
         Some((decoder.sized()?, decoder.0))
-    }
-
-    /// Loads the lines that a search will visit all at once, not one cache miss after another.
-    #[inline]
-    pub(super) fn warm(&self) {
-        prefetch_slice(&self.bytes[..self.entries_start]);
-    }
-
-    /// Where its bytes are in memory.
-    pub(super) fn address(&self) -> usize {
-        self.bytes.as_ptr().addr()
     }
 
     /// What follows the prefix in `key`. If it has another prefix, how many keys are less.
     #[inline]
-    pub(super) fn suffix_of<'a>(&self, key: &'a [u8]) -> Result<&'a [u8], usize> {
+    fn suffix_of<'k>(&self, key: &'k [u8]) -> Result<&'k [u8], usize> {
         let prefix = self.prefix();
         let (start, suffix) = key.split_at(prefix.len().min(key.len()));
         match start.cmp(prefix) {
             Ordering::Less => Err(0),
-            Ordering::Greater => Err(self.count),
+            Ordering::Greater => Err(self.len()),
             Ordering::Equal => Ok(suffix),
         }
     }
@@ -87,7 +68,7 @@ impl SortedBlock {
     #[inline]
     pub(super) fn search(&self, key: &[u8]) -> Result<usize, usize> {
         let suffix = self.suffix_of(key)?;
-        let (heads, head) = (self.words(0), u32::from_be_bytes(key::head(suffix)));
+        let (heads, head) = (self.heads, u32::from_be_bytes(key::head(suffix)));
         let mut low = heads.partition_point(|other| u32::from_be_bytes(*other) < head);
         let same_head = |other: &[u8; 4]| u32::from_be_bytes(*other) == head;
         let mut high = match heads.get(low + 1) {
@@ -136,6 +117,10 @@ impl SortedBlockBuilder {
         self.buffer.len() + 8 * self.keys.len()
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.keys.len()
+    }
+
     pub(super) fn last_key(&self) -> Option<&[u8]> {
         self.keys.last().map(|(start, end)| &self.buffer[*start..*end])
     }
@@ -164,5 +149,40 @@ impl SortedBlockBuilder {
         }
         self.buffer.clear();
         self.keys.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::{btree_set, vec};
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    /// Few letters and a zero, so that heads often tie and padding looks like a key's own bytes.
+    fn key() -> impl Strategy<Value = Vec<u8>> {
+        vec(prop_oneof![6 => Just(0), 1 => Just(1), 1 => Just(255)], 0..14)
+    }
+
+    proptest! {
+        #![proptest_config(seeded(200))]
+
+        #[test]
+        fn counts_as_a_plain_search_does(
+            prefix in vec(0..2u8, 0..3),
+            keys in btree_set(key(), 1..70),
+            probes in vec(key(), 20),
+        ) {
+            let prefixed = |key: &Vec<u8>| [&prefix[..], key].concat();
+            let keys: Vec<_> = keys.iter().map(prefixed).collect();
+            let (mut builder, mut bytes) = (SortedBlockBuilder::default(), Vec::new());
+            keys.iter().for_each(|key| builder.add(key).extend([0, 0]));
+            builder.finish(&mut bytes);
+            let block = SortedBlock::decode(&bytes).unwrap();
+            for probe in probes.iter().map(prefixed).chain(probes.clone()).chain(keys.clone()) {
+                prop_assert_eq!(block.count_below(&probe), keys.partition_point(|key| *key < probe));
+            }
+        }
     }
 }

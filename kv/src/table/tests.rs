@@ -1,34 +1,49 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::key::{self, Direction};
+use crate::key::{self, Direction, Key, Span};
+use crate::range_tombstones::RangeTombstone;
 use crate::storage::{BlockSet, Stream, StreamWriter};
-use crate::testing::{mutation, seeded, space};
+use crate::testing::{mutation, seeded, tables};
 use crate::value::Body;
 
 fn key_of(number: u32) -> Key {
-    key::in_keyspace(1, format!("key{number:04}").as_bytes())
+    key::in_keyspace(1, format!("key{number:06}").as_bytes())
 }
 
-/// A table of the even numbers below 600, and the stream it is in.
-fn table(tables: &TableReader, compressed_keyspaces: Vec<u32>) -> (Arc<Table>, StreamWriter) {
+fn range_tombstone(number: u32) -> RangeTombstone {
+    RangeTombstone { span: Span { start: key_of(number), end: key_of(number + 10) }, sequence: 1 }
+}
+
+/// A table of the even numbers below `count`, with two range tombstones, and the stream it is in.
+fn table_of(tables: &TableReader, count: u32, compressed: Vec<u32>) -> (Arc<Table>, StreamWriter) {
     let mut stream = StreamWriter::new(&tables.space, Stream::LEVEL_0, &BlockSet::new(), 0);
-    let mut builder = TableBuilder::new(compressed_keyspaces);
-    for number in (0..600).step_by(2) {
+    let mut builder = TableBuilder::new(compressed);
+    for number in (0..count).step_by(2) {
         let value = Value { body: Body::Inline(b"a value that repeats"), expires_ms: None };
         builder.add(&Entry { key: &key_of(number), sequence: number.into(), value });
     }
-    let (table, _) = builder.write(&tables.space, &mut stream, 1, 0).unwrap().unwrap();
+    [100, 200].iter().for_each(|number| builder.add_range_tombstone(&range_tombstone(*number)));
+    let (table, _) = builder.write(tables, &mut stream, 1).unwrap().unwrap();
     (Arc::new(table), stream)
 }
 
-fn tables() -> TableReader {
-    TableReader { space: space(), cache: Cache::new(1 << 20) }
+fn table(tables: &TableReader, compressed_keyspaces: Vec<u32>) -> (Arc<Table>, StreamWriter) {
+    table_of(tables, 600, compressed_keyspaces)
+}
+
+fn bytes_of(table: &Table, space: &Space) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    table.read_onto(space, (0, table.facts.extent.bytes), &mut bytes).unwrap();
+    bytes
 }
 
 fn sequence_of(table: &Arc<Table>, tables: &TableReader, number: u32) -> Result<Option<u64>> {
     let key = key_of(number);
-    table.get(tables, (&key, key::hash(&key)), |entry| Ok(entry.sequence))
+    match table.may_contain(tables, key::hash(&key))? {
+        true => table.get(tables, &key, |entry| entry.sequence),
+        false => Ok(None),
+    }
 }
 
 fn count(
@@ -37,7 +52,7 @@ fn count(
     direction: Direction,
     caching: Caching,
 ) -> Result<usize> {
-    let mut cursor = TableCursor::new(tables, table, direction, caching)?;
+    let mut cursor = TableCursor::new(table, direction, caching);
     cursor.seek(tables, &key_of(301))?;
     let mut entries = 0;
     while cursor.key().is_some() {
@@ -65,13 +80,44 @@ fn a_table_finds_its_keys_and_no_others() {
 fn a_table_copied_to_another_place_fails_its_checksums() {
     let tables = tables();
     let (original, mut stream) = table(&tables, vec![]);
-    let bytes = original.read(&tables.space, 0, original.facts.extent.bytes).unwrap();
+    let bytes = bytes_of(&original, &tables.space);
     let mut blocks = BlockSet::new();
     let extent = stream.append(&tables.space, &bytes, &mut blocks).unwrap();
-    let copy =
-        Table::new(TableFacts { extent, ..original.facts.clone() }, blocks.into_values().collect());
+    let copy = Table::new(
+        TableFacts { extent, ..original.facts.clone() },
+        blocks.into_values().collect(),
+        &tables.cache,
+    );
     let error = sequence_of(&Arc::new(copy), &tables, 0).unwrap_err();
     assert!(error.to_string().contains("fails its checksum"), "{error}");
+}
+
+#[test]
+fn a_lookup_in_a_large_table_caches_only_a_few_small_pieces_and_a_drop_frees_them() {
+    let tables = tables();
+    let (table, _) = table_of(&tables, 200_000, vec![]);
+    assert_eq!(sequence_of(&table, &tables, 123_456).unwrap(), Some(123_456));
+    assert_eq!(tables.cache.misses.get(), 4, "a filter page, the root, a piece and a block");
+    assert!(tables.cache.used_bytes() < 16 << 10, "{}", tables.cache.used_bytes());
+    assert_eq!(count(&table, &tables, Direction::Forward, Caching::Use).unwrap(), 99_849);
+    assert!((900 << 10..=1 << 20).contains(&tables.cache.used_bytes()));
+    drop(table);
+    assert_eq!(tables.cache.used_bytes(), 0);
+}
+
+#[test]
+fn the_nearest_range_tombstone_is_found_from_either_side() {
+    let tables = tables();
+    let (table, _) = table(&tables, vec![]);
+    let nearest = |direction| {
+        [100, 105, 110, 200, 210].map(|number| {
+            table.nearest_range_tombstone(&tables, &key_of(number), direction).unwrap()
+        })
+    };
+    let expected = |numbers: [Option<u32>; 5]| numbers.map(|number| number.map(range_tombstone));
+    let [first, second] = [Some(100), Some(200)];
+    assert_eq!(nearest(Direction::Forward), expected([first, first, second, second, None]));
+    assert_eq!(nearest(Direction::Backward), expected([None, first, first, first, second]));
 }
 
 proptest! {
@@ -79,16 +125,17 @@ proptest! {
 
     /// The checksums are made right again, so that the decoders behind them meet the damage.
     #[test]
-    fn a_mutated_table_gives_damage_or_answers(mutation in mutation(), section in 0..3usize, compress: bool) {
+    fn a_mutated_table_gives_damage_or_answers(mutation in mutation(), section in 0..5usize, compress: bool) {
         let tables = tables();
         let space = &tables.space;
         let (original, mut stream) = table(&tables, compress.then_some(1).into_iter().collect());
-        let TableFacts { extent, index_offset, filter_offset, .. } = original.facts;
-        let index = original.load_index(space).unwrap().0;
-        let data = index.blocks.iter().map(|block| block.bounds());
-        let sections: Vec<_> = [(index_offset, filter_offset), (filter_offset, extent.bytes)].into_iter().chain(data).collect();
+        let TableFacts { extent, layout, .. } = original.facts;
+        let index = (layout.index_offset, layout.filter_offset);
+        let data = original.load(space, index, Kind::Index).unwrap().slots;
+        let sections = original.anchor.slots.iter().chain(&data).map(Slot::bounds);
+        let sections: Vec<_> = [index].into_iter().chain(sections).collect();
 
-        let mut bytes = original.read(space, 0, extent.bytes).unwrap();
+        let mut bytes = bytes_of(&original, space);
         let extent = stream.make_room(space, extent.bytes).unwrap();
         for (number, (start, end)) in sections.into_iter().enumerate() {
             let (checked, stored) = bytes[start as usize..end as usize].split_last_chunk_mut().unwrap();
@@ -101,12 +148,12 @@ proptest! {
         }
         let blocks = stream.open_blocks().iter().cloned().collect();
         stream.write(space, &bytes).unwrap();
-        let table = Arc::new(Table::new(TableFacts { extent, ..original.facts.clone() }, blocks));
+        let table = Arc::new(Table::new(TableFacts { extent, ..original.facts.clone() }, blocks, &tables.cache));
 
         let gets = (0..600).step_by(5).map(|number| sequence_of(&table, &tables, number).map(drop));
         let scans = [(Direction::Forward, Caching::Bypass), (Direction::Backward, Caching::Use)]
             .map(|(direction, caching)| count(&table, &tables, direction, caching).map(drop));
-        for outcome in gets.chain(scans) {
+        for outcome in gets.chain(scans).chain([table.range_tombstones(&tables).map(drop)]) {
             prop_assert!(matches!(outcome, Ok(()) | Err(Error::Damaged { .. })), "{outcome:?}");
         }
     }

@@ -1,59 +1,24 @@
-//! Merges sorted sources into the newest version of each key, less what range removals hide.
+//! Merges sorted sources into the newest version of each key, less what range tombstones hide.
 
 use std::cmp::Ordering;
-use std::collections::BTreeMap;
-use std::ops::Bound;
-use std::sync::Arc;
 
-use smallvec::SmallVec;
-
-use super::{Run, RunCursor};
-use crate::bytes::Bytes;
+use super::own_writes::OwnWritesCursor;
+use super::run_cursor::RunCursor;
+use super::tombstone_cursor::{TombstoneCursor, Tombstones};
+use super::{OwnWrites, Run};
 use crate::error::{Error, Result};
 use crate::key::{self, Direction, Key, Span};
-use crate::memtable::MemtableCursor;
+use crate::memtable::{Memtable, MemtableCursor, ReadPoint};
 use crate::range_tombstones::RangeTombstones;
 use crate::table::{Caching, TableReader};
-use crate::value::{Body, Entry, Value};
+use crate::value::Entry;
 
-/// A transaction's own writes. `None` is a removal; the number is an expiry time.
-pub(crate) type Overlay = BTreeMap<Key, Option<(Bytes, Option<u64>)>>;
-
-pub(crate) struct OverlayCursor {
-    writes: Arc<Overlay>,
-    direction: Direction,
-    key: Option<Key>,
-}
-
-impl OverlayCursor {
-    pub(crate) fn new(writes: Arc<Overlay>, direction: Direction) -> Self {
-        OverlayCursor { writes, direction, key: None }
-    }
-
-    fn find(&self, forward_from: Bound<&[u8]>, backward_from: &[u8]) -> Option<Key> {
-        let mut writes = match self.direction {
-            Direction::Forward => self.writes.range::<[u8], _>((forward_from, Bound::Unbounded)),
-            Direction::Backward => {
-                self.writes.range::<[u8], _>((Bound::Unbounded, Bound::Excluded(backward_from)))
-            }
-        };
-        let found =
-            if self.direction == Direction::Forward { writes.next() } else { writes.next_back() };
-        found.map(|(key, _)| key.clone())
-    }
-
-    fn entry(&self) -> Option<Entry<'_>> {
-        let (key, write) = self.writes.get_key_value(self.key.as_ref()?)?;
-        let value = write.as_ref().map_or(Value::TOMBSTONE, |(bytes, expires_ms)| Value {
-            body: Body::Inline(bytes),
-            expires_ms: *expires_ms,
-        });
-        Some(Entry { key, sequence: u64::MAX, value })
-    }
-}
-
-pub(crate) enum Source {
-    Overlay(OverlayCursor),
+#[expect(
+    clippy::large_enum_variant,
+    reason = "most sources are runs, and a box would cost each row a load"
+)]
+enum Source {
+    OwnWrites(OwnWritesCursor),
     Memtable(MemtableCursor),
     Run(RunCursor),
 }
@@ -62,7 +27,7 @@ impl Source {
     #[inline]
     fn key(&self) -> Option<&[u8]> {
         match self {
-            Source::Overlay(cursor) => cursor.key.as_deref(),
+            Source::OwnWrites(cursor) => cursor.entry().map(|entry| entry.key),
             Source::Memtable(cursor) => cursor.key(),
             Source::Run(cursor) => cursor.key(),
         }
@@ -71,25 +36,26 @@ impl Source {
     #[inline(always)]
     fn entry(&self) -> Option<Entry<'_>> {
         match self {
-            Source::Overlay(cursor) => cursor.entry(),
+            Source::OwnWrites(cursor) => cursor.entry(),
             Source::Memtable(cursor) => cursor.entry(),
             Source::Run(cursor) => cursor.entry(),
         }
     }
 
-    fn max_sequence(&self) -> u64 {
+    /// How far towards `boundary` it holds nothing newer than `sequence`, if any way at all.
+    fn reach_of(&self, sequence: u64, boundary: &Key) -> Option<Key> {
         match self {
-            Source::Overlay(_) => u64::MAX,
-            Source::Memtable(cursor) => cursor.max_sequence(),
-            Source::Run(cursor) => cursor.run.max_sequence,
+            Source::OwnWrites(_) => None,
+            Source::Memtable(cursor) => {
+                (cursor.max_sequence() <= sequence).then(|| boundary.clone())
+            }
+            Source::Run(cursor) => cursor.reach_of(sequence, boundary),
         }
     }
 
     fn seek(&mut self, tables: &TableReader, boundary: &[u8]) -> Result<()> {
         match self {
-            Source::Overlay(cursor) => {
-                cursor.key = cursor.find(Bound::Included(boundary), boundary)
-            }
+            Source::OwnWrites(cursor) => cursor.seek(boundary),
             Source::Memtable(cursor) => cursor.seek(boundary),
             Source::Run(cursor) => cursor.seek(tables, boundary)?,
         }
@@ -99,10 +65,7 @@ impl Source {
     #[inline]
     fn advance(&mut self, tables: &TableReader) -> Result<()> {
         match self {
-            Source::Overlay(cursor) => {
-                cursor.key =
-                    cursor.key.as_ref().and_then(|key| cursor.find(Bound::Excluded(key), key));
-            }
+            Source::OwnWrites(cursor) => cursor.advance(),
             Source::Memtable(cursor) => cursor.advance(),
             Source::Run(cursor) => cursor.advance(tables)?,
         }
@@ -112,7 +75,7 @@ impl Source {
     #[cold]
     fn malformed(&self) -> Error {
         let place = match self {
-            Source::Run(cursor) => format!("run {}", cursor.run.id),
+            Source::Run(cursor) => cursor.run.id.to_string(),
             _ => "a memtable".into(),
         };
         let key = self.key().unwrap_or_default().escape_ascii();
@@ -134,49 +97,59 @@ pub(crate) struct Merge {
     order: Vec<Rank>,
     direction: Direction,
     far_boundary: Key,
-    /// Each list, with the highest sequence number for which its spans apply.
-    removed: SmallVec<[(Arc<RangeTombstones>, u64); 4]>,
-    /// How many entries and removed spans have been stepped over.
+    tombstones: Vec<TombstoneCursor>,
+    /// How many entries and hidden stretches have been stepped over.
     pub(crate) steps: u64,
 }
 
 impl Merge {
-    /// A merge that must [`start`](Self::start) once it has its sources and removals.
+    /// A merge that must [`start`](Self::start) once it has its sources, the newest first.
     pub(crate) fn new(direction: Direction, source_count: usize) -> Merge {
-        let (sources, order, removed) =
-            (Vec::with_capacity(source_count), Vec::new(), SmallVec::new());
-        Merge { sources, order, direction, far_boundary: Key::new(), removed, steps: 0 }
+        let (sources, order) = (Vec::with_capacity(source_count), Vec::new());
+        Merge {
+            sources,
+            order,
+            direction,
+            far_boundary: Key::new(),
+            tombstones: Vec::new(),
+            steps: 0,
+        }
     }
 
-    /// A forward merge of `runs`, for background work.
-    pub(crate) fn of_runs<'a>(
-        tables: &TableReader,
-        runs: impl Iterator<Item = &'a Arc<Run>>,
-        removed: &Arc<RangeTombstones>,
-        span: &Span,
-    ) -> Result<Merge> {
-        let mut merge = Merge::new(Direction::Forward, 0);
-        runs.for_each(|run| merge.add_run(run, span, Caching::Bypass));
-        merge.hide(removed, u64::MAX);
+    /// A forward merge for background work. It heeds no range tombstone.
+    pub(crate) fn of_runs(tables: &TableReader, runs: &[Run], span: &Span) -> Result<Merge> {
+        let mut merge = Merge::new(Direction::Forward, runs.len());
+        let cursor = |run| Source::Run(RunCursor::new(run, Direction::Forward, Caching::Bypass));
+        merge.sources.extend(runs.iter().filter(|run| run.parts.overlaps(span)).map(cursor));
         merge.start(tables, span)?;
         Ok(merge)
     }
 
-    /// Adds a source that is older than those before it.
-    pub(crate) fn add(&mut self, source: Source) {
-        self.sources.push(source);
+    pub(crate) fn add_own_writes(&mut self, writes: &OwnWrites) {
+        self.sources.push(Source::OwnWrites(OwnWritesCursor::new(writes, self.direction)));
+        self.hide(&writes.range_tombstones, u64::MAX);
     }
 
-    pub(crate) fn add_run(&mut self, run: &Arc<Run>, span: &Span, caching: Caching) {
-        if run.parts.get(run.count_below(&span.start)).is_some_and(|part| part.smallest < span.end)
-        {
-            self.add(Source::Run(RunCursor::new(run, self.direction, caching)));
+    pub(crate) fn add_memtable(&mut self, memtable: &Memtable, point: &ReadPoint) {
+        let add = |cursor| self.sources.push(Source::Memtable(cursor));
+        memtable.cursors(point.sequence, self.direction, add);
+        self.hide(&point.range_tombstones, u64::MAX);
+    }
+
+    pub(crate) fn add_run(&mut self, run: &Run, span: &Span, caching: Caching) {
+        if run.parts.overlaps(span) {
+            self.sources.push(Source::Run(RunCursor::new(run, self.direction, caching)));
+            if run.total().range_tombstones > 0 {
+                self.tombstones.push(TombstoneCursor::new(Tombstones::OfRun(run.clone())));
+            }
         }
     }
 
-    pub(crate) fn hide(&mut self, spans: &Arc<RangeTombstones>, max_sequence: u64) {
-        if !spans.is_empty() {
-            self.removed.push((spans.clone(), max_sequence));
+    /// Leaves out what those of `tombstones` up to `max_sequence` hide.
+    pub(crate) fn hide(&mut self, tombstones: &RangeTombstones, max_sequence: u64) {
+        if !tombstones.is_empty() {
+            let tombstones = Tombstones::InMemory(tombstones.clone(), max_sequence);
+            self.tombstones.push(TombstoneCursor::new(tombstones));
         }
     }
 
@@ -189,7 +162,7 @@ impl Merge {
         self.skip_hidden(tables)
     }
 
-    /// The newest version of the current key, which may be a removal. `None` at the end.
+    /// The newest version of the current key, which may be a tombstone. `None` at the end.
     #[inline(always)]
     pub(crate) fn entry(&self) -> Result<Option<Entry<'_>>> {
         let Some(source) = self.order.first().map(|first| &self.sources[first.source]) else {
@@ -202,7 +175,7 @@ impl Merge {
     #[inline]
     pub(crate) fn advance(&mut self, tables: &TableReader) -> Result<()> {
         self.pass_key(tables)?;
-        if self.removed.is_empty() { Ok(()) } else { self.skip_hidden(tables) }
+        if self.tombstones.is_empty() { Ok(()) } else { self.skip_hidden(tables) }
     }
 
     /// Steps every source that stands on the current key.
@@ -256,27 +229,40 @@ impl Merge {
         (0..self.order.len()).rev().for_each(|rank| self.sink(rank));
     }
 
-    /// A source with nothing newer than a removal jumps over it, whatever it holds there.
+    /// The newest range tombstone that hides the current entry: its sequence number and far edge.
+    #[inline]
+    fn hiding_tombstone(&mut self, tables: &TableReader) -> Result<Option<(u64, Key)>> {
+        let Some(first) = self.order.first() else { return Ok(None) };
+        let source = &self.sources[first.source];
+        let Some(key) = source.key() else { return Ok(None) };
+        if self.direction.has_crossed(key, &self.far_boundary) {
+            return Ok(None);
+        }
+        let (mut sequence, mut far_edge) = (0, None);
+        for cursor in &mut self.tombstones {
+            let stretch = cursor.stretch_at(tables, key, self.direction)?;
+            if stretch.hidden_through > sequence {
+                (sequence, far_edge) = (stretch.hidden_through, stretch.far_edge.as_ref());
+            }
+        }
+        let is_hidden = |_: &&Key| source.entry().is_some_and(|entry| entry.sequence <= sequence);
+        Ok(far_edge.filter(is_hidden).map(|far_edge| (sequence, far_edge.clone())))
+    }
+
+    /// A source with nothing newer than a range tombstone jumps over it, whatever it holds there.
     fn skip_hidden(&mut self, tables: &TableReader) -> Result<()> {
-        while let Some(entry) = self.entry()? {
-            let hiding = self.removed.iter().filter_map(|(spans, max_sequence)| {
-                spans
-                    .hiding(entry.key, entry.sequence)
-                    .filter(|removed| removed.sequence <= *max_sequence)
-            });
-            let Some(removed) = hiding.max_by_key(|removed| removed.sequence) else { break };
-            let (boundary, sequence) =
-                (Key::from_slice(removed.span.far(self.direction)), removed.sequence);
+        while let Some((sequence, far_edge)) = self.hiding_tombstone(tables)? {
             self.pass_key(tables)?;
-            let mut jumped = false;
-            for source in self.sources.iter_mut().filter(|source| source.max_sequence() <= sequence)
-            {
-                if source.key().is_some_and(|key| !self.direction.has_crossed(key, &boundary)) {
+            let mut has_jumped = false;
+            for source in &mut self.sources {
+                if source.key().is_some_and(|key| !self.direction.has_crossed(key, &far_edge))
+                    && let Some(boundary) = source.reach_of(sequence, &far_edge)
+                {
                     source.seek(tables, &boundary)?;
-                    jumped = true;
+                    has_jumped = true;
                 }
             }
-            if jumped {
+            if has_jumped {
                 self.sort_all();
             }
         }

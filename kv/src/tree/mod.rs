@@ -1,9 +1,19 @@
-//! The shape of the tree, and walks over it.
+//! The shape of the tree, what it points to, and walks over it.
 
+mod ledger;
 mod merge;
+mod own_writes;
+mod probe;
 mod run;
+mod run_cursor;
+mod table_blocks;
+mod tombstone_cursor;
 mod version;
 
-pub(crate) use merge::{Merge, Overlay, OverlayCursor, Source};
-pub(crate) use run::{Part, Run, RunCursor};
-pub(crate) use version::{LogPosition, ValueBlock, Version};
+pub(crate) use ledger::{Account, FirstValue, Ledger, LedgerEdit, ValueTotals};
+pub(crate) use merge::Merge;
+pub(crate) use own_writes::OwnWrites;
+pub(crate) use probe::Probe;
+pub(crate) use run::{Part, Run, RunId, RunTotal};
+pub(crate) use table_blocks::TableBlocks;
+pub(crate) use version::{Edit, LogPosition, ValueBlock, Version};

@@ -1,171 +1,255 @@
 //! A run: tables in key order that do not overlap.
 
+use std::fmt;
 use std::sync::Arc;
 
 use crate::error::Result;
-use crate::key::{self, Direction, Key, Span};
-use crate::table::{Caching, Summary, Table, TableCursor, TableReader};
-use crate::value::Entry;
+use crate::key::{Direction, Key, Span};
+use crate::range_tombstones::RangeTombstone;
+use crate::shared_tree::{Item, SharedTree, Spanning, Total};
+use crate::table::{Garbage, Summary, Table, TableReader};
 
-/// A table from `smallest` on. Compaction raises `smallest` as it takes the front of a table, so
-/// it can stop at any key and needs room for only one step.
+/// A table from `start` on. Compaction raises `start` as it takes the front of a table, so it can
+/// stop at any key and needs room for only one step.
 #[derive(Clone)]
 pub(crate) struct Part {
     pub(crate) table: Arc<Table>,
-    pub(crate) smallest: Key,
+    pub(crate) start: Key,
+    /// How many steps of the table's expiry have been seen to pass.
+    expired_steps: usize,
 }
 
 impl Part {
+    pub(crate) fn new(table: Arc<Table>, start: Key) -> Part {
+        Part { table, start, expired_steps: 0 }
+    }
+
     pub(crate) fn id(&self) -> u64 {
         self.table.facts.id
     }
 
     #[inline]
-    pub(crate) fn largest(&self) -> &[u8] {
-        &self.table.facts.largest
+    pub(crate) fn end(&self) -> &Key {
+        &self.table.facts.end
+    }
+
+    pub(crate) fn span(&self) -> Span {
+        Span { start: self.start.clone(), end: self.end().clone() }
     }
 
     pub(crate) fn bytes(&self) -> u64 {
         self.table.facts.extent.bytes
     }
 
+    #[inline]
     pub(crate) fn summary(&self) -> &Summary {
         &self.table.facts.summary
     }
 
-    pub(crate) fn span(&self) -> Span {
-        Span { start: self.smallest.clone(), end: key::successor(self.largest()) }
+    /// What is left from `key` on.
+    pub(crate) fn from(&self, key: &Key) -> Option<Part> {
+        (key < self.end()).then(|| Part { start: key.max(&self.start).clone(), ..self.clone() })
+    }
+
+    pub(crate) fn aged_to(&self, now_ms: u64) -> Part {
+        let expiry = self.table.facts.expiry.as_ref();
+        Part { expired_steps: expiry.map_or(0, |expiry| expiry.steps_by(now_ms)), ..self.clone() }
+    }
+
+    pub(crate) fn expired(&self) -> Garbage {
+        let expiry = self.table.facts.expiry.as_ref();
+        expiry.map(|expiry| expiry.garbage_after(self.expired_steps)).unwrap_or_default()
+    }
+
+    /// Whether it has a tombstone or an expired entry.
+    pub(crate) fn has_dead_entries(&self, now_ms: u64) -> bool {
+        self.summary().tombstones + self.summary().range_tombstones > 0
+            || self.table.facts.expiry.as_ref().is_some_and(|expiry| expiry.first_ms <= now_ms)
+    }
+
+    /// Whether `tombstone` hides all of it.
+    pub(crate) fn is_hidden_by(&self, RangeTombstone { span, sequence }: &RangeTombstone) -> bool {
+        span.start <= self.start
+            && *self.end() <= span.end
+            && self.summary().max_sequence < *sequence
+    }
+
+    /// The first range tombstone that a walk from `boundary` meets in it.
+    #[inline]
+    pub(crate) fn nearest_range_tombstone(
+        &self,
+        tables: &TableReader,
+        boundary: &[u8],
+        direction: Direction,
+    ) -> Result<Option<RangeTombstone>> {
+        if self.summary().range_tombstones == 0 {
+            return Ok(None);
+        }
+        let boundary = boundary.max(&self.start);
+        let nearest = self.table.nearest_range_tombstone(tables, boundary, direction)?;
+        Ok(nearest.and_then(|tombstone| self.share_of(tombstone)))
+    }
+
+    /// The sequence number up to which its range tombstones hide `key`, which lies in it.
+    #[inline]
+    pub(crate) fn hidden_through(&self, tables: &TableReader, key: &[u8]) -> Result<u64> {
+        let nearest = self.nearest_range_tombstone(tables, key, Direction::Forward)?;
+        Ok(nearest.filter(|next| next.span.start[..] <= *key).map_or(0, |around| around.sequence))
+    }
+
+    pub(crate) fn range_tombstones(&self, tables: &TableReader) -> Result<Vec<RangeTombstone>> {
+        let all = self.table.range_tombstones(tables)?;
+        Ok(all.into_iter().filter_map(|tombstone| self.share_of(tombstone)).collect())
+    }
+
+    fn share_of(&self, mut tombstone: RangeTombstone) -> Option<RangeTombstone> {
+        if tombstone.span.start < self.start {
+            tombstone.span.start = self.start.clone();
+        }
+        (!tombstone.span.is_empty()).then_some(tombstone)
     }
 }
 
-pub(crate) struct Run {
-    pub(crate) id: u64,
-    pub(crate) parts: Vec<Part>,
-    /// The head of each part's largest key, so that a search seldom leaves this list.
-    largest_heads: Vec<u128>,
+/// What the parts of a run, or of a version, add up to.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct RunTotal {
+    pub(crate) parts: u64,
     pub(crate) bytes: u64,
-    pub(crate) min_sequence: u64,
+    pub(crate) pointed_bytes: u64,
+    pub(crate) range_tombstones: u64,
     pub(crate) max_sequence: u64,
+    pub(crate) oldest_id: u64,
+    /// What the parts hide, and what has expired in them.
+    pub(crate) garbage: Garbage,
+    /// The most of that in one part.
+    pub(crate) most_garbage_bytes: u64,
+    /// When more of it is next due.
+    pub(crate) next_expiry_ms: u64,
+}
+
+impl Default for RunTotal {
+    fn default() -> Self {
+        RunTotal {
+            parts: 0,
+            bytes: 0,
+            pointed_bytes: 0,
+            range_tombstones: 0,
+            max_sequence: 0,
+            oldest_id: u64::MAX,
+            garbage: Garbage::default(),
+            most_garbage_bytes: 0,
+            next_expiry_ms: u64::MAX,
+        }
+    }
+}
+
+impl Total for RunTotal {
+    fn plus(self, other: Self) -> Self {
+        RunTotal {
+            parts: self.parts + other.parts,
+            bytes: self.bytes + other.bytes,
+            pointed_bytes: self.pointed_bytes.saturating_add(other.pointed_bytes),
+            range_tombstones: self.range_tombstones.saturating_add(other.range_tombstones),
+            max_sequence: self.max_sequence.max(other.max_sequence),
+            oldest_id: self.oldest_id.min(other.oldest_id),
+            garbage: self.garbage.plus(other.garbage),
+            most_garbage_bytes: self.most_garbage_bytes.max(other.most_garbage_bytes),
+            next_expiry_ms: self.next_expiry_ms.min(other.next_expiry_ms),
+        }
+    }
+}
+
+impl Item for Part {
+    type Total = RunTotal;
+
+    #[inline]
+    fn key(&self) -> &[u8] {
+        self.end()
+    }
+
+    fn total(&self) -> RunTotal {
+        let facts = &self.table.facts;
+        let garbage = facts.hidden.plus(self.expired());
+        let next_expiry_ms =
+            facts.expiry.as_ref().and_then(|expiry| expiry.steps_ms.get(self.expired_steps));
+        RunTotal {
+            parts: 1,
+            bytes: self.bytes(),
+            pointed_bytes: facts.summary.pointed_bytes,
+            range_tombstones: facts.summary.range_tombstones,
+            max_sequence: facts.summary.max_sequence,
+            oldest_id: facts.id,
+            garbage,
+            most_garbage_bytes: garbage.bytes(),
+            next_expiry_ms: next_expiry_ms.copied().unwrap_or(u64::MAX),
+        }
+    }
+}
+
+impl Spanning for Part {
+    #[inline]
+    fn start(&self) -> &[u8] {
+        &self.start
+    }
+}
+
+/// A newer run has a greater number. The levels count up from the bottom, and level 0 follows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct RunId(pub(crate) u64);
+
+impl RunId {
+    pub(crate) const BOTTOM: RunId = RunId(0);
+    const FIRST_IN_LEVEL_0: u64 = 1 << 12;
+
+    /// The level with `height` levels below it.
+    pub(crate) fn of_level(height: usize) -> Option<RunId> {
+        Some(RunId(height as u64)).filter(|id| id.0 < Self::FIRST_IN_LEVEL_0)
+    }
+
+    pub(crate) fn in_level_0(number: u64) -> RunId {
+        RunId(Self::FIRST_IN_LEVEL_0 + number)
+    }
+
+    /// What `in_level_0` was given, or zero for a level.
+    pub(crate) fn number(self) -> u64 {
+        self.0.saturating_sub(Self::FIRST_IN_LEVEL_0)
+    }
+
+    /// `None` in level 0.
+    #[inline]
+    pub(crate) fn height(self) -> Option<usize> {
+        (self.0 < Self::FIRST_IN_LEVEL_0).then_some(self.0 as usize)
+    }
+}
+
+impl fmt::Display for RunId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "run {}", self.0)
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Run {
+    pub(crate) id: RunId,
+    pub(crate) parts: SharedTree<Part>,
 }
 
 impl Run {
-    pub(crate) fn new(id: u64, mut parts: Vec<Part>) -> Arc<Run> {
-        parts.sort_by(|a, b| a.smallest.cmp(&b.smallest));
-        let summaries = || parts.iter().map(Part::summary);
-        let min_sequence =
-            summaries().map(|summary| summary.min_sequence).min().unwrap_or(u64::MAX);
-        let max_sequence = summaries().map(|summary| summary.max_sequence).max().unwrap_or(0);
-        let bytes = parts.iter().map(Part::bytes).sum();
-        let largest_heads = parts.iter().map(|part| key::long_head(part.largest())).collect();
-        Arc::new(Run { id, parts, largest_heads, bytes, min_sequence, max_sequence })
-    }
-
-    /// How many parts lie wholly below `key`.
-    #[inline]
-    pub(crate) fn count_below(&self, key: &[u8]) -> usize {
-        let head = key::long_head(key);
-        let below = self.largest_heads.partition_point(|other| *other < head);
-        if self.largest_heads.get(below) != Some(&head) {
-            return below;
-        }
-        below + self.parts[below..].partition_point(|part| part.largest() < key)
+    pub(crate) fn of(id: RunId, parts: impl IntoIterator<Item = Part>) -> Run {
+        Run { id, parts: parts.into_iter().collect() }
     }
 
     #[inline]
-    pub(crate) fn part_for(&self, key: &[u8]) -> Option<&Part> {
-        self.parts.get(self.count_below(key)).filter(|part| part.smallest[..] <= *key)
+    pub(crate) fn total(&self) -> RunTotal {
+        self.parts.total()
     }
 
-    pub(crate) fn overlapping(&self, span: &Span) -> &[Part] {
-        let rest = &self.parts[self.count_below(&span.start)..];
-        &rest[..rest.partition_point(|part| part.smallest < span.end)]
+    pub(crate) fn part_where(&self, test: impl Fn(&RunTotal) -> bool) -> Option<&Part> {
+        self.parts.find(test)
     }
 
     pub(crate) fn is_in_order(&self) -> bool {
-        self.parts.iter().all(|part| part.smallest[..] <= *part.largest())
-            && self.parts.is_sorted_by(|a, b| a.largest() < &b.smallest[..])
-    }
-}
-
-pub(crate) struct RunCursor {
-    pub(super) run: Arc<Run>,
-    direction: Direction,
-    caching: Caching,
-    part_number: usize,
-    pub(super) cursor: Option<TableCursor>,
-}
-
-impl RunCursor {
-    pub(crate) fn new(run: &Arc<Run>, direction: Direction, caching: Caching) -> Self {
-        RunCursor { run: run.clone(), direction, caching, part_number: usize::MAX, cursor: None }
-    }
-
-    pub(crate) fn seek(&mut self, tables: &TableReader, boundary: &[u8]) -> Result<()> {
-        let number = match self.direction {
-            Direction::Forward => self.run.count_below(boundary),
-            Direction::Backward => {
-                self.run.parts.partition_point(|part| part.smallest[..] < *boundary).wrapping_sub(1)
-            }
-        };
-        self.enter(tables, number, Some(boundary))?;
-        self.leave_finished_parts(tables)
-    }
-
-    #[inline]
-    pub(crate) fn advance(&mut self, tables: &TableReader) -> Result<()> {
-        if let Some(cursor) = &mut self.cursor {
-            cursor.advance(tables)?;
-        }
-        self.leave_finished_parts(tables)
-    }
-
-    #[inline]
-    pub(crate) fn key(&self) -> Option<&[u8]> {
-        self.cursor.as_ref()?.key()
-    }
-
-    #[inline(always)]
-    pub(crate) fn entry(&self) -> Option<Entry<'_>> {
-        self.cursor.as_ref()?.entry()
-    }
-
-    #[inline]
-    fn leave_finished_parts(&mut self, tables: &TableReader) -> Result<()> {
-        while let Some(cursor) = &self.cursor {
-            let is_inside = |key: &[u8]| {
-                self.direction == Direction::Forward
-                    || *key >= self.run.parts[self.part_number].smallest[..]
-            };
-            if cursor.key().is_some_and(is_inside) {
-                break;
-            }
-            self.enter(tables, self.direction.step(self.part_number), None)?;
-        }
-        Ok(())
-    }
-
-    /// Seeks in part `number`, to `boundary` or else to the part's near end.
-    fn enter(
-        &mut self,
-        tables: &TableReader,
-        number: usize,
-        boundary: Option<&[u8]>,
-    ) -> Result<()> {
-        let reusable = self.cursor.take().filter(|_| number == self.part_number);
-        self.part_number = number;
-        let Some(part) = self.run.parts.get(number) else { return Ok(()) };
-        let mut cursor = match reusable {
-            Some(cursor) => cursor,
-            None => TableCursor::new(tables, &part.table, self.direction, self.caching)?,
-        };
-        match (self.direction, boundary) {
-            (Direction::Forward, _) => {
-                cursor.seek(tables, boundary.unwrap_or_default().max(&part.smallest))?
-            }
-            (Direction::Backward, Some(boundary)) => cursor.seek(tables, boundary)?,
-            (Direction::Backward, None) => cursor.seek(tables, &key::successor(part.largest()))?,
-        }
-        self.cursor = Some(cursor);
-        Ok(())
+        self.parts.iter().all(|part| part.start < *part.end())
+            && self.parts.iter().is_sorted_by(|a, b| *a.end() <= b.start)
     }
 }

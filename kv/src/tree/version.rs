@@ -1,17 +1,19 @@
 //! One immutable state of all that is not in a memtable. The manifest records the newest.
 //!
 //! For any key, a newer run holds a newer version than an older run. A reader keeps its version
-//! alive, so tables need only the newest version of each key.
+//! alive, so tables need only the newest version of each key. Versions share all that an edit leaves
+//! alone, so an edit costs the same in a store of any size.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use flashblox::Block;
-use rustc_hash::FxHashMap;
 
-use super::{Part, Run};
-use crate::range_tombstones::{RangeTombstone, RangeTombstones};
+use super::{LedgerEdit, Part, Run, RunId, RunTotal, ValueTotals};
+use crate::range_tombstones::RangeTombstones;
+use crate::shared_tree::{Item, SharedTree, Total};
 use crate::storage::{BlockName, Held};
+use crate::value::ExpiryFloor;
 
 /// A place in the log, between two records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,100 +23,145 @@ pub(crate) struct LogPosition {
     pub(crate) sequence: u64,
 }
 
-/// A block of the log or of moved values that tables point into.
+/// A block of the value log that tables point into.
 #[derive(Clone)]
 pub(crate) struct ValueBlock {
-    _held: Arc<Held>,
+    name: [u8; 8],
     /// A second handle, which saves each read of a value a cache miss.
     pub(crate) block: Block,
     /// Lets a value be asked for while the handle is still on its way.
     pub(crate) mapped_address: Option<NonZeroUsize>,
-    /// At most this much of the block is live.
-    pub(crate) live_bytes: u64,
+    pub(crate) held: Arc<Held>,
 }
 
 impl ValueBlock {
-    pub(crate) fn new(held: Arc<Held>, live_bytes: u64) -> Self {
+    pub(crate) fn new(held: Arc<Held>) -> Self {
         let mapped_address = held.block.mapped_address().and_then(NonZeroUsize::new);
-        ValueBlock { block: held.block.clone(), mapped_address, _held: held, live_bytes }
+        ValueBlock { name: held.name().to_bytes(), block: held.block.clone(), mapped_address, held }
+    }
+}
+
+impl Item for ValueBlock {
+    type Total = u64;
+
+    #[inline]
+    fn key(&self) -> &[u8] {
+        &self.name
+    }
+
+    fn total(&self) -> u64 {
+        1
     }
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct Version {
-    /// Flushed runs, which overlap each other. Newest first.
-    pub(crate) level_0: Vec<Arc<Run>>,
-    /// One run for each deeper level, from the top down.
-    pub(crate) levels: Vec<Arc<Run>>,
-    pub(crate) range_tombstones: Arc<RangeTombstones>,
-    pub(crate) value_blocks: Arc<FxHashMap<BlockName, ValueBlock>>,
+    /// How many edits since the store was opened led to it.
+    pub(crate) number: u64,
+    /// Newest first: those of level 0, then one for each level that is not empty.
+    pub(crate) runs: Vec<Run>,
+    pub(crate) value_blocks: SharedTree<ValueBlock>,
+    pub(crate) values: ValueTotals,
     /// Recovery replays the log from here.
     pub(crate) flushed: LogPosition,
-    /// An estimate of what cleaning could give back.
-    pub(crate) garbage_bytes: u64,
-    /// What had expired by this time may be gone, so readers never take the time to be earlier.
-    pub(crate) expiry_horizon_ms: u64,
-    /// When live data was last counted. What has expired since is not yet in `garbage_bytes`.
-    pub(crate) census_ms: u64,
+    /// Format version 1 listed these in its manifest. The upgrade moves them into tables.
+    pub(crate) listed_tombstones: RangeTombstones,
+    pub(crate) expiry_floor: ExpiryFloor,
+}
+
+/// How one version differs from the one before.
+#[derive(Default)]
+pub(crate) struct Edit {
+    pub(crate) flushed: Option<LogPosition>,
+    pub(crate) removed: Vec<(RunId, Part)>,
+    pub(crate) added: Vec<(RunId, Part)>,
+    pub(crate) ledger: Option<LedgerEdit>,
+    pub(crate) drops_listed_tombstones: bool,
+}
+
+impl Edit {
+    pub(crate) fn add(&mut self, run: RunId, parts: impl IntoIterator<Item = Part>) {
+        self.added.extend(parts.into_iter().map(|part| (run, part)));
+    }
 }
 
 impl Version {
-    /// Newest first.
     #[inline]
-    pub(crate) fn runs(&self) -> impl Iterator<Item = &Arc<Run>> + Clone {
-        self.level_0.iter().chain(&self.levels)
+    pub(crate) fn level_0(&self) -> &[Run] {
+        &self.runs[..self.runs.partition_point(|run| run.id.height().is_none())]
     }
 
-    pub(crate) fn parts(&self) -> impl Iterator<Item = &Part> {
-        self.runs().flat_map(|run| &run.parts)
+    /// From the top down.
+    pub(crate) fn levels(&self) -> &[Run] {
+        &self.runs[self.level_0().len()..]
     }
 
-    pub(crate) fn table_bytes(&self) -> u64 {
-        self.runs().map(|run| run.bytes).sum()
+    pub(crate) fn run(&self, id: RunId) -> Option<&Run> {
+        self.runs.iter().find(|run| run.id == id)
     }
 
+    pub(crate) fn runs_older_than(&self, id: RunId) -> &[Run] {
+        &self.runs[self.runs.partition_point(|run| run.id >= id)..]
+    }
+
+    pub(crate) fn total(&self) -> RunTotal {
+        self.runs.iter().map(Run::total).fold(RunTotal::default(), Total::plus)
+    }
+
+    #[inline]
+    pub(crate) fn value_block(&self, name: BlockName) -> Option<&ValueBlock> {
+        self.value_blocks.get(&name.to_bytes())
+    }
+
+    /// The tables and the value log.
     pub(crate) fn stored_bytes(&self, block_bytes: u64) -> u64 {
-        self.table_bytes() + self.value_blocks.len() as u64 * block_bytes
+        self.total().bytes + self.value_blocks.total() * block_bytes
     }
 
-    pub(crate) fn add_live_bytes(&mut self, held: &Arc<Held>, bytes: u64) {
-        let block = Arc::make_mut(&mut self.value_blocks).entry(held.name());
-        block.or_insert_with(|| ValueBlock::new(held.clone(), 0)).live_bytes += bytes;
-    }
-
-    /// The parts that may still hold entries which `removed` hides.
-    pub(crate) fn parts_under<'a>(
-        &'a self,
-        removed: &'a RangeTombstone,
-    ) -> impl Iterator<Item = &'a Part> {
-        self.runs().flat_map(|run| run.overlapping(&removed.span)).filter(|part| {
-            part.table.facts.purged_sequence < removed.sequence
-                && part.summary().min_sequence < removed.sequence
-        })
-    }
-
-    /// Forgets empty runs, and range removals that have nothing left to hide.
-    pub(crate) fn tidy(&mut self) {
-        self.level_0.retain(|run| !run.parts.is_empty());
-        self.levels.retain(|run| !run.parts.is_empty());
-        let is_needed = |removed: &RangeTombstone| self.parts_under(removed).next().is_some();
-        if !self.range_tombstones.iter().all(is_needed) {
-            let mut needed = RangeTombstones::clone(&self.range_tombstones);
-            needed.retain(is_needed);
-            self.range_tombstones = Arc::new(needed);
+    #[must_use]
+    pub(crate) fn with(&self, edit: &Edit) -> Version {
+        let mut next = Version { number: self.number + 1, ..self.clone() };
+        next.flushed = edit.flushed.unwrap_or(self.flushed);
+        for (id, part) in &edit.removed {
+            next.run_mut(*id).parts.remove(part.end());
         }
+        for (id, part) in &edit.added {
+            next.run_mut(*id).parts.insert(part.clone());
+        }
+        next.runs.retain(|run| !run.parts.is_empty());
+        if let Some(ledger) = &edit.ledger {
+            next.values = ledger.totals;
+            for held in &ledger.new_blocks {
+                next.value_blocks.insert(ValueBlock::new(held.clone()));
+            }
+            for name in ledger.freed_blocks() {
+                next.value_blocks.remove(&name.to_bytes());
+            }
+        }
+        if edit.drops_listed_tombstones {
+            next.listed_tombstones = RangeTombstones::default();
+        }
+        next
     }
 
-    /// `garbage_bytes`, and an estimate of what has expired since the last census.
-    pub(crate) fn estimated_garbage_bytes(&self, now_ms: u64) -> u64 {
-        let expiring = self.parts().map(Part::summary).filter(|summary| summary.expiring_bytes > 0);
-        let expired = expiring.map(|summary| {
-            let (before_first_ms, last_ms) =
-                (summary.first_expiry_ms.saturating_sub(1), summary.last_expiry_ms);
-            let newly_ms = now_ms.min(last_ms).saturating_sub(self.census_ms.max(before_first_ms));
-            let share = newly_ms as f64 / last_ms.saturating_sub(before_first_ms).max(1) as f64;
-            (summary.expiring_bytes as f64 * share) as u64
+    /// The same data, with all that has expired by `now_ms` counted as garbage.
+    #[must_use]
+    pub(crate) fn aged_to(&self, now_ms: u64) -> Version {
+        // The greatest time stands for "never".
+        let (mut aged, now_ms) = (self.clone(), now_ms.min(u64::MAX - 1));
+        for run in &mut aged.runs {
+            while let Some(part) = run.parts.find(|total| total.next_expiry_ms <= now_ms) {
+                run.parts.insert(part.aged_to(now_ms));
+            }
+        }
+        aged
+    }
+
+    pub(crate) fn run_mut(&mut self, id: RunId) -> &mut Run {
+        let index = self.runs.binary_search_by(|run| id.cmp(&run.id)).unwrap_or_else(|index| {
+            self.runs.insert(index, Run::of(id, []));
+            index
         });
-        expired.fold(self.garbage_bytes, u64::saturating_add)
+        &mut self.runs[index]
     }
 }

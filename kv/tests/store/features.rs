@@ -103,7 +103,8 @@ fn removing_a_range_writes_the_same_whatever_it_holds() {
             let before = db.stats();
             db.remove_prefix([0]).unwrap();
             assert_eq!(db.iter().count(), 0);
-            assert!(db.stats().cache_misses - before.cache_misses <= 2);
+            // The root of an index, a piece of it and a block.
+            assert!(db.stats().cache_misses - before.cache_misses <= 3);
             db.stats().bytes_written - before.bytes_written
         })
     });

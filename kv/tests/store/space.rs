@@ -123,7 +123,12 @@ fn a_full_store_can_be_emptied_and_filled_again() {
             let removed = (0..stored).try_for_each(|number| db.remove(key(number)));
             assert!(removed.is_ok(), "{length}-byte values in {blocks} blocks: {removed:?}");
             assert_eq!(db.iter().count(), 0);
-            assert!(fill(&db) > stored * 3 / 4, "{length}-byte values in {blocks} blocks");
+            let again = fill(&db);
+            assert!(
+                again > stored * 3 / 4,
+                "{length} in {blocks}: {again} of {stored}, {:?}",
+                db.stats()
+            );
             db.verify().unwrap();
         });
     }

@@ -1,0 +1,131 @@
+//! Turns a frozen memtable into a run of level 0, and lets go of the log that nothing points to.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
+
+use flashblox::Lock;
+
+use super::Context;
+use super::run_writer::{RunWriter, sync_tables};
+use super::view::{Frozen, View};
+use crate::error::{Result, UnlessDamaged};
+use crate::key::{Direction, Span};
+use crate::memtable::Memtable;
+use crate::range_tombstones::RangeTombstone;
+use crate::tree::{Edit, LedgerEdit, Merge, Probe};
+use crate::value::{Entry, ExpiryFloor, Pointer};
+
+#[derive(Default)]
+pub(super) struct Flusher {
+    flushing: Lock<()>,
+}
+
+impl Flusher {
+    /// Flushes the oldest memtables until at most `keep` are frozen.
+    pub(super) fn flush_down_to(&self, context: &Context, keep: usize) -> Result<()> {
+        loop {
+            let flushing = self.flushing.lock();
+            let oldest = {
+                let view = context.versions.view();
+                view.frozen.last().filter(|_| view.frozen.len() > keep).cloned()
+            };
+            let Some(oldest) = oldest else { return Ok(()) };
+            flush(context, oldest)?;
+            drop(flushing);
+            context.space().free_unused()?;
+            // A writer that waited for one flush should not wait for the next as well.
+            context.runtime().yield_now();
+        }
+    }
+}
+
+/// Whether flushing the active memtable before it is full could free much space.
+pub(super) fn is_worth_flushing(context: &Context, view: &View) -> Result<bool> {
+    let memtable = &view.active;
+    if memtable.has_range_tombstones()
+        || memtable.logged_bytes() >= context.sizes.write_buffer_bytes / 32
+    {
+        return Ok(true);
+    }
+    let (mut older, mut may_hide_a_large_value) =
+        (Probe::new(&context.tables, &view.version.runs), false);
+    for_each_entry(context, memtable, |entry| {
+        may_hide_a_large_value |= older.may_point(entry.key)?;
+        Ok(())
+    })?;
+    Ok(may_hide_a_large_value)
+}
+
+/// Visits the newest version of each key, unless the memtable's own range tombstones hide it.
+fn for_each_entry(
+    context: &Context,
+    memtable: &Memtable,
+    mut visit: impl FnMut(Entry<'_>) -> Result<()>,
+) -> Result<()> {
+    let mut merge = Merge::new(Direction::Forward, 1);
+    merge.add_memtable(memtable, &memtable.read_point());
+    merge.start(&context.tables, &Span::everything())?;
+    while let Some(entry) = merge.entry()? {
+        visit(entry)?;
+        merge.advance(&context.tables)?;
+    }
+    Ok(())
+}
+
+fn flush(context: &Context, Frozen { memtable, log_end }: Frozen) -> Result<()> {
+    let (now_ms, block_bytes) = (context.now_ms(), context.sizes.block_bytes);
+    let is_live = |entry: &Entry<'_>| entry.is_live(ExpiryFloor::default(), || now_ms);
+    let mut pointed_to = BTreeSet::new();
+    let parts = {
+        let (older, mut stream) = (context.versions.version(), context.level_0_stream.lock());
+        let range_tombstones = memtable.read_point().range_tombstones;
+        let mut run = RunWriter::new(context, &mut stream, &older.runs)
+            .with_range_tombstones(range_tombstones.iter().map(|it| RangeTombstone::clone(it)));
+        for_each_entry(context, &memtable, |entry| {
+            if !is_live(&entry) {
+                return run.bury(entry);
+            }
+            if let Some(Pointer { extent, .. }) = entry.value.pointer() {
+                pointed_to.extend(extent.pieces(block_bytes).map(|piece| piece.block));
+            }
+            run.add(&entry)
+        })?;
+        let parts = run.finish(&Span::everything().end)?;
+        sync_tables(context, &mut stream, &parts)?;
+        parts
+    };
+    // The rest of the log is never read again, so it need not reach the medium at all.
+    context.space().sync(pointed_to.iter().filter_map(|name| memtable.log_block(*name)))?;
+
+    let editor = context.versions.edit();
+    let (version, mut tally) = (editor.version(), editor.books.ledger.tally());
+    if !pointed_to.is_empty() || version.total().pointed_bytes > 0 {
+        let mut older = Probe::new(&context.tables, &version.runs);
+        for_each_entry(context, &memtable, |entry| {
+            // A pointer that cannot be read stays counted, which only keeps its block longer.
+            if let Some(Some(replaced)) = older.counted_pointer(entry.key).unless_damaged()? {
+                tally.charge(entry.key, &replaced);
+            }
+            if let Some(pointer) = entry.value.pointer().filter(|_| is_live(&entry)) {
+                tally.add(entry.key, &pointer, |name| memtable.log_block(name));
+            }
+            Ok(())
+        })?;
+    }
+    let ledger = tally.finish();
+    let dead_bytes = dead_bytes_made(&ledger, version.values.live_bytes, block_bytes);
+    let mut edit = Edit { flushed: Some(log_end), ledger: Some(ledger), ..Edit::default() };
+    tracing::debug!(tables = parts.len(), sequence = log_end.sequence, "flushing a memtable");
+    edit.add(editor.newest_run_id(), parts);
+    context.commit(editor, edit)?;
+    context.budget.note_flush(memtable.logged_bytes(), dead_bytes);
+    context.counts.flushes.fetch_add(1, Relaxed);
+    Ok(())
+}
+
+/// By how much `edit` raises the dead bytes of the value log.
+fn dead_bytes_made(edit: &LedgerEdit, old_live_bytes: u64, block_bytes: u64) -> u64 {
+    let grown_bytes = edit.new_blocks.len() as u64 * block_bytes + old_live_bytes;
+    grown_bytes
+        .saturating_sub(edit.freed_blocks().count() as u64 * block_bytes + edit.totals.live_bytes)
+}

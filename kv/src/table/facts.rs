@@ -1,0 +1,253 @@
+//! What the manifest records of a table.
+
+use crate::codec::{Decoder, Sink};
+use crate::key::Key;
+use crate::storage::{Extent, Stream};
+use crate::value::Entry;
+
+/// The expiry of a table's bytes is known in this many equal steps.
+pub(crate) const EXPIRY_STEPS: usize = 16;
+
+/// No count or size that is read from the medium is larger, so their sums cannot overflow.
+const MAX_COUNT: u64 = 1 << 44;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct TableFacts {
+    pub(crate) id: u64,
+    pub(crate) extent: Extent,
+    pub(crate) layout: Layout,
+    /// All its keys and range tombstones lie below this.
+    pub(crate) end: Key,
+    pub(crate) summary: Summary,
+    /// Its tombstones, and an estimate of what it hid in older tables when it was made.
+    pub(crate) hidden: Garbage,
+    pub(crate) expiry: Option<Box<Expiry>>,
+}
+
+/// Where the parts of a table start. The data blocks come first, and the rest in this order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Layout {
+    pub(crate) index_offset: u64,
+    pub(crate) filter_offset: u64,
+    pub(crate) tombstones_offset: u64,
+    pub(crate) root_offset: u64,
+    pub(crate) footer_offset: u64,
+}
+
+impl Layout {
+    /// Format version 1 has an index and a filter of one piece each, and nothing after them.
+    pub(crate) fn of_version_1(index_offset: u64, filter_offset: u64, table_bytes: u64) -> Layout {
+        let [tombstones_offset, root_offset, footer_offset] = [table_bytes; 3];
+        Layout { index_offset, filter_offset, tombstones_offset, root_offset, footer_offset }
+    }
+
+    fn offsets(&self) -> [u64; 5] {
+        let Layout { index_offset, filter_offset, tombstones_offset, root_offset, footer_offset } =
+            *self;
+        [index_offset, filter_offset, tombstones_offset, root_offset, footer_offset]
+    }
+}
+
+/// What the entries of a table add up to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Summary {
+    /// Tombstones count among them, and range tombstones do not.
+    pub(crate) entries: u64,
+    pub(crate) tombstones: u64,
+    pub(crate) range_tombstones: u64,
+    pub(crate) pointers: u64,
+    /// The sum of `Entry::weight`.
+    pub(crate) weight: u64,
+    /// The large values that the table points to.
+    pub(crate) pointed_bytes: u64,
+    pub(crate) max_sequence: u64,
+}
+
+impl Summary {
+    #[inline]
+    pub(crate) fn add(&mut self, entry: &Entry<'_>) {
+        self.entries += 1;
+        self.tombstones += u64::from(entry.is_tombstone());
+        self.pointers += u64::from(entry.value.pointer().is_some());
+        self.weight += entry.weight();
+        self.pointed_bytes += entry.value.pointed_bytes();
+        self.max_sequence = self.max_sequence.max(entry.sequence);
+    }
+
+    pub(crate) fn add_range_tombstone(&mut self, sequence: u64) {
+        self.range_tombstones += 1;
+        self.max_sequence = self.max_sequence.max(sequence);
+    }
+
+    /// Whether the filter has a second mark for each key with a pointer.
+    pub(super) fn marks_pointers(&self) -> bool {
+        2 * self.pointers <= self.entries
+    }
+}
+
+/// Dead bytes that only compaction can find.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Garbage {
+    pub(crate) table_bytes: u64,
+    /// Large values that the ledger still counts as live.
+    pub(crate) value_bytes: u64,
+}
+
+impl Garbage {
+    pub(crate) fn bytes(&self) -> u64 {
+        self.table_bytes.saturating_add(self.value_bytes)
+    }
+
+    #[must_use]
+    pub(crate) fn plus(self, other: Garbage) -> Garbage {
+        Garbage {
+            table_bytes: self.table_bytes.saturating_add(other.table_bytes),
+            value_bytes: self.value_bytes.saturating_add(other.value_bytes),
+        }
+    }
+}
+
+/// When the entries of a table expire.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Expiry {
+    /// What is dead once all of them have.
+    pub(crate) garbage: Garbage,
+    pub(crate) first_ms: u64,
+    /// The time by which each further share of those bytes has expired.
+    pub(crate) steps_ms: [u64; EXPIRY_STEPS],
+}
+
+impl Expiry {
+    /// From the time and the bytes of each entry that expires. Leaves `entries` empty.
+    pub(super) fn of(entries: &mut Vec<(u64, u64)>, garbage: Garbage) -> Option<Box<Expiry>> {
+        entries.sort_unstable();
+        let (first_ms, _) = *entries.first()?;
+        let total_bytes: u64 = entries.iter().map(|(_, bytes)| bytes).sum();
+        let (mut steps_ms, mut step, mut expired_bytes) = ([0; EXPIRY_STEPS], 0, 0);
+        for (at_ms, bytes) in entries.drain(..) {
+            expired_bytes += bytes;
+            let steps = (expired_bytes * EXPIRY_STEPS as u64 / total_bytes) as usize;
+            steps_ms[step..steps].fill(at_ms);
+            step = steps;
+        }
+        Some(Box::new(Expiry { garbage, first_ms, steps_ms }))
+    }
+
+    pub(crate) fn steps_by(&self, now_ms: u64) -> usize {
+        self.steps_ms.partition_point(|at_ms| *at_ms <= now_ms)
+    }
+
+    pub(crate) fn garbage_after(&self, steps: usize) -> Garbage {
+        let share = |bytes: u64| bytes * steps as u64 / EXPIRY_STEPS as u64;
+        let Garbage { table_bytes, value_bytes } = self.garbage;
+        Garbage { table_bytes: share(table_bytes), value_bytes: share(value_bytes) }
+    }
+}
+
+impl TableFacts {
+    pub(crate) fn is_version_1(&self) -> bool {
+        self.layout.footer_offset == self.extent.bytes
+    }
+
+    /// The room that entries of this weight take in the table.
+    pub(crate) fn bytes_of(&self, weight: u64) -> u64 {
+        let bytes = u128::from(weight) * u128::from(self.layout.tombstones_offset);
+        (bytes / u128::from(self.summary.weight.max(1))).min(self.extent.bytes.into()) as u64
+    }
+
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        let Summary { entries, tombstones, range_tombstones, pointers, .. } = self.summary;
+        let Summary { weight, pointed_bytes, max_sequence, .. } = self.summary;
+        out.put_byte(self.extent.stream.0);
+        out.put_sized(&self.end);
+        let numbers: [&[u64]; 4] = [
+            &[self.id, self.extent.address, self.extent.bytes],
+            &self.layout.offsets(),
+            &[entries, tombstones, range_tombstones, pointers, weight, pointed_bytes, max_sequence],
+            &[self.hidden.table_bytes, self.hidden.value_bytes, self.expiry.is_some().into()],
+        ];
+        numbers.concat().into_iter().for_each(|number| out.put_varint(number));
+        if let Some(expiry) = &self.expiry {
+            let Garbage { table_bytes, value_bytes } = expiry.garbage;
+            [table_bytes, value_bytes, expiry.first_ms]
+                .into_iter()
+                .for_each(|it| out.put_varint(it));
+            let mut before_ms = expiry.first_ms;
+            for at_ms in expiry.steps_ms {
+                out.put_varint(at_ms - std::mem::replace(&mut before_ms, at_ms));
+            }
+        }
+    }
+
+    pub(crate) fn decode(decoder: &mut Decoder<'_>) -> Option<TableFacts> {
+        let (stream, end) = (Stream(decoder.byte()?), decoder.sized()?.into());
+        let [id, address, bytes] = decoder.varints()?;
+        let [index_offset, filter_offset, tombstones_offset, root_offset, footer_offset] =
+            decoder.varints()?;
+        let [entries, tombstones, range_tombstones, pointers, weight, pointed_bytes, max_sequence] =
+            decoder.varints()?;
+        let [table_bytes, value_bytes, expires] = decoder.varints()?;
+        let hidden = Garbage { table_bytes, value_bytes };
+        let mut expiry = None;
+        if expires != 0 {
+            let [table_bytes, value_bytes, first_ms] = decoder.varints()?;
+            let (mut steps_ms, mut before_ms) = (decoder.varints()?, first_ms);
+            for at_ms in &mut steps_ms {
+                before_ms = before_ms.checked_add(*at_ms)?;
+                *at_ms = before_ms;
+            }
+            let garbage = Garbage { table_bytes, value_bytes };
+            expiry = Some(Box::new(Expiry { garbage, first_ms, steps_ms }));
+        }
+        let facts = TableFacts {
+            id,
+            extent: Extent::checked(stream, address, bytes)?,
+            layout: Layout {
+                index_offset,
+                filter_offset,
+                tombstones_offset,
+                root_offset,
+                footer_offset,
+            },
+            end,
+            summary: Summary {
+                entries,
+                tombstones,
+                range_tombstones,
+                pointers,
+                weight,
+                pointed_bytes,
+                max_sequence,
+            },
+            hidden,
+            expiry,
+        };
+        facts.is_sound().then_some(facts)
+    }
+
+    /// Whether numbers from the medium are safe to compute with.
+    pub(crate) fn is_sound(&self) -> bool {
+        let Summary { entries, tombstones, range_tombstones, pointers, weight, .. } = self.summary;
+        let expiring_bytes = self.expiry.as_ref().map_or(0, |expiry| expiry.garbage.bytes());
+        let counts = [entries, tombstones, range_tombstones, pointers, weight, expiring_bytes];
+        self.layout.offsets().is_sorted()
+            && (1..=self.extent.bytes).contains(&self.layout.footer_offset)
+            && self.id.max(self.summary.max_sequence) < 1 << 62
+            && counts.into_iter().chain([self.summary.pointed_bytes]).all(|count| count < MAX_COUNT)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_few_lasting_entries_do_not_hide_that_the_rest_have_expired() {
+        let mut entries: Vec<_> =
+            (0..1000).map(|n| (if n == 500 { 9999 } else { n }, 100)).collect();
+        let garbage = Garbage { table_bytes: 1600, value_bytes: 0 };
+        let expiry = Expiry::of(&mut entries, garbage).unwrap();
+        let expired = |now_ms| expiry.garbage_after(expiry.steps_by(now_ms)).bytes();
+        assert_eq!([0, 499, 1000, 9999].map(expired), [0, 800, 1500, 1600]);
+    }
+}

@@ -1,0 +1,215 @@
+//! Point lookups in a table: its filter, its entries and its range tombstones.
+
+use std::sync::Arc;
+
+use crossbeam_epoch::Guard;
+
+use super::cache::{Admission, Section};
+use super::filter::{self, GROUP_BYTES};
+use super::slot::Slot;
+use super::sorted_block::SortedBlock;
+use super::{
+    Caching, FIRST_FILTER_SLOT, Kind, ROOT_SLOT, TOMBSTONES_SLOT, Table, TableCursor, TableReader,
+    decode_entry,
+};
+use crate::codec::Decoder;
+use crate::error::Result;
+use crate::key::{self, Direction, Key, Span};
+use crate::prefetch::prefetch_bytes;
+use crate::range_tombstones::RangeTombstone;
+use crate::storage::Space;
+use crate::value::Entry;
+
+/// About what a search reads at the front of a sorted block.
+const SEARCHED_BYTES: usize = 320;
+
+pub(crate) struct WholeFilter {
+    bytes: Vec<u8>,
+    marks_pointers: bool,
+}
+
+impl WholeFilter {
+    /// Whether it has all the marks that `entry` should have left.
+    pub(crate) fn passes(&self, entry: &Entry<'_>) -> bool {
+        let (groups, hash) = (self.bytes.as_chunks().0, key::hash(entry.key));
+        let has = |hash| {
+            groups
+                .get(filter::group_of(hash, groups.len()))
+                .is_some_and(|it| filter::may_contain(it, hash))
+        };
+        let needs_second = self.marks_pointers && entry.value.pointer().is_some();
+        has(hash) && (!needs_second || has(filter::pointer_mark(hash)))
+    }
+}
+
+impl Table {
+    /// The slot of the filter's page for `hash`, and the number of the group in that page.
+    #[inline]
+    fn filter_place(&self, hash: u64) -> (usize, usize) {
+        let group = filter::group_of(hash, self.filter_groups);
+        match group.checked_sub(self.filter_groups_per_page) {
+            None => (FIRST_FILTER_SLOT, group),
+            // Only the pages of the present format can be many, and their size is a constant.
+            Some(_) => {
+                let per_page = filter::PAGE_BYTES / GROUP_BYTES;
+                (FIRST_FILTER_SLOT + group / per_page, group % per_page)
+            }
+        }
+    }
+
+    /// Readies the filter for `may_contain`, if it is cached.
+    #[inline]
+    pub(crate) fn prefetch_filter(&self, hash: u64) {
+        let (index, group) = self.filter_place(hash);
+        if let Some(slot) = self.anchor.slots.get(index) {
+            prefetch_bytes(slot.address().wrapping_add(group * GROUP_BYTES), GROUP_BYTES);
+        }
+    }
+
+    /// Whether the table may have an entry for the key with this `key::hash`.
+    #[inline]
+    pub(crate) fn may_contain(&self, tables: &TableReader, hash: u64) -> Result<bool> {
+        let (index, group) = self.filter_place(hash);
+        let Some(slot) = self.anchor.slots.get(index) else { return Ok(false) };
+        let probe = |page: &Section| {
+            let group = page.bytes.as_chunks().0.get(group);
+            group.map(|group| filter::may_contain(group, hash))
+        };
+        let cached = slot.peek(&crossbeam_epoch::pin()).map(probe);
+        let answer = match cached {
+            Some(answer) => answer,
+            None => probe(&*self.fetch(tables, (&self.anchor, index), Kind::Leaf, Caching::Use)?),
+        };
+        answer.ok_or_else(|| self.malformed(&tables.space))
+    }
+
+    /// Whether the table may have a pointer for the key with this `key::hash`.
+    #[inline]
+    pub(crate) fn may_point(&self, tables: &TableReader, hash: u64) -> Result<bool> {
+        let summary = &self.facts.summary;
+        let mark = if summary.marks_pointers() { filter::pointer_mark(hash) } else { hash };
+        Ok(summary.pointers > 0 && self.may_contain(tables, mark)?)
+    }
+
+    /// All pages of the filter, from the medium.
+    pub(crate) fn read_filter(&self, space: &Space) -> Result<WholeFilter> {
+        let mut bytes = Vec::new();
+        for slot in &self.anchor.slots[FIRST_FILTER_SLOT..] {
+            bytes.extend(self.read_section(space, slot.bounds())?);
+        }
+        Ok(WholeFilter { bytes, marks_pointers: self.facts.summary.marks_pointers() })
+    }
+
+    /// Calls `found`, which must not wait, with the table's entry for `key`, if it has one.
+    #[inline]
+    pub(crate) fn get<T>(
+        self: &Arc<Self>,
+        tables: &TableReader,
+        key: &[u8],
+        found: impl FnOnce(Entry<'_>) -> T,
+    ) -> Result<Option<T>> {
+        let guard = crossbeam_epoch::pin();
+        let root = self.anchor.slots[ROOT_SLOT].peek(&guard);
+        let piece = root.and_then(|root| enter(slot_for(root, key)?, &guard));
+        let slot = piece.and_then(|piece| slot_for(piece, key));
+        if let Some(block) = slot.and_then(|slot| enter(slot, &guard)) {
+            tables.cache.hits.add(1);
+            return self.search(tables, &block.bytes, key, found);
+        }
+        let unwanted = slot.filter(|slot| !tables.cache.admits(slot, Admission::Reluctant));
+        let bounds = unwanted.map(Slot::bounds);
+        drop(guard);
+        if let Some(bounds) = bounds {
+            tables.cache.misses.add(1);
+            return self.search(tables, &self.read_section(&tables.space, bounds)?, key, found);
+        }
+        let mut cursor = TableCursor::new(self, Direction::Forward, Caching::Use);
+        Ok(cursor.find(tables, key)?.map(found))
+    }
+
+    #[inline]
+    fn search<T>(
+        &self,
+        tables: &TableReader,
+        block: &[u8],
+        key: &[u8],
+        found: impl FnOnce(Entry<'_>) -> T,
+    ) -> Result<Option<T>> {
+        let malformed = || self.malformed(&tables.space);
+        let block = SortedBlock::decode(block).ok_or_else(malformed)?;
+        let Ok(position) = block.search(key) else { return Ok(None) };
+        let entry = block.entry(position).and_then(|(_, payload)| decode_entry(key, payload));
+        Ok(Some(found(entry.ok_or_else(malformed)?)))
+    }
+
+    /// All its range tombstones, in order.
+    pub(crate) fn range_tombstones(&self, tables: &TableReader) -> Result<Vec<RangeTombstone>> {
+        let all = self.with_range_tombstones(tables, Caching::Bypass, |block| {
+            (0..block.len()).map(|index| range_tombstone_at(block, index)).collect()
+        });
+        Ok(all?.unwrap_or_default())
+    }
+
+    /// The first range tombstone that a walk from `boundary` meets.
+    #[inline]
+    pub(crate) fn nearest_range_tombstone(
+        &self,
+        tables: &TableReader,
+        boundary: &[u8],
+        direction: Direction,
+    ) -> Result<Option<RangeTombstone>> {
+        let nearest = self.with_range_tombstones(tables, Caching::Use, |block| {
+            let at = |index| match index < block.len() {
+                true => range_tombstone_at(block, index).map(Some),
+                false => Some(None),
+            };
+            let place = block.search(boundary);
+            if direction == Direction::Forward {
+                return at(place.map_or_else(|index| index, |index| index + 1));
+            }
+            let index = place.unwrap_or_else(|index| index);
+            match at(index)?.filter(|around| around.span.start[..] < *boundary) {
+                None => at(index.wrapping_sub(1)),
+                around => Some(around),
+            }
+        });
+        Ok(nearest?.flatten())
+    }
+
+    /// `None` if the table has none. `read` gives `None` for a malformed block.
+    #[inline]
+    fn with_range_tombstones<T>(
+        &self,
+        tables: &TableReader,
+        caching: Caching,
+        read: impl FnOnce(SortedBlock<'_>) -> Option<T>,
+    ) -> Result<Option<T>> {
+        if self.facts.summary.range_tombstones == 0 {
+            return Ok(None);
+        }
+        let section = self.fetch(tables, (&self.anchor, TOMBSTONES_SLOT), Kind::Leaf, caching)?;
+        let outcome = SortedBlock::decode(&section.bytes).and_then(read);
+        outcome.map(Some).ok_or_else(|| self.malformed(&tables.space))
+    }
+}
+
+/// The slot of the section that would have `key`, or else the last.
+#[inline]
+fn slot_for<'a>(index: &'a Section, key: &[u8]) -> Option<&'a Slot<Section>> {
+    index.slots.get(SortedBlock::decode(&index.bytes)?.count_below(key)).or(index.slots.last())
+}
+
+/// The cached section of `slot`. Its bytes are asked for without waiting for the way to them.
+#[inline]
+fn enter<'a>(slot: &'a Slot<Section>, guard: &'a Guard) -> Option<&'a Section> {
+    slot.peek(guard).inspect(|_| prefetch_bytes(slot.address(), SEARCHED_BYTES))
+}
+
+/// The key of an entry is the tombstone's end, and its payload the sequence number and the start.
+fn range_tombstone_at(block: SortedBlock<'_>, index: usize) -> Option<RangeTombstone> {
+    let (suffix, payload) = block.entry(index)?;
+    let (mut end, mut decoder) = (Key::from_slice(block.prefix()), Decoder(payload));
+    end.extend_from_slice(suffix);
+    let (sequence, span) = (decoder.varint()?, Span { start: decoder.sized()?.into(), end });
+    (!span.is_empty()).then_some(RangeTombstone { span, sequence })
+}

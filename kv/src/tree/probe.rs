@@ -1,0 +1,141 @@
+//! Looks up rising keys in some runs, for background work. Keys that lie close share their reads.
+
+use std::sync::Arc;
+
+use super::{Part, Run};
+use crate::error::Result;
+use crate::key::{self, Direction};
+use crate::range_tombstones::RangeTombstone;
+use crate::table::{Caching, Garbage, Table, TableCursor, TableReader};
+use crate::value::{Entry, Pointer};
+
+pub(crate) struct Probe<'a> {
+    tables: &'a TableReader,
+    /// Newest first.
+    runs: Vec<ProbedRun<'a>>,
+    has_pointers: bool,
+}
+
+struct ProbedRun<'a> {
+    run: &'a Run,
+    /// The first part that ends after the last key.
+    part: Option<&'a Part>,
+    cursor: Option<TableCursor>,
+}
+
+impl<'a> ProbedRun<'a> {
+    #[inline]
+    fn part_for(&mut self, key: &[u8]) -> Option<&'a Part> {
+        if self.part?.end()[..] <= *key {
+            (self.part, self.cursor) = (self.run.parts.first_after(key), None);
+        }
+        self.part.filter(|part| part.start[..] <= *key)
+    }
+}
+
+impl<'a> Probe<'a> {
+    pub(crate) fn new(tables: &'a TableReader, runs: &'a [Run]) -> Self {
+        let probed =
+            |run: &'a Run| ProbedRun { run, part: run.parts.first_from(&[]), cursor: None };
+        let has_pointers = runs.iter().any(|run| run.total().pointed_bytes > 0);
+        Probe { tables, runs: runs.iter().map(probed).collect(), has_pointers }
+    }
+
+    pub(crate) fn has_runs(&self) -> bool {
+        !self.runs.is_empty()
+    }
+
+    /// Whether a run may have an entry for `key`. Only filters are read.
+    pub(crate) fn may_contain(&mut self, key: &[u8]) -> Result<bool> {
+        self.any_filter(key, Table::may_contain)
+    }
+
+    /// Whether a run may have a pointer for `key`. Only filters are read.
+    #[inline]
+    pub(crate) fn may_point(&mut self, key: &[u8]) -> Result<bool> {
+        Ok(self.has_pointers && self.any_filter(key, Table::may_point)?)
+    }
+
+    fn any_filter(
+        &mut self,
+        key: &[u8],
+        passes: impl Fn(&Table, &TableReader, u64) -> Result<bool>,
+    ) -> Result<bool> {
+        let hash = key::hash(key);
+        // The oldest run is the largest, and so the likeliest.
+        for part in self.runs.iter_mut().rev().filter_map(|run| run.part_for(key)) {
+            if passes(&part.table, self.tables, hash)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Calls `found` with the newest entry for `key` and its table. No range tombstone is heeded.
+    pub(crate) fn newest<T>(
+        &mut self,
+        key: &[u8],
+        found: impl FnOnce(Entry<'_>, &Arc<Table>) -> T,
+    ) -> Result<Option<T>> {
+        let hash = key::hash(key);
+        for run in &mut self.runs {
+            let Some(Part { table, .. }) = run.part_for(key) else { continue };
+            if table.may_contain(self.tables, hash)? {
+                let new = || TableCursor::new(table, Direction::Forward, Caching::Use);
+                if let Some(entry) = run.cursor.get_or_insert_with(new).find(self.tables, key)? {
+                    return Ok(Some(found(entry, table)));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The pointer of the newest entry for `key`, which is the one that the ledger counts.
+    #[inline]
+    pub(crate) fn counted_pointer(&mut self, key: &[u8]) -> Result<Option<Pointer>> {
+        if !self.may_point(key)? {
+            return Ok(None);
+        }
+        Ok(self.newest(key, |entry, _| entry.value.pointer())?.flatten())
+    }
+
+    /// The sequence number up to which the runs' range tombstones hide `key`.
+    pub(crate) fn hidden_through(&mut self, key: &[u8]) -> Result<u64> {
+        let mut sequence = 0;
+        for run in self.runs.iter_mut().filter(|run| run.run.total().range_tombstones > 0) {
+            if let Some(part) = run.part_for(key) {
+                sequence = sequence.max(part.hidden_through(self.tables, key)?);
+            }
+        }
+        Ok(sequence)
+    }
+
+    /// What `tombstone` hides in the runs, or `None` if it meets none of their tables.
+    pub(crate) fn hidden_by(&self, tombstone: &RangeTombstone) -> Option<Garbage> {
+        let parts = self.runs.iter().flat_map(|run| run.run.parts.overlapping(&tombstone.span));
+        let hidden = |part: &Part| {
+            let whole =
+                Garbage { table_bytes: part.bytes(), value_bytes: part.summary().pointed_bytes };
+            match part.is_hidden_by(tombstone) {
+                true => whole,
+                // This is only an estimate, and the compaction that it starts reports a failure.
+                false => self.count_hidden(part, tombstone).unwrap_or_default(),
+            }
+        };
+        parts.map(hidden).reduce(Garbage::plus)
+    }
+
+    fn count_hidden(&self, part: &Part, tombstone: &RangeTombstone) -> Result<Garbage> {
+        let mut cursor = TableCursor::new(&part.table, Direction::Forward, Caching::Use);
+        cursor.seek(self.tables, (&tombstone.span.start).max(&part.start))?;
+        let (mut weight, mut value_bytes) = (0, 0);
+        while let Some(entry) = cursor.entry().filter(|entry| *entry.key < tombstone.span.end[..]) {
+            if entry.sequence <= tombstone.sequence {
+                weight += entry.weight();
+                value_bytes += entry.value.pointed_bytes();
+            }
+            cursor.advance(self.tables)?;
+        }
+        Ok(Garbage { table_bytes: part.table.facts.bytes_of(weight), value_bytes })
+    }
+}
