@@ -27,6 +27,8 @@ pub(crate) struct Commit<'a> {
     pub(crate) user_bytes: u64,
     /// A commit without inserts may use the space set aside for removals.
     pub(crate) inserts: bool,
+    /// Tells watchers that its range removal is the end of a keyspace.
+    pub(crate) drops_keyspace: bool,
     counted_bytes: usize,
 }
 

@@ -40,6 +40,12 @@ pub(crate) fn hash(key: &[u8]) -> u64 {
     xxhash_rust::xxh3::xxh3_64(key)
 }
 
+/// Spreads 0, 1, 2 and so on evenly over all `u64`s, in no step with any period of the data.
+pub(crate) fn spread(number: u64) -> u64 {
+    // 2^64 divided by the golden ratio.
+    number.wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
 /// The first `N` bytes, padded with zeros. Heads that differ order as their keys do.
 #[inline]
 pub(crate) fn head<const N: usize>(key: &[u8]) -> [u8; N] {

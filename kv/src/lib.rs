@@ -43,10 +43,13 @@ mod table;
 mod testing;
 mod tree;
 mod value;
+mod watch;
 
+#[cfg(feature = "typed")]
+pub use api::typed::{self, Table};
 pub use api::{
     Batch, Builder, Compression, DEFAULT_KEYSPACE, DEFAULT_VIRTUAL_SSD, Db, Iter, KeyRange,
-    Keyspace, KeyspaceOptions, LevelStats, Snapshot, Stats, Transaction,
+    Keyspace, KeyspaceOptions, LevelStats, Snapshot, Stats, Transaction, Watcher,
 };
 pub use bytes::Bytes;
 pub use commit::MAX_BATCH_BYTES;
@@ -55,3 +58,4 @@ pub use error::{Error, Result};
 pub use flashblox;
 pub use key::MAX_KEY_BYTES;
 pub use value::MAX_VALUE_BYTES;
+pub use watch::{Change, KeySpan};

@@ -1,5 +1,7 @@
 //! What a key maps to. The log, the memtable and the tables share this encoding.
 
+use std::time::{Duration, SystemTime};
+
 use crate::codec::{Decoder, Sink};
 use crate::storage::{Extent, Stream};
 
@@ -13,6 +15,11 @@ const LARGE_VALUE_BYTES: usize = 256;
 #[inline]
 pub(crate) fn is_large(key_bytes: usize, value_bytes: usize) -> bool {
     value_bytes >= LARGE_VALUE_BYTES.max(4 * key_bytes)
+}
+
+/// `None` for a time so far off that the host cannot express it.
+pub(crate) fn expiry_time(expires_ms: u64) -> Option<SystemTime> {
+    SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(expires_ms))
 }
 
 const KIND_MASK: u8 = 0b11;

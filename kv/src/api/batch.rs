@@ -23,7 +23,7 @@ use crate::error::Result;
 /// ```
 #[must_use = "a batch does nothing until it is committed"]
 pub struct Batch {
-    writes: Writes,
+    pub(super) writes: Writes,
 }
 
 impl Batch {

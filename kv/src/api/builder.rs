@@ -1,6 +1,7 @@
 //! The settings with which a store is opened.
 
 use std::path::Path;
+use std::time::Duration;
 
 use flashblox::{Device, Isolation, VirtualSsd, VirtualSsdSpec};
 
@@ -11,6 +12,8 @@ use crate::error::{Error, Result};
 
 /// The virtual SSD that holds the store of a file opened by its path.
 pub const DEFAULT_VIRTUAL_SSD: &str = "default";
+
+const MIN_SYNC_INTERVAL: Duration = Duration::from_millis(1);
 
 /// Opens a store with other than the default settings. None of them is stored.
 ///
@@ -34,6 +37,7 @@ impl Default for Builder {
             write_buffer_bytes: 32 << 20,
             create: true,
             read_only: false,
+            sync_interval: None,
         };
         Builder { settings, memory_map: true }
     }
@@ -52,6 +56,15 @@ impl Builder {
     /// It is kept between 4 KiB and 1 GiB, and to a thirty-second of a virtual SSD.
     pub fn write_buffer_bytes(mut self, bytes: u64) -> Self {
         self.settings.write_buffer_bytes = bytes;
+        self
+    }
+
+    /// Syncs in the background this often, if anything was written. A power cut then loses the
+    /// writes of one interval and one sync at most. By default only [`Db::sync`] and a close sync.
+    ///
+    /// It is a millisecond at least. If such a sync fails, so do [`Db::sync`] and [`Db::close`].
+    pub fn sync_interval(mut self, interval: Duration) -> Self {
+        self.settings.sync_interval = Some(interval.max(MIN_SYNC_INTERVAL));
         self
     }
 
@@ -101,6 +114,18 @@ impl Builder {
             }
         };
         self.open_on(ssd)
+    }
+
+    /// Makes an empty store that has no file, as [`Db::in_memory`] does.
+    pub fn open_in_memory(&self) -> Result<Db> {
+        let (device, spec) = (
+            Device::simulated_image(
+                &flashblox::Runtime::native(),
+                &flashblox::SimulatedFile::new(0),
+            ),
+            VirtualSsdSpec::new(Isolation::Unisolated),
+        );
+        self.open_on(device.open()?.alloc_virtual_ssd(DEFAULT_VIRTUAL_SSD, spec)?)
     }
 
     /// Opens the store on a virtual SSD, of an image file or of a modelled drive.

@@ -1,15 +1,17 @@
 //! The list of keyspaces. It is kept in keyspace 0, so it changes through the log like any data.
 //!
-//! The key is a keyspace's name, and the value its number and compression. The empty key holds
-//! the next number: numbers are never used twice, so a dropped keyspace's keys cannot come back.
+//! The key is a keyspace's name, and the value its number, its compression and, for a typed table,
+//! its type. The empty key holds the next number:
+//! numbers are never used twice, so a dropped keyspace's keys cannot come back.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use flashblox::Lock;
 
-use crate::codec::Decoder;
+use crate::codec::{Decoder, Sink};
 use crate::commit::{Commit, Storing};
 use crate::engine::{Engine, ReadView, Scan};
 use crate::error::{Error, Result};
@@ -27,6 +29,20 @@ pub(super) struct KeyspaceState {
     pub(super) name: String,
     compress: AtomicBool,
     dropped: AtomicBool,
+    table_type: OnceLock<TableType>,
+}
+
+/// The names of a typed table's key type and codec. A build without such tables keeps them too.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct TableType {
+    pub(super) key: String,
+    pub(super) codec: String,
+}
+
+impl fmt::Display for TableType {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "keys of type {} and values in {}", self.key, self.codec)
+    }
 }
 
 impl KeyspaceState {
@@ -36,7 +52,12 @@ impl KeyspaceState {
             name: name.into(),
             compress: compress.into(),
             dropped: false.into(),
+            table_type: OnceLock::new(),
         })
+    }
+
+    pub(super) fn table_type(&self) -> Option<&TableType> {
+        self.table_type.get()
     }
 
     #[inline]
@@ -51,7 +72,7 @@ impl KeyspaceState {
 }
 
 #[cold]
-fn not_found(name: &str) -> Error {
+pub(super) fn not_found(name: &str) -> Error {
     Error::NotFound { what: format!("keyspace {name:?}") }
 }
 
@@ -119,12 +140,14 @@ impl Catalog {
         Err(not_found(&state.name))
     }
 
-    /// Finds or makes a keyspace, and sets its compression if one is given.
+    /// Finds or makes a keyspace, and sets its compression if one is given. A table type is
+    /// stored only if it has none.
     pub(super) fn open(
         &self,
         engine: &Engine,
         name: &str,
         compress: Option<bool>,
+        table_type: Option<&TableType>,
     ) -> Result<Arc<KeyspaceState>> {
         Error::check_size("keyspace name", name.len(), MAX_NAME_BYTES)?;
         if name.is_empty() {
@@ -133,8 +156,13 @@ impl Catalog {
         let mut listing = self.listing.lock();
         let found = listing.by_name.get(name).cloned();
         let compress = compress.unwrap_or(found.as_ref().is_some_and(|state| state.compresses()));
+        let gains_type = |state: &KeyspaceState| {
+            table_type.is_some() && state.table_type().is_none() && !engine.is_read_only()
+        };
         let state = match found {
-            Some(state) if state.compresses() == compress => return Ok(state),
+            Some(state) if state.compresses() == compress && !gains_type(&state) => {
+                return Ok(state);
+            }
             Some(state) => state,
             None if engine.is_read_only() => return Err(not_found(name)),
             None => KeyspaceState::new(listing.next_id, name, compress),
@@ -144,12 +172,19 @@ impl Catalog {
             return Err(Error::invalid("this store has used up its keyspace numbers"));
         }
         let mut commit = Commit::default();
-        let record = [&state.id.to_le_bytes()[..], &[compress.into()]].concat();
+        let mut record = [&state.id.to_le_bytes()[..], &[compress.into()]].concat();
+        if let Some(TableType { key, codec }) = state.table_type().or(table_type) {
+            record.put_sized(key.as_bytes());
+            record.put_sized(codec.as_bytes());
+        }
         commit.insert_copy(CATALOG_ID, name.as_bytes(), &record, Storing::default())?;
         commit.insert_copy(CATALOG_ID, b"", &next_id.to_le_bytes(), Storing::default())?;
         engine.write(&commit, || Ok(()))?;
 
         state.compress.store(compress, Relaxed);
+        if let Some(table_type) = table_type {
+            state.table_type.get_or_init(|| table_type.clone());
+        }
         let mut compressed = engine.context.compressed_keyspaces.lock();
         let _ = if compress { compressed.insert(state.id) } else { compressed.remove(&state.id) };
         listing.next_id = next_id;
@@ -166,6 +201,7 @@ impl Catalog {
         let mut commit = Commit::default();
         commit.remove(CATALOG_ID, name.as_bytes())?;
         commit.remove_span(&Span::of_prefix(state.id, &[]))?;
+        commit.drops_keyspace = true;
         // Writers look at the mark under the writer's lock, so none lands after the removal.
         let mark = || {
             state.dropped.store(true, Relaxed);
@@ -200,7 +236,12 @@ impl Listing {
             self.next_id = id;
         } else {
             let compress = record.byte().filter(|compression| *compression <= 1)? == 1;
-            self.by_name.insert(name.into(), KeyspaceState::new(id, name, compress));
+            let state = KeyspaceState::new(id, name, compress);
+            if !record.0.is_empty() {
+                let mut text = || str::from_utf8(record.sized()?).ok().map(String::from);
+                state.table_type.set(TableType { key: text()?, codec: text()? }).ok()?;
+            }
+            self.by_name.insert(name.into(), state);
         }
         Some(())
     }

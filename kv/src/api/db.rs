@@ -35,6 +35,14 @@ impl Db {
         Db::builder().open(path)
     }
 
+    /// Makes an empty store that has no file, for tests. All calls work as on any other.
+    ///
+    /// Its memory follows the live data as a file's size would, and is freed when it closes. Its
+    /// write buffer and cache have 4 MiB each; [`Builder::open_in_memory`] takes other settings.
+    pub fn in_memory() -> Result<Db> {
+        Db::builder().write_buffer_bytes(4 << 20).cache_bytes(4 << 20).open_in_memory()
+    }
+
     /// Starts opening a store with other settings, or on a virtual SSD.
     pub fn builder() -> Builder {
         Builder::default()
@@ -65,13 +73,13 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn keyspace(&self, name: &str) -> Result<Keyspace> {
-        self.store.catalog.open(&self.store.engine, name, None).map(|state| self.sibling(state))
+        Ok(self.sibling(self.store.catalog.open(&self.store.engine, name, None, None)?))
     }
 
     /// Like [`keyspace`](Self::keyspace), and stores `options`. They apply to what is written from now on.
     pub fn keyspace_with(&self, name: &str, options: KeyspaceOptions) -> Result<Keyspace> {
         let compress = Some(options.compression == Compression::Lz4);
-        self.store.catalog.open(&self.store.engine, name, compress).map(|state| self.sibling(state))
+        Ok(self.sibling(self.store.catalog.open(&self.store.engine, name, compress, None)?))
     }
 
     /// The keyspace called `name`, if there is one.
@@ -106,7 +114,8 @@ impl Db {
 
     /// Runs `body` in a transaction and commits it, again and again until there is no conflict.
     ///
-    /// If `body` fails, nothing is written. [`Error::abort`] makes an error for that.
+    /// If `body` fails, nothing is written. [`Error::abort`] makes an error for that, and
+    /// [`try_transact`](Self::try_transact) takes an error type of your own.
     ///
     /// After three conflicts it holds other threads' writes back while `body` runs, for twice as
     /// long as an attempt has taken, and twice that after each further conflict, up to ten seconds.
@@ -122,7 +131,39 @@ impl Db {
     /// assert_eq!(visits, 1);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn transact<T>(&self, mut body: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+    pub fn transact<T>(&self, body: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        self.try_transact(body)
+    }
+
+    /// Like [`transact`](Self::transact), for a `body` that fails with an error type of its own.
+    ///
+    /// ```
+    /// use flashblox_kv::{Db, Error};
+    ///
+    /// enum Refusal {
+    ///     SoldOut,
+    ///     Store(Error),
+    /// }
+    ///
+    /// impl From<Error> for Refusal {
+    ///     fn from(error: Error) -> Self {
+    ///         Refusal::Store(error)
+    ///     }
+    /// }
+    ///
+    /// let db = Db::in_memory()?;
+    /// let seat = db.try_transact(|tx| {
+    ///     let (seat, _) = tx.first_key_value(&db)?.ok_or(Refusal::SoldOut)?;
+    ///     tx.remove(&db, &seat);
+    ///     Ok(seat)
+    /// });
+    /// assert!(matches!(seat, Err(Refusal::SoldOut)));
+    /// # Ok::<(), Error>(())
+    /// ```
+    pub fn try_transact<T, E: From<Error>>(
+        &self,
+        mut body: impl FnMut(&mut Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
         let (engine, mut contender) = (&self.store.engine, Contender::default());
         loop {
             let attempt = || {
@@ -131,7 +172,7 @@ impl Db {
             };
             match contender.attempt(engine, attempt)? {
                 Err(Error::Conflict) => engine.runtime().yield_now(),
-                outcome => return outcome,
+                outcome => return Ok(outcome?),
             }
         }
     }

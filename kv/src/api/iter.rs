@@ -2,8 +2,9 @@
 
 use std::fmt;
 use std::iter::FusedIterator;
+use std::ops::Bound::{Included, Unbounded};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
@@ -12,6 +13,7 @@ use crate::bytes::Bytes;
 use crate::engine::{Engine, Row, Scan};
 use crate::error::{Error, Result};
 use crate::key::{self, Direction, Span};
+use crate::value;
 
 /// Keys and values in key order, from either end. It sees the store as it was when it was made.
 ///
@@ -21,8 +23,10 @@ pub struct Iter {
     scan: Option<Scan>,
     /// Why there is no scan, until that has been yielded.
     refusal: Option<Error>,
-    /// Tells a transaction which keys have not been read.
-    pub(super) unread: Option<Arc<Mutex<Span>>>,
+    /// The keys that it was made for. No seek leaves them.
+    range: Span,
+    /// Tells a transaction which keys have been read.
+    pub(super) trail: Option<Arc<Mutex<Trail>>>,
     /// Last, so that the store closes after the scan has let go of its blocks.
     store: Arc<Store>,
 }
@@ -31,7 +35,46 @@ impl Iter {
     pub(super) fn new(store: Arc<Store>, scan: Result<Scan>) -> Iter {
         let (scan, refusal) =
             scan.map_or_else(|error| (None, Some(error)), |scan| (Some(scan), None));
-        Iter { scan, refusal, unread: None, store }
+        let range = scan.as_ref().map_or_else(Span::everything, Scan::remaining);
+        Iter { scan, refusal, range, trail: None, store }
+    }
+
+    /// Starts over with the keys of its range from `key` on, wherever it stood. It still sees the
+    /// store as it was when it was made.
+    ///
+    /// ```
+    /// # let db = flashblox_kv::Db::in_memory()?;
+    /// for key in ["a", "c", "e"] {
+    ///     db.insert(key, "")?;
+    /// }
+    /// let mut entries = db.iter();
+    /// entries.seek("d");
+    /// assert_eq!(entries.next().unwrap()?.0, "e");
+    /// entries.seek_back("d");
+    /// assert_eq!(entries.next_back().unwrap()?.0, "c");
+    /// # Ok::<(), flashblox_kv::Error>(())
+    /// ```
+    pub fn seek(&mut self, key: impl AsRef<[u8]>) {
+        let keyspace = key::keyspace_of(&self.range.start);
+        self.restart_within(Span::of_bounds(keyspace, Included(key.as_ref()), Unbounded));
+    }
+
+    /// Starts over with the keys of its range up to and including `key`, for `next_back` to walk.
+    pub fn seek_back(&mut self, key: impl AsRef<[u8]>) {
+        let keyspace = key::keyspace_of(&self.range.start);
+        self.restart_within(Span::of_bounds(keyspace, Unbounded, Included(key.as_ref())));
+    }
+
+    pub(super) fn restart_within(&mut self, Span { start, end }: Span) {
+        let Some(scan) = self.scan.as_mut().filter(|_| !self.range.is_empty()) else { return };
+        let span = Span {
+            start: start.max(self.range.start.clone()),
+            end: end.min(self.range.end.clone()),
+        };
+        if let Some(trail) = &self.trail {
+            trail.lock().restart(span.clone());
+        }
+        scan.restart(span);
     }
 
     /// Only the keys. This reads no large value.
@@ -44,10 +87,13 @@ impl Iter {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn keys(mut self) -> impl DoubleEndedIterator<Item = Result<Bytes>> + Send + use<> {
-        if let Some(scan) = &mut self.scan {
-            scan.wants_values = false;
-        }
+        self.skip_values();
         BothWays(move |direction| self.step(direction, |_, row| Ok(key::user_part(row.key).into())))
+    }
+
+    /// Only the values, in the order of their keys.
+    pub fn values(mut self) -> impl DoubleEndedIterator<Item = Result<Bytes>> + Send + use<> {
+        BothWays(move |direction| self.step(direction, |engine, row| row.value(engine)))
     }
 
     /// Each key and value, and the time at which it expires.
@@ -57,10 +103,31 @@ impl Iter {
     {
         BothWays(move |direction| {
             self.step(direction, |engine, row| {
-                let at = |ms| SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(ms));
-                pair(engine, row).map(|(key, value)| (key, value, row.expires_ms.and_then(at)))
+                let expiry = row.expires_ms.and_then(value::expiry_time);
+                pair(engine, row).map(|(key, value)| (key, value, expiry))
             })
         })
+    }
+
+    /// How many entries are left. This reads no large value, and where `count` would take an error
+    /// for an entry, it fails.
+    pub fn try_count(self) -> Result<u64> {
+        self.count_up_to(u64::MAX)
+    }
+
+    pub(super) fn count_up_to(mut self, limit: u64) -> Result<u64> {
+        self.skip_values();
+        let mut count = 0;
+        while count < limit && self.step(Direction::Forward, |_, _| Ok(())).transpose()?.is_some() {
+            count += 1;
+        }
+        Ok(count)
+    }
+
+    fn skip_values(&mut self) {
+        if let Some(scan) = &mut self.scan {
+            scan.wants_values = false;
+        }
     }
 
     /// What `read` makes of the next row.
@@ -74,8 +141,8 @@ impl Iter {
         let engine = &self.store.engine;
         let row = scan.next(engine, direction).transpose();
         let item = row.map(|row| row.and_then(|row| read(engine, &row)));
-        if let Some(unread) = &self.unread {
-            *unread.lock() = scan.remaining();
+        if let Some(trail) = &self.trail {
+            trail.lock().unread = scan.remaining();
         }
         if matches!(item, Some(Err(_))) {
             self.scan = None;
@@ -112,6 +179,36 @@ impl FusedIterator for Iter {}
 impl fmt::Debug for Iter {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("Iter").finish_non_exhaustive()
+    }
+}
+
+/// The keys that an iterator has passed over, whether or not they had values.
+pub(super) struct Trail {
+    /// What was read before the last seek.
+    earlier: Vec<Span>,
+    /// The span since then, and the middle part of it that neither end has reached.
+    span: Span,
+    unread: Span,
+}
+
+impl Trail {
+    pub(super) fn new(span: Span) -> Trail {
+        Trail { earlier: Vec::new(), unread: span.clone(), span }
+    }
+
+    pub(super) fn spans_read(&self) -> Vec<Span> {
+        self.earlier.iter().cloned().chain(self.read_ends()).collect()
+    }
+
+    fn restart(&mut self, span: Span) {
+        self.earlier.extend(self.read_ends());
+        (self.unread, self.span) = (span.clone(), span);
+    }
+
+    fn read_ends(&self) -> impl Iterator<Item = Span> + use<> {
+        let front = Span { start: self.span.start.clone(), end: self.unread.start.clone() };
+        let back = Span { start: self.unread.end.clone(), end: self.span.end.clone() };
+        [front, back].into_iter().filter(|span| !span.is_empty())
     }
 }
 

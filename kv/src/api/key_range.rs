@@ -5,6 +5,7 @@ use std::ops::{
 };
 
 use crate::key::Span;
+use crate::watch::KeySpan;
 
 /// Any range of anything that is `AsRef<[u8]>`: `"a".."m"`, `key..`, `..=b"z"`, `..`, or a pair of
 /// [`Bound`]s. A range that ends before it starts is empty.
@@ -41,6 +42,14 @@ impl KeyRange for RangeFull {}
 impl Sealed for RangeFull {
     fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
         (Bound::Unbounded, Bound::Unbounded)
+    }
+}
+
+impl KeyRange for KeySpan {}
+
+impl Sealed for KeySpan {
+    fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
+        (Bound::Included(self.start()), self.end().map_or(Bound::Unbounded, Bound::Excluded))
     }
 }
 

@@ -4,10 +4,11 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::Iter;
 use super::catalog::KeyspaceState;
 use super::key_range::{self, KeyRange};
+use super::reads::{Reads, Source, read_methods};
 use super::store::Store;
+use super::{Iter, Watcher};
 use crate::bytes::Bytes;
 use crate::commit::{Commit, Storing};
 use crate::engine::Scan;
@@ -60,7 +61,7 @@ impl KeyspaceOptions {
 /// let (last, _) = users.prefix("a").next_back().unwrap()?;
 /// assert_eq!(last, "alan");
 /// users.remove_range("a".."b")?;
-/// assert_eq!(users.iter().count(), 0);
+/// assert_eq!(users.len()?, 0);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone)]
@@ -80,18 +81,7 @@ impl Keyspace {
         if self.state.compresses() { Compression::Lz4 } else { Compression::None }
     }
 
-    /// The value of `key`.
-    #[inline]
-    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.get_bytes(key.as_ref())
-    }
-
-    /// Whether `key` has a value. This reads no large value.
-    pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        let key = self.tree_key(key.as_ref())?;
-        let found = self.store.engine.read(|reader| reader.sequence_of(&key));
-        self.state.check_exists().and(found).map(|sequence| sequence.is_some())
-    }
+    read_methods!();
 
     /// Sets `key` to `value`, without reading what it was.
     ///
@@ -174,26 +164,41 @@ impl Keyspace {
         }
     }
 
-    /// The entries in `range`, in key order, as they are now.
-    pub fn range(&self, range: impl KeyRange) -> Iter {
-        self.scan(self.range_span(&range))
+    /// Watches the keys that start with `prefix`, from now on.
+    ///
+    /// To miss nothing, watch first and read afterwards. A commit between the two shows in both.
+    ///
+    /// ```
+    /// use flashblox_kv::{Change, Db};
+    ///
+    /// let db = Db::in_memory()?;
+    /// let mut changes = db.watch("user:");
+    /// db.insert("order:1", "tea")?;
+    /// db.insert("user:1", "ada")?;
+    /// let commit = changes.recv()?;
+    /// assert!(matches!(&commit[..], [Change::Insert { key, .. }] if key == "user:1"));
+    /// # Ok::<(), flashblox_kv::Error>(())
+    /// ```
+    pub fn watch(&self, prefix: impl AsRef<[u8]>) -> Watcher {
+        Watcher::new(self, self.prefix_span(prefix.as_ref()), |_, change| Ok(change))
     }
 
-    /// The entries whose keys start with `prefix`.
-    pub fn prefix(&self, prefix: impl AsRef<[u8]>) -> Iter {
-        self.scan(self.prefix_span(prefix.as_ref()))
-    }
-
-    /// All entries.
-    pub fn iter(&self) -> Iter {
-        self.range(..)
+    #[inline]
+    pub(super) fn reads(&self) -> Reads<'_> {
+        Reads { keyspace: self, source: Source::Newest }
     }
 
     /// A keyspace is marked as dropped before its keys go, so the mark is looked at after each read.
-    fn get_bytes(&self, key: &[u8]) -> Result<Option<Bytes>> {
+    pub(super) fn get_bytes(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let key = self.tree_key(key)?;
         let found = self.store.engine.read(|reader| reader.get(&key));
         self.state.check_exists().and(found)
+    }
+
+    pub(super) fn has(&self, key: &[u8]) -> Result<bool> {
+        let key = self.tree_key(key)?;
+        let found = self.store.engine.read(|reader| reader.sequence_of(&key));
+        self.state.check_exists().and(found).map(|sequence| sequence.is_some())
     }
 
     fn insert_until(&self, key: &[u8], value: &[u8], expires_ms: Option<u64>) -> Result<()> {
@@ -202,7 +207,7 @@ impl Keyspace {
         self.write(&commit)
     }
 
-    fn remove_span(&self, span: &Span) -> Result<()> {
+    pub(super) fn remove_span(&self, span: &Span) -> Result<()> {
         let mut commit = Commit::default();
         commit.remove_span(span)?;
         self.write(&commit)
@@ -213,7 +218,7 @@ impl Keyspace {
         self.store.engine.write(commit, || self.state.check_exists())
     }
 
-    fn scan(&self, span: Span) -> Iter {
+    pub(super) fn scan(&self, span: Span) -> Iter {
         let read_view = self.store.engine.read_view();
         let scan = self.state.check_exists().map(|()| Scan::new(read_view, span, None));
         Iter::new(self.store.clone(), scan)

@@ -8,10 +8,15 @@ mod db;
 mod iter;
 mod key_range;
 mod keyspace;
+mod reads;
 mod snapshot;
 mod stats;
 mod store;
 mod transaction;
+#[cfg(feature = "typed")]
+pub mod typed;
+mod update;
+mod watcher;
 mod writes;
 
 pub use batch::Batch;
@@ -24,3 +29,4 @@ pub use keyspace::{Compression, Keyspace, KeyspaceOptions};
 pub use snapshot::Snapshot;
 pub use stats::{LevelStats, Stats};
 pub use transaction::Transaction;
+pub use watcher::Watcher;

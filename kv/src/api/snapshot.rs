@@ -4,10 +4,11 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::catalog::Catalog;
+use super::reads::{Reads, Source, read_methods};
 use super::store::Store;
 use super::{Iter, KeyRange, Keyspace};
 use crate::bytes::Bytes;
-use crate::engine::{ReadView, Scan};
+use crate::engine::{ReadView, Reader, Scan};
 use crate::error::Result;
 use crate::key::Span;
 use crate::tree::OwnWrites;
@@ -36,31 +37,36 @@ impl Snapshot {
         Snapshot { read_view: store.engine.read_view(), store }
     }
 
-    /// The value that `key` had.
-    pub fn get(&self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.check_has(keyspace)?;
-        self.read_view.reader(&self.store.engine).get(&keyspace.tree_key(key.as_ref())?)
-    }
-
-    /// The entries that were in `range`.
-    pub fn range(&self, keyspace: &Keyspace, range: impl KeyRange) -> Iter {
-        self.scan(keyspace, keyspace.range_span(&range), None)
-    }
-
-    /// The entries whose keys start with `prefix`.
-    pub fn prefix(&self, keyspace: &Keyspace, prefix: impl AsRef<[u8]>) -> Iter {
-        self.scan(keyspace, keyspace.prefix_span(prefix.as_ref()), None)
-    }
-
-    /// All entries of a keyspace.
-    pub fn iter(&self, keyspace: &Keyspace) -> Iter {
-        self.range(keyspace, ..)
-    }
+    read_methods!(keyspace);
 
     /// The keyspaces that existed, in order of name.
     pub fn keyspaces(&self) -> Result<Vec<Keyspace>> {
         let states = self.store.catalog.at(&self.store.engine, self.read_view.clone())?;
         Ok(states.into_iter().map(|state| Keyspace { store: self.store.clone(), state }).collect())
+    }
+
+    #[inline]
+    pub(super) fn reads<'a>(&'a self, keyspace: &'a Keyspace) -> Reads<'a> {
+        Reads { keyspace, source: Source::Snapshot(self) }
+    }
+
+    pub(super) fn get_bytes(&self, keyspace: &Keyspace, key: &[u8]) -> Result<Option<Bytes>> {
+        self.check_has(keyspace)?;
+        self.reader().get(&keyspace.tree_key(key)?)
+    }
+
+    pub(super) fn has(&self, keyspace: &Keyspace, key: &[u8]) -> Result<bool> {
+        self.check_has(keyspace)?;
+        Ok(self.reader().sequence_of(&keyspace.tree_key(key)?)?.is_some())
+    }
+
+    pub(super) fn estimate_keys(&self, keyspace: &Keyspace) -> u64 {
+        let estimate = |()| self.read_view.estimate_keys(&self.store.engine, keyspace.state.id);
+        self.check_has(keyspace).map_or(0, estimate)
+    }
+
+    pub(super) fn reader(&self) -> Reader<'_> {
+        self.read_view.reader(&self.store.engine)
     }
 
     pub(super) fn check_has(&self, keyspace: &Keyspace) -> Result<()> {

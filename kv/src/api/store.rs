@@ -21,7 +21,7 @@ impl Store {
         let engine = Arc::new(Engine::open(ssd, settings)?);
         let catalog = Catalog::load(&engine)?;
         let mut store = Store { engine, catalog, background: Background::default(), _claim: claim };
-        store.background.start(&store.engine)?;
+        store.background.start(&store.engine, settings.sync_interval)?;
         Ok(store)
     }
 

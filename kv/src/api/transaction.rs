@@ -9,6 +9,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::iter::Trail;
+use super::reads::{Reads, Source, read_methods};
 use super::writes::{Writes, write_methods};
 use super::{Iter, KeyRange, Keyspace, Snapshot};
 use crate::bytes::Bytes;
@@ -19,7 +21,8 @@ use crate::tree::OwnWrites;
 
 /// Reads and writes, in any keyspaces, that behave as if no other write ran at the same time.
 ///
-/// Reads see the transaction's own writes. Dropping it writes nothing. Most callers want
+/// Reads see the transaction's own writes. Of a range, only the part that an iterator gets to counts
+/// as read. Dropping it writes nothing. Most callers want
 /// [`Db::transact`](crate::Db::transact), which retries.
 ///
 /// ```
@@ -35,54 +38,26 @@ use crate::tree::OwnWrites;
 /// ```
 #[must_use = "a transaction does nothing until it is committed"]
 pub struct Transaction {
-    snapshot: Snapshot,
-    writes: Writes,
-    reads: Mutex<Reads>,
+    pub(super) snapshot: Snapshot,
+    pub(super) writes: Writes,
+    read_set: Mutex<ReadSet>,
 }
 
 #[derive(Default)]
-struct Reads {
+struct ReadSet {
     /// Each key, and the sequence number of the write that answered.
     keys: BTreeMap<Key, Option<u64>>,
-    /// Each iterator's span, and the middle part of it that the iterator has not reached.
-    spans: Vec<(Span, Arc<Mutex<Span>>)>,
+    /// What each iterator has read.
+    trails: Vec<Arc<Mutex<Trail>>>,
 }
 
 impl Transaction {
     pub(super) fn new(snapshot: Snapshot) -> Transaction {
         let writes = Writes::new(snapshot.store.clone(), Some(OwnWrites::default()));
-        Transaction { snapshot, writes, reads: Mutex::default() }
+        Transaction { snapshot, writes, read_set: Mutex::default() }
     }
 
-    /// The value of `key`.
-    pub fn get(&self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.snapshot.check_has(keyspace)?;
-        let (key, read_view) = (keyspace.tree_key(key.as_ref())?, &self.snapshot.read_view);
-        let written = self.writes.readable.as_ref().and_then(|own| own.get(&key, read_view.now_ms));
-        if let Some(value) = written {
-            return Ok(value);
-        }
-        let (value, sequence) =
-            read_view.reader(&self.snapshot.store.engine).get_with_sequence(&key)?.unzip();
-        self.reads.lock().keys.insert(key, sequence);
-        Ok(value)
-    }
-
-    /// The entries in `range`. Only the part that the iterator gets to counts as read.
-    pub fn range(&self, keyspace: &Keyspace, range: impl KeyRange) -> Iter {
-        self.scan(keyspace, keyspace.range_span(&range))
-    }
-
-    /// The entries whose keys start with `prefix`.
-    pub fn prefix(&self, keyspace: &Keyspace, prefix: impl AsRef<[u8]>) -> Iter {
-        self.scan(keyspace, keyspace.prefix_span(prefix.as_ref()))
-    }
-
-    /// All entries of a keyspace.
-    pub fn iter(&self, keyspace: &Keyspace) -> Iter {
-        self.range(keyspace, ..)
-    }
-
+    read_methods!(keyspace);
     write_methods!();
 
     /// Writes all that was added, at once. A transaction that only read always succeeds.
@@ -92,23 +67,62 @@ impl Transaction {
     /// [`Error::Conflict`] if any write, in a transaction or not, changed what this one read.
     /// Otherwise as for [`Batch::commit`](crate::Batch::commit).
     pub fn commit(self) -> Result<()> {
-        let Transaction { snapshot, writes, reads } = self;
+        let Transaction { snapshot, writes, read_set } = self;
         if writes.is_empty() {
             return Ok(());
         }
-        writes.commit_if(|| reads.into_inner().check(&snapshot.store.engine, &snapshot.read_view))
+        writes
+            .commit_if(|| read_set.into_inner().check(&snapshot.store.engine, &snapshot.read_view))
     }
 
-    fn scan(&self, keyspace: &Keyspace, span: Span) -> Iter {
-        let unread = Arc::new(Mutex::new(span.clone()));
-        self.reads.lock().spans.push((span.clone(), unread.clone()));
+    #[inline]
+    pub(super) fn reads<'a>(&'a self, keyspace: &'a Keyspace) -> Reads<'a> {
+        Reads { keyspace, source: Source::Transaction(self) }
+    }
+
+    pub(super) fn get_bytes(&self, keyspace: &Keyspace, key: &[u8]) -> Result<Option<Bytes>> {
+        self.read_key(
+            keyspace,
+            key,
+            |value| value,
+            |key| self.snapshot.reader().get_with_sequence(key),
+        )
+    }
+
+    pub(super) fn has(&self, keyspace: &Keyspace, key: &[u8]) -> Result<bool> {
+        let stored = |key: &[u8]| Ok(self.snapshot.reader().sequence_of(key)?.map(|it| ((), it)));
+        Ok(self.read_key(keyspace, key, drop, stored)?.is_some())
+    }
+
+    /// What `own` makes of the transaction's own write, or else what `stored` finds in the
+    /// snapshot. That also gives the sequence number, which is noted for the commit.
+    fn read_key<T>(
+        &self,
+        keyspace: &Keyspace,
+        key: &[u8],
+        own: impl FnOnce(Bytes) -> T,
+        stored: impl FnOnce(&[u8]) -> Result<Option<(T, u64)>>,
+    ) -> Result<Option<T>> {
+        self.snapshot.check_has(keyspace)?;
+        let (key, now_ms) = (keyspace.tree_key(key)?, self.snapshot.read_view.now_ms);
+        if let Some(value) = self.writes.readable.as_ref().and_then(|own| own.get(&key, now_ms)) {
+            return Ok(value.map(own));
+        }
+        let (found, sequence) = stored(&key)?.unzip();
+        self.read_set.lock().keys.insert(key, sequence);
+        Ok(found)
+    }
+
+    pub(super) fn scan(&self, keyspace: &Keyspace, span: Span) -> Iter {
+        let trail = Arc::new(Mutex::new(Trail::new(span.clone())));
+        self.read_set.lock().trails.push(trail.clone());
         let mut iter = self.snapshot.scan(keyspace, span, self.writes.readable.clone());
-        iter.unread = Some(unread);
+        iter.trail = Some(trail);
         iter
     }
 }
 
-impl Reads {
+impl ReadSet {
     fn check(self, engine: &Engine, then: &ReadView) -> Result<()> {
         let now = engine.read_view();
         if now.sequence() == then.sequence() {
@@ -119,10 +133,9 @@ impl Reads {
                 return Err(Error::Conflict);
             }
         }
-        for (whole, unread) in self.spans {
-            let unread = unread.lock().clone();
-            let front = Span { start: whole.start, end: unread.start };
-            for span in [front, Span { start: unread.end, end: whole.end }] {
+        for trail in self.trails {
+            let spans = trail.lock().spans_read();
+            for span in spans {
                 check_span(engine, [then, &now], &span)?;
             }
         }

@@ -62,6 +62,12 @@ impl Writes {
         }
     }
 
+    /// Makes the commit fail, as for a write that was refused.
+    #[cfg(feature = "typed")]
+    pub(super) fn refuse(&mut self, keyspace: &Keyspace, error: Error) {
+        self.add(keyspace, |_| Err(error));
+    }
+
     /// Commits, if `check` passes while other writers are shut out.
     pub(super) fn commit_if(self, check: impl FnOnce() -> Result<()>) -> Result<()> {
         if let Some(refusal) = self.refusal {

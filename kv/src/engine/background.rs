@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use flashblox::Task;
 
@@ -32,18 +33,31 @@ struct Worker {
 }
 
 impl Background {
-    pub(crate) fn start(&mut self, engine: &Arc<Engine>) -> Result<()> {
-        let flush: fn(&Worker) = Worker::keep_flushing;
-        let bodies = [
-            ("blox-flush", flush),
-            ("blox-compact", Worker::keep_compacting),
-            ("blox-clean", Worker::keep_cleaning),
-        ];
-        for (name, body) in bodies.into_iter().filter(|_| !engine.is_read_only()) {
-            let worker = Worker { engine: engine.clone(), closing: self.closing.clone(), name };
-            let task = engine.runtime().spawn(name, move || body(&worker));
-            self.tasks.push(task.map_err(|error| Error::io("start a background task", error))?);
+    pub(crate) fn start(
+        &mut self,
+        engine: &Arc<Engine>,
+        sync_interval: Option<Duration>,
+    ) -> Result<()> {
+        if engine.is_read_only() {
+            return Ok(());
         }
+        self.spawn(engine, "blox-flush", Worker::keep_flushing)?;
+        self.spawn(engine, "blox-compact", Worker::keep_compacting)?;
+        self.spawn(engine, "blox-clean", Worker::keep_cleaning)?;
+        sync_interval.map_or(Ok(()), |interval| {
+            self.spawn(engine, "blox-sync", move |worker| worker.keep_syncing(interval))
+        })
+    }
+
+    fn spawn(
+        &mut self,
+        engine: &Arc<Engine>,
+        name: &'static str,
+        body: impl FnOnce(&Worker) + Send + 'static,
+    ) -> Result<()> {
+        let worker = Worker { engine: engine.clone(), closing: self.closing.clone(), name };
+        let task = engine.runtime().spawn(name, move || body(&worker));
+        self.tasks.push(task.map_err(|error| Error::io("start a background task", error))?);
         Ok(())
     }
 
@@ -151,6 +165,21 @@ impl Worker {
             age.declined_sequence = sequence;
         }
         Ok(())
+    }
+
+    /// A sync costs nothing if nothing was written. One that fails makes later ones fail too.
+    fn keep_syncing(&self, interval: Duration) {
+        let interval_ns = u64::try_from(interval.as_nanos()).unwrap_or(u64::MAX);
+        let next_ns = || self.engine.runtime().now_ns().saturating_add(interval_ns);
+        let (mut due_ns, mut has_failed) = (next_ns(), false);
+        while self.wait_for_work(due_ns, || false) {
+            due_ns = next_ns();
+            let failure = self.engine.sync().err();
+            if let Some(error) = failure.as_ref().filter(|_| !has_failed) {
+                tracing::error!(%error, "a periodic sync failed");
+            }
+            has_failed = failure.is_some();
+        }
     }
 
     fn keep_compacting(&self) {

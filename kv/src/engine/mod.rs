@@ -10,6 +10,7 @@ mod compactor;
 mod context;
 mod flusher;
 mod group_commit;
+mod key_estimate;
 mod read;
 mod reclaim;
 mod recovery;
@@ -37,7 +38,7 @@ use self::compactor::Compactor;
 pub(crate) use self::context::Context;
 use self::flusher::Flusher;
 use self::group_commit::GroupCommit;
-pub(crate) use self::read::ReadView;
+pub(crate) use self::read::{ReadView, Reader};
 pub(crate) use self::recovery::Settings;
 pub(crate) use self::scan::{Row, Scan};
 use self::skip_hints::SkipHints;
@@ -47,9 +48,11 @@ pub use self::verify::Verified;
 use self::write::Writer;
 use crate::error::{Error, Result};
 use crate::memtable::MemtableParts;
+use crate::watch::Watchers;
 
 pub(crate) struct Engine {
     pub(crate) context: Context,
+    pub(crate) watchers: Watchers,
     memtable_parts: MemtableParts,
     writer: Lock<Writer>,
     group_commit: GroupCommit,
@@ -69,6 +72,12 @@ impl Engine {
 
     pub(crate) fn is_read_only(&self) -> bool {
         matches!(self.refusal.get(), Some(Error::ReadOnly))
+    }
+
+    /// Calls `action` while no commit is under way.
+    pub(crate) fn between_commits<T>(&self, action: impl FnOnce() -> T) -> T {
+        let _writer = self.writer.lock();
+        action()
     }
 
     #[inline]

@@ -126,6 +126,11 @@ impl Reader<'_> {
         self.find(key, |entry| entry.sequence)
     }
 
+    /// When the key's value expires, if it has one that does.
+    pub(crate) fn expiry_of(&self, key: &[u8]) -> Result<Option<u64>> {
+        Ok(self.find(key, |entry| entry.value.expires_ms)?.flatten())
+    }
+
     /// Calls `found` with the newest version of `key`, if that is live.
     #[inline]
     fn find<T>(&self, key: &[u8], found: impl Fn(Entry<'_>) -> T) -> Result<Option<T>> {

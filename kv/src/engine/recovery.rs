@@ -5,6 +5,7 @@
 //! numbers lie later in the log. If any header says that a missing record was synced, it is damage.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use flashblox::{Lock, Signal, VirtualSsd};
 
@@ -35,6 +36,7 @@ pub(crate) struct Settings {
     pub(crate) write_buffer_bytes: u64,
     pub(crate) create: bool,
     pub(crate) read_only: bool,
+    pub(crate) sync_interval: Option<Duration>,
 }
 
 impl Engine {
@@ -87,6 +89,7 @@ impl Engine {
             memtable_parts,
             group_commit: GroupCommit::new(LogPosition { address: log.address(), ..end }),
             writer: Lock::new(Writer::new(WriteAheadLog::new(log), memtable)),
+            watchers: Default::default(),
             turns: Default::default(),
             flusher: Default::default(),
             compactor: Lock::new(compactor),

@@ -99,6 +99,11 @@ impl Scan {
         }
     }
 
+    /// Starts over with another span of the same view.
+    pub(crate) fn restart(&mut self, span: Span) {
+        (self.ends, self.is_over, self.span) = ([None, None], span.is_empty(), span);
+    }
+
     /// The keys that neither end has yielded.
     pub(crate) fn remaining(&self) -> Span {
         let mut span = self.span.clone();

@@ -104,7 +104,8 @@ impl Engine {
         let first_key = Decoder(&commit.operations).sized().unwrap_or_default();
         let first_hash = self.memtable_parts.hasher.hash(first_key);
 
-        let writer = &mut *self.turns.admit(context.runtime(), &self.writer);
+        let mut guard = self.turns.admit(context.runtime(), &self.writer);
+        let writer = &mut *guard;
         writer.memtable.memtable.prefetch(first_hash);
         check()?;
         if commit.count == 0 {
@@ -121,6 +122,9 @@ impl Engine {
         writer.memtable.apply(Operations::new(&commit.operations, large_values));
         add_under_lock(&context.counts.user_bytes, commit.user_bytes);
         add_under_lock(&context.counts.log_bytes, need.log_bytes);
+        if self.watchers.any() {
+            self.watchers.announce(commit, guard);
+        }
         Ok(())
     }
 

@@ -5,6 +5,7 @@
 
 mod arena;
 mod hasher;
+mod key_sample;
 mod node;
 mod order;
 
@@ -17,6 +18,7 @@ use parking_lot::{Mutex, RwLock};
 pub(crate) use self::arena::ArenaPool;
 use self::arena::{Appender, Arena};
 pub(crate) use self::hasher::KeyHasher;
+use self::key_sample::KeySamples;
 use self::node::{NONE, Node};
 pub(crate) use self::order::MemtableCursor;
 use self::order::Order;
@@ -44,6 +46,7 @@ pub(crate) struct Memtable {
     /// The low half is the first node. The high half is a filter of the keys in the chain.
     buckets: Box<[AtomicU64]>,
     order: Mutex<Order>,
+    key_samples: Mutex<KeySamples>,
     /// The last sequence number of the last whole commit.
     visible_sequence: AtomicU64,
     logged_bytes: AtomicU64,
@@ -104,6 +107,11 @@ impl Memtable {
         mut add: impl FnMut(MemtableCursor),
     ) {
         self.order.lock().cursors(&self.arena, sequence, direction).for_each(&mut add);
+    }
+
+    /// How many keys of a keyspace it has, up to `sequence` at least, and a sample of them.
+    pub(crate) fn sample_keys(&self, keyspace: u32, sequence: u64) -> (u64, Vec<&[u8]>) {
+        self.key_samples.lock().of(self.arena.bytes(), keyspace, sequence)
     }
 
     pub(crate) fn bytes(&self) -> u64 {
@@ -195,6 +203,7 @@ impl MemtableWriter {
             arena,
             buckets: (0..buckets).map(|_| AtomicU64::new(0)).collect(),
             order: Mutex::new(Order::new(sequence)),
+            key_samples: Mutex::default(),
             visible_sequence: AtomicU64::new(sequence),
             logged_bytes: AtomicU64::new(0),
             has_range_tombstones: AtomicBool::new(false),

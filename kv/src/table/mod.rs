@@ -10,6 +10,7 @@ mod cursor;
 mod facts;
 mod filter;
 mod lookup;
+mod sample;
 mod slot;
 mod sorted_block;
 #[cfg(test)]

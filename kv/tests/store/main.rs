@@ -2,8 +2,12 @@
 #![cfg(test)]
 
 mod common;
+mod everyday;
 mod features;
 mod limits;
 mod model;
 mod space;
 mod transactions;
+#[cfg(feature = "typed")]
+mod typed;
+mod watch;
