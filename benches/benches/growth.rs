@@ -1,6 +1,6 @@
 //! How the store behaves as it grows: time, memory, threads, opening, queues and space. Linux only.
 //!
-//! Arguments choose among the parts `small`, `large`, `queue` and `space`; the default is all.
+//! Arguments choose among the parts `small`, `large`, `queue`, `space` and `steady`; the default is all.
 #![expect(clippy::unwrap_used)]
 
 use std::io::{BufRead, BufReader};
@@ -183,6 +183,40 @@ fn space() {
     );
 }
 
+fn cpu_seconds() -> f64 {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime);
+    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+}
+
+/// What an overwrite costs once the store has as much garbage as it will keep.
+fn steady_state(records: u64, value_bytes: usize) {
+    let folder = tempfile::tempdir().unwrap();
+    let (db, value) = (Db::open(folder.path().join("store.blox")).unwrap(), vec![7; value_bytes]);
+    let write = |number| db.insert(scattered_key(number), &value).unwrap();
+    rate(1, records, write);
+    rate(1, records * 3 / 4, |number| write(scatter(number) % records));
+
+    let (before, cpu_before, start) = (db.stats(), cpu_seconds(), Instant::now());
+    let (count, mut slowest) = ((records / 4).max(OPERATIONS), Duration::ZERO);
+    for number in records..records + count {
+        let start = Instant::now();
+        write(scatter(number) % records);
+        slowest = slowest.max(start.elapsed());
+    }
+    let (after, data_bytes) = (db.stats(), (records * (16 + value_bytes as u64)) as f64);
+    let user_bytes = after.user_bytes_written - before.user_bytes_written;
+    println!(
+        "{:.0} GB of {value_bytes}-byte values, {} levels: {:.0} k/s, {:.2} bytes written per byte, \
+         {:.1} µs of CPU, slowest write {slowest:.0?}, {:.2} times the data",
+        data_bytes / 1e9,
+        after.levels.len(),
+        count as f64 / start.elapsed().as_secs_f64() / 1e3,
+        (after.bytes_written - before.bytes_written) as f64 / user_bytes as f64,
+        (cpu_seconds() - cpu_before) * 1e6 / count as f64,
+        after.used_bytes as f64 / data_bytes,
+    );
+}
+
 fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match &arguments[..] {
@@ -205,6 +239,9 @@ fn main() {
             let arguments = ["--grow".into(), records.to_string(), value_bytes.to_string()];
             assert!(this_program().args(arguments).status().unwrap().success());
         }
+    }
+    for records in [1_000_000, 10_000_000].into_iter().filter(|_| is_wanted("steady")) {
+        steady_state(records, 1000);
     }
     if is_wanted("queue") {
         queue();

@@ -13,8 +13,8 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 pub const CACHE_BYTES: usize = 256 << 20;
 pub const WRITE_BUFFER_BYTES: usize = 64 << 20;
 
-pub const NAMES: [&str; 6] =
-    ["flashblox", "fjall", "fjall-separated", "redb", "rocksdb", "leveldb"];
+pub const NAMES: [&str; 7] =
+    ["flashblox", "lmdb", "fjall", "fjall-separated", "redb", "rocksdb", "leveldb"];
 
 pub trait Contender: Store {
     /// A write that survives a power cut once it returns.
@@ -28,6 +28,7 @@ pub struct Shared(pub Arc<dyn Contender>);
 pub fn open(name: &str, folder: &Path) -> Result<Shared> {
     Ok(Shared(match name {
         "flashblox" => Arc::new(flashblox_kv::Db::open(folder.join("store.blox"))?),
+        "lmdb" => Arc::new(crate::lmdb::Db::open(folder)?),
         "fjall" => Arc::new(Fjall::open(folder, false)?),
         "fjall-separated" => Arc::new(Fjall::open(folder, true)?),
         "redb" => {
