@@ -56,11 +56,22 @@ impl<T: Item> Default for SharedTree<T> {
     }
 }
 
+/// Of items with one key, the last stays.
 impl<T: Item> FromIterator<T> for SharedTree<T> {
     fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
-        let mut tree = SharedTree(None);
-        items.into_iter().for_each(|item| tree.insert(item));
-        tree
+        let mut items: Vec<T> = items.into_iter().collect();
+        items.reverse();
+        items.sort_by(|a, b| a.key().cmp(b.key()));
+        items.dedup_by(|older, newer| older.key() == newer.key());
+        let leaf = |items: &[T]| Node::of(Children::Items(items.to_vec()));
+        let mut nodes: Vec<_> = items.chunks(MAX_CHILDREN).map(leaf).collect();
+        while nodes.len() > 1 {
+            nodes = nodes
+                .chunks(MAX_CHILDREN)
+                .map(|it| Node::of(Children::Nodes(it.to_vec())))
+                .collect();
+        }
+        SharedTree(nodes.pop())
     }
 }
 
@@ -358,6 +369,8 @@ mod tests {
             }
             for (tree, map) in clones {
                 prop_assert!(tree.iter().map(|item| (&item.0, &item.1)).eq(&map));
+                let rebuilt: SharedTree<_> = map.clone().into_iter().rev().collect();
+                prop_assert!(rebuilt.iter().eq(tree.iter()));
                 prop_assert_eq!(tree.total(), map.values().sum::<u64>());
                 for key in (0..3500).step_by(37).map(key_of) {
                     let found = [tree.first_from(&key), tree.first_after(&key), tree.last_before(&key)];

@@ -41,7 +41,7 @@ mod waits;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 pub use executor::SimulationError;
@@ -85,7 +85,7 @@ pub enum Clock {
 /// # Ok::<(), flashblox_runtime::SimulationError>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct Runtime(Time);
+pub struct Runtime(Time, Arc<AtomicI64>);
 
 #[derive(Clone, Debug)]
 enum Time {
@@ -97,12 +97,12 @@ enum Time {
 impl Runtime {
     /// Threads on the wall clock, with flash that takes no added time.
     pub fn native() -> Self {
-        Runtime(Time::Native(Instant::now()))
+        Runtime(Time::Native(Instant::now()), Arc::default())
     }
 
     /// Threads on the wall clock, with flash that takes its modelled time.
     pub fn paced() -> Self {
-        Runtime(Time::Paced(Instant::now()))
+        Runtime(Time::Paced(Instant::now()), Arc::default())
     }
 
     /// Runs `main` and the tasks it spawns on this thread, under a simulated clock.
@@ -116,7 +116,7 @@ impl Runtime {
     /// Every task waits, and nothing is left to wake one.
     pub fn simulate<T>(main: impl FnOnce(Runtime) -> T) -> Result<T, SimulationError> {
         let now_ns = Arc::new(AtomicU64::new(0));
-        let runtime = Runtime(Time::Virtual(now_ns.clone()));
+        let runtime = Runtime(Time::Virtual(now_ns.clone()), Arc::default());
         executor::run(now_ns, move || main(runtime))
     }
 
@@ -140,10 +140,17 @@ impl Runtime {
 
     /// Milliseconds since 1970. A simulation starts on 1 January 2020.
     pub fn unix_time_ms(&self) -> u64 {
-        match self.0 {
+        let unix_ms = match self.0 {
             Time::Virtual(_) => VIRTUAL_EPOCH_UNIX_MS + self.now_ns() / 1_000_000,
             _ => SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64),
-        }
+        };
+        unix_ms.saturating_add_signed(self.1.load(Relaxed))
+    }
+
+    /// Makes [`unix_time_ms`](Self::unix_time_ms) run `offset_ms` ahead, or behind, as a clock
+    /// that was set wrongly does. It is for tests, and touches only this runtime and its clones.
+    pub fn set_calendar_offset_ms(&self, offset_ms: i64) {
+        self.1.store(offset_ms, Relaxed);
     }
 
     /// A secret for a hash table whose keys others may choose. It is random on the wall clock, and

@@ -116,6 +116,20 @@ impl SimulatedFile {
         Self(Arc::new(Mutex::new(Host::new(seed, PageCache::default()))))
     }
 
+    /// A file that has `bytes` on its disk, such as an image from a real file.
+    ///
+    /// # Errors
+    ///
+    /// None is expected: they are those of writing to a simulated file without faults.
+    pub fn with_content(seed: u64, bytes: &[u8]) -> std::io::Result<Self> {
+        let file = Self::new(seed);
+        let handle = file.open(&Runtime::native(), "", true).map_err(io::Error::other)?;
+        handle.write_at(0, bytes)?;
+        handle.flush_all()?;
+        handle.flush_name()?;
+        Ok(file.fork(seed))
+    }
+
     /// A copy of the disk and the page cache on another host, whose losses follow a new seed.
     /// Nothing has the copy open, no fault is planned for it, and it counts operations from 0.
     pub fn fork(&self, seed: u64) -> Self {

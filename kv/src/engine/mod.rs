@@ -6,6 +6,7 @@
 
 mod background;
 mod collector;
+mod compact;
 mod compactor;
 mod context;
 mod flusher;

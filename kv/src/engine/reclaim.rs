@@ -1,20 +1,17 @@
-//! Gives back space beyond the routine: for a write that lacks room, and for `compact`.
+//! Gives back space beyond the routine, for a write that lacks room.
 
-use super::compactor::Purge;
 use super::write::{Need, Writer};
 use super::{Context, Engine};
 use crate::error::Result;
-use crate::storage::BlockName;
-use crate::tree::Account;
 
 /// Cleaning beyond the routine copies at most this many bytes for each that it frees.
-const MAX_COPY_RATIO: u64 = 32;
+pub(super) const MAX_COPY_RATIO: u64 = 32;
 
 /// Up to this ratio, cleaning is likely the cheapest way to make room.
 const CHEAP_COPY_RATIO: u64 = 3;
 
 /// Cleaning adds runs to level 0, which is merged whenever it has more than this.
-const MAX_LEVEL_0_RUNS: usize = 16;
+pub(super) const MAX_LEVEL_0_RUNS: usize = 16;
 
 /// Values expire as time passes, so making room is tried again after this even if nothing changed.
 const RETRY_NS: u64 = 1_000_000_000;
@@ -34,7 +31,7 @@ impl Shortage {
 }
 
 /// A step that lacks space has done nothing, and another kind may still help.
-fn unless_no_space(outcome: Result<bool>) -> Result<bool> {
+pub(super) fn unless_no_space(outcome: Result<bool>) -> Result<bool> {
     outcome.or_else(|error| if error.is_no_space() { Ok(false) } else { Err(error) })
 }
 
@@ -126,71 +123,5 @@ impl Engine {
                 return Ok(false);
             }
         }
-    }
-
-    /// Returns once all that was dead at the call is gone, and the file has shrunk.
-    ///
-    /// Locks are taken for each step, so that writers who need a step can get theirs.
-    pub(crate) fn compact(&self) -> Result<()> {
-        self.check_writable()?;
-        let context = &self.context;
-        self.retire_log(&mut self.writer.lock())?;
-        self.flush_or_reclaim(0)?;
-        // A file can only be cut after its last block. After a trim, new blocks take the first
-        // free places; the manifest moves there last.
-        self.trim()?;
-        while self.collector.lock().step(context, 0, |_, _| false)? {}
-        // Only a purge finds the values that have expired or were removed by range.
-        let total = context.versions.aged_version(context.now_ms()).total();
-        if total.pointed_bytes > 0 && total.range_tombstones + total.garbage.value_bytes > 0 {
-            self.purge()?;
-        }
-        self.clean_all()?;
-        self.purge()?;
-        self.compactor.lock().repack_all(context)?;
-        self.trim()?;
-        self.restate_manifest()?;
-        self.trim()
-    }
-
-    fn purge(&self) -> Result<()> {
-        let mut purge = Purge::new(&self.context);
-        while self.compactor.lock().purge_step(&self.context, &mut purge)? {}
-        Ok(())
-    }
-
-    /// Cleans every block with dead values. One that is only not full would be no better moved.
-    fn clean_all(&self) -> Result<()> {
-        let (context, block_bytes) = (&self.context, self.context.sizes.block_bytes);
-        let old_blocks = {
-            let mut collector = self.collector.lock();
-            collector.close_stream(context)?;
-            collector.closed_blocks(context)
-        };
-        let has_dead_values = |name: BlockName, account: &Account| {
-            let view = context.versions.view();
-            let written_bytes =
-                view.version.value_block(name).map_or(0, |it| it.block.written_bytes());
-            old_blocks.contains(name)
-                && written_bytes > account.live_bytes + block_bytes / MAX_COPY_RATIO
-        };
-        while self.collector.lock().step(context, MAX_COPY_RATIO, has_dead_values)? {
-            while self.compactor.lock().level_0_step(context, MAX_LEVEL_0_RUNS)? {}
-        }
-        Ok(())
-    }
-
-    /// Makes the manifest one record in a new block.
-    pub(super) fn restate_manifest(&self) -> Result<()> {
-        let mut editor = self.context.versions.edit();
-        editor.books.manifest.roll_over();
-        self.context.commit(editor, Default::default())
-    }
-
-    fn trim(&self) -> Result<()> {
-        self.context.space().free_unused()?;
-        // A shortage is noted, and is for the next write to meet.
-        let _ = self.context.keep_reserve(0);
-        Ok(self.context.space().ssd.trim()?)
     }
 }

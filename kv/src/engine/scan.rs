@@ -12,6 +12,7 @@ use crate::error::{Error, Result};
 use crate::key::{Direction, Span};
 use crate::prefetch::prefetch_bytes;
 use crate::range_tombstones::RangeTombstone;
+use crate::storage::Extent;
 use crate::table::Caching;
 use crate::tree::{Merge, OwnWrites};
 use crate::value::{Body, Pointer};
@@ -19,6 +20,13 @@ use crate::value::{Body, Pointer};
 /// The first row comes alone, as many scans want no more. Batches then grow by this factor.
 const BATCH_GROWTH: usize = 4;
 const MAX_BATCH_ROWS: usize = 16;
+
+/// The same while values must come from the disk, which fetches those of a batch side by side.
+const COLD_BATCH_GROWTH: usize = 12;
+const MAX_COLD_BATCH_ROWS: usize = 32;
+
+/// How much of a value is asked for before its row is.
+const MAX_FETCHED_BYTES: u64 = 64 << 10;
 
 /// A scan that steps over this many dead keys in a row notes the span for later scans.
 const SKIP_HINT_STEPS: u64 = 24;
@@ -159,7 +167,12 @@ impl Scan {
             }
         };
         end.take_yielded_from(&mut self.span);
-        let wanted_rows = (end.rows.len() * BATCH_GROWTH).clamp(1, MAX_BATCH_ROWS);
+        let is_cold =
+            engine.context.space().is_cold() && end.rows.iter().any(|row| row.pointer.is_some());
+        let wanted_rows = match is_cold && self.wants_values {
+            true => (end.rows.len() * COLD_BATCH_GROWTH).min(MAX_COLD_BATCH_ROWS),
+            false => (end.rows.len() * BATCH_GROWTH).clamp(1, MAX_BATCH_ROWS),
+        };
         let mut is_on_row = !end.rows.is_empty();
         end.rows.clear();
         end.bytes.clear();
@@ -217,6 +230,14 @@ impl End {
     /// Has the processor find the pages of the batch's large values, which is the slow part of
     /// reading them. Short loops let it search for many at once.
     fn prefetch_pages(&mut self, engine: &Engine, view: &View) {
+        let space = engine.context.space();
+        if space.is_cold() && self.rows.len() > 1 {
+            for pointer in self.rows.iter().filter_map(|row| row.pointer) {
+                let extent =
+                    Extent { bytes: pointer.extent.bytes.min(MAX_FETCHED_BYTES), ..pointer.extent };
+                space.read_ahead(extent, |name| Some(view.value_block(name)?.0));
+            }
+        }
         for row in &mut self.rows {
             row.place = row
                 .pointer

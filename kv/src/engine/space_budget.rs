@@ -66,6 +66,9 @@ impl Context {
 
     /// Sets aside the whole reserve and `blocks` more, and notes whether that worked.
     pub(super) fn keep_reserve(&self, blocks: u64) -> Result<()> {
+        // Repacking writes a table before it frees the old one, and may free that a step later.
+        let table_bytes = self.versions.view().version.total().bytes;
+        self.space().leave_room_for_repacking((2 * self.sizes.table_bytes).min(table_bytes / 64));
         let outcome = self.space().reserve(blocks + self.reserve().after_insert);
         self.budget.is_short.store(outcome.is_err(), Relaxed);
         outcome

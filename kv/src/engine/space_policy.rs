@@ -54,14 +54,17 @@ impl Usage {
             return 0;
         }
         let ValueTotals { values, key_bytes, value_bytes, live_bytes, .. } = self.values;
-        let dead_bytes = self.value_log_bytes.saturating_sub(live_bytes) + self.coming_dead_bytes;
+        let dead_bytes = self.value_log_bytes.saturating_sub(live_bytes);
         let data_bytes = (key_bytes + value_bytes).saturating_sub(self.garbage.value_bytes);
         let pointer_bytes = values.saturating_mul(POINTER_BYTES).saturating_add(key_bytes) / 2;
         let fixed_bytes = live_bytes + pointer_bytes.saturating_mul(3).min(self.table_bytes);
         let allowed_bytes = (data_bytes / 100 * VALUE_SPACE_PERCENT).saturating_sub(fixed_bytes);
-        let allowed_bytes = self.within_device(allowed_bytes.max(live_bytes / 8), dead_bytes);
-        dead_bytes
-            .saturating_sub(allowed_bytes.max(self.least_bytes(sizes) + 2 * sizes.block_bytes))
+        // The log that a busy store has yet to flush takes from the allowance, but never all of it:
+        // cleaning blocks that are nearly full frees next to nothing.
+        let coming_bytes = if self.is_busy { self.coming_dead_bytes } else { 0 };
+        let allowed_bytes = allowed_bytes.saturating_sub(coming_bytes).max(live_bytes / 8);
+        let least_bytes = self.least_bytes(sizes) + 2 * sizes.block_bytes;
+        dead_bytes.saturating_sub(self.within_device(allowed_bytes, dead_bytes).max(least_bytes))
     }
 
     /// The same for what the tables hide, and what has expired in them.

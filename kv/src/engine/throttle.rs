@@ -62,15 +62,18 @@ impl Throttle {
         address >= self.next_address
     }
 
-    /// Makes the writer pay for the log up to `address`. Time that it spent elsewhere counts.
+    /// Makes the writer pay for the log up to `address`, where its record will end. Time that it spent
+    /// elsewhere counts.
     pub(super) fn pace(
         &mut self,
         context: &Context,
-        address: u64,
+        (address, record_bytes): (u64, u64),
         mut wait_for_step: impl FnMut(Worker) -> Result<()>,
     ) -> Result<()> {
         let (runtime, pacing_bytes) = (context.runtime(), context.sizes.pacing_bytes);
-        let mut unpaid_bytes = if self.ns_per_byte > 0.0 { address - self.paid_address } else { 0 };
+        // A record that was paid for may have been refused, and a new block may leave a gap.
+        let mut unpaid_bytes =
+            address.saturating_sub(self.paid_address).min(record_bytes + PAID_AT_ONCE_BYTES);
         self.paid_address = address;
         loop {
             if address >= self.review_address {

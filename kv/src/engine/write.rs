@@ -65,7 +65,7 @@ impl Writer {
     fn is_ready_for(&self, need: Need) -> bool {
         self.log.blocks_short(need.log_bytes) == 0
             && self.memtable_has_room(need)
-            && !self.throttle.is_due(self.log.address())
+            && !self.throttle.is_due(self.log.address() + need.log_bytes)
             && !self.log.needs_flush()
     }
 
@@ -144,23 +144,33 @@ impl Engine {
             self.flush_everything(writer)?;
             writer.log.note_flushed();
         }
-        if writer.throttle.is_due(writer.log.address()) {
+        if writer.throttle.is_due(writer.log.address() + need.log_bytes) {
+            // A huge record has a memtable to itself, whose flush the throttle may have to wait for.
+            if !writer.memtable_has_room(Need { arena_bytes: 0, log_bytes: 1 }) {
+                self.replace_memtable(writer, need)?;
+            }
+            let end = writer.log.address() + need.log_bytes;
             writer
                 .throttle
-                .pace(context, writer.log.address(), |worker| self.wait_for_step(worker))?;
+                .pace(context, (end, need.log_bytes), |worker| self.wait_for_step(worker))?;
         }
         if writer.log.blocks_short(need.log_bytes) > 0 || context.budget.is_short() {
             self.secure_space(writer, need, inserts)?;
         }
         if !writer.memtable_has_room(need) {
-            context.budget.note_busy(context.runtime().now_ns());
-            while throttle::must_flush_before_freezing(&context.versions.view(), &context.sizes) {
-                let keep = context.versions.view().frozen.len().saturating_sub(1);
-                context.stall(|| self.flush_or_reclaim(keep))?;
-            }
-            writer.freeze(context, &self.memtable_parts, need)?;
+            self.replace_memtable(writer, need)?;
         }
         writer.log.make_room(context.space(), need.log_bytes)
+    }
+
+    fn replace_memtable(&self, writer: &mut Writer, need: Need) -> Result<()> {
+        let context = &self.context;
+        context.budget.note_busy(context.runtime().now_ns());
+        while throttle::must_flush_before_freezing(&context.versions.view(), &context.sizes) {
+            let keep = context.versions.view().frozen.len().saturating_sub(1);
+            context.stall(|| self.flush_or_reclaim(keep))?;
+        }
+        writer.freeze(context, &self.memtable_parts, need)
     }
 
     /// Waits for the step that `worker` is taking, or else takes one.

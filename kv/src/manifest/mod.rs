@@ -32,6 +32,8 @@ pub(crate) struct Manifest {
     synced_sequence: u64,
     /// At this address the manifest starts over in a new block. Zero: at the next commit.
     rollover_address: u64,
+    /// The length of the last full statement that this opening wrote.
+    statement_bytes: u64,
     /// Versions whose commit failed but may have reached the medium.
     doubtful_versions: Vec<Arc<Version>>,
     /// Log blocks that recovery needs if the last edit, which has no seal, turns out damaged.
@@ -73,6 +75,7 @@ impl Manifest {
             sequence,
             synced_sequence: sequence,
             rollover_address: 0,
+            statement_bytes: 0,
             doubtful_versions: Vec::new(),
             doubtful_blocks: log_blocks.clone().filter(|_| !is_sealed).collect(),
             unflushed_log: log_blocks.collect(),
@@ -139,9 +142,11 @@ impl Manifest {
             self.blocks.retain(|name, _| name.serial() >= start / space.block_bytes);
             let edits_bytes = (space.block_bytes * 3 / 4).min(MAX_EDITS_BYTES);
             self.rollover_address = start + edits_bytes.max(2 * body.len() as u64);
-            // Edits as long as this statement, and then the next statement beside them both.
-            space.leave_room_for_manifest(2 * body.len() as u64);
+            self.statement_bytes = body.len() as u64;
         }
+        // The edits that may still come, and then the next statement beside them all.
+        let edits_bytes = self.rollover_address.saturating_sub(self.stream.address());
+        space.leave_room_for_manifest(edits_bytes.min(self.statement_bytes) + self.statement_bytes);
         (self.durable, self.has_edits) = (version, !rolls_over);
         self.let_go_of_flushed_log(space);
         self.doubtful_versions.clear();

@@ -6,7 +6,7 @@ use crate::codec::Decoder;
 use crate::key::{self, Key, Span};
 use crate::range_tombstones::RangeTombstone;
 use crate::storage::{BlockName, Extent, Stream};
-use crate::table::{EXPIRY_STEPS, Expiry, Garbage, Layout, Summary, TableFacts};
+use crate::table::{Expiry, Garbage, Layout, Summary, TableFacts};
 use crate::tree::{Account, LogPosition, RunId};
 use crate::value::ExpiryFloor;
 
@@ -74,7 +74,7 @@ fn table(decoder: &mut Decoder<'_>, end: Key) -> Option<TableFacts> {
     let pointers = if pointed_bytes > 0 { entries } else { 0 };
     let value_bytes = expiring_bytes.min(pointed_bytes);
     let garbage = Garbage { table_bytes: (expiring_bytes - value_bytes).min(bytes), value_bytes };
-    let expiry = Expiry { garbage, first_ms, steps_ms: [first_ms; EXPIRY_STEPS] };
+    let expiry = Expiry::all_at(first_ms, garbage);
     let facts = TableFacts {
         id,
         extent: Extent::checked(stream, address, bytes)?,

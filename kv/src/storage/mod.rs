@@ -2,6 +2,7 @@
 
 mod extent;
 pub(crate) mod frame;
+mod read_ahead;
 mod record;
 mod record_reader;
 mod space;

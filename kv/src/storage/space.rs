@@ -8,11 +8,18 @@ use flashblox::{Block, Lock, Runtime, Signal, VirtualSsd};
 use parking_lot::Mutex;
 
 use super::extent::FORMAT_VERSION;
+use super::read_ahead::Warmth;
 use super::{BlockName, Extent};
 use crate::error::{Error, Result};
 
-/// See `Space::last_blocks`. This many are enough while the manifest is shorter than a block.
+/// See `Space::last_blocks`. This many are enough while the manifest and the tables are short.
 const MIN_LAST_BLOCKS: u64 = 3;
+
+/// What the host fetches for a miss.
+const PAGE_BYTES: u64 = 4096;
+
+/// A read of this much always asks ahead, as that costs little beside its copying.
+const LONG_READ_BYTES: u64 = 64 << 10;
 
 /// A block that the store needs. When the last holder lets go, it is queued to be freed.
 ///
@@ -54,7 +61,9 @@ pub(crate) struct Space {
     held_blocks: AtomicU64,
     /// What is left of the last reservation.
     reserved_blocks: AtomicU64,
-    last_blocks: AtomicU64,
+    manifest_blocks: AtomicU64,
+    repacking_blocks: AtomicU64,
+    warmth: Warmth,
 }
 
 impl Space {
@@ -77,9 +86,18 @@ impl Space {
         }
         let (block_bytes, held_blocks) = (ssd.block_size(), AtomicU64::new(found.len() as u64));
         let (freeing, reserved_blocks) = (Lock::new(()), AtomicU64::new(0));
-        let last_blocks = MIN_LAST_BLOCKS.into();
         Ok((
-            Space { ssd, block_bytes, unused, freeing, held_blocks, reserved_blocks, last_blocks },
+            Space {
+                ssd,
+                block_bytes,
+                unused,
+                freeing,
+                held_blocks,
+                reserved_blocks,
+                manifest_blocks: AtomicU64::new(0),
+                repacking_blocks: AtomicU64::new(0),
+                warmth: Warmth::default(),
+            },
             found,
         ))
     }
@@ -98,11 +116,15 @@ impl Space {
 
     /// The last free blocks, which are left to the manifest and to work that is sure to free more.
     pub(crate) fn last_blocks(&self) -> u64 {
-        self.last_blocks.load(Relaxed)
+        MIN_LAST_BLOCKS + self.manifest_blocks.load(Relaxed) + self.repacking_blocks.load(Relaxed)
     }
 
     pub(crate) fn leave_room_for_manifest(&self, bytes: u64) {
-        self.last_blocks.store(MIN_LAST_BLOCKS + bytes / self.block_bytes, Relaxed);
+        self.manifest_blocks.store(bytes / self.block_bytes, Relaxed);
+    }
+
+    pub(crate) fn leave_room_for_repacking(&self, bytes: u64) {
+        self.repacking_blocks.store((bytes + self.block_bytes / 2) / self.block_bytes, Relaxed);
     }
 
     pub(crate) fn capacity_bytes(&self) -> u64 {
@@ -184,15 +206,60 @@ impl Space {
         find: impl Fn(BlockName) -> Option<&'a Block>,
         bytes: &mut Vec<u8>,
     ) -> Result<()> {
+        if extent.bytes >= LONG_READ_BYTES {
+            self.read_ahead(extent, &find);
+        } else if self.warmth.watches(extent.address) {
+            return self.watch_read(extent, &find, bytes);
+        }
+        self.copy(extent, find, bytes)
+    }
+
+    #[inline(never)]
+    fn watch_read<'a>(
+        &self,
+        extent: Extent,
+        find: &dyn Fn(BlockName) -> Option<&'a Block>,
+        bytes: &mut Vec<u8>,
+    ) -> Result<()> {
+        if self.is_cold() && extent.address % PAGE_BYTES + extent.bytes > PAGE_BYTES {
+            self.read_ahead(extent, find);
+        }
+        bytes.reserve(extent.bytes as usize);
+        self.warmth.time(self.runtime(), || self.copy(extent, find, bytes))
+    }
+
+    #[inline]
+    fn copy<'a>(
+        &self,
+        extent: Extent,
+        find: impl Fn(BlockName) -> Option<&'a Block>,
+        bytes: &mut Vec<u8>,
+    ) -> Result<()> {
         for piece in extent.pieces(self.block_bytes) {
             let block = find(piece.block)
                 .filter(|block| piece.offset + piece.bytes <= block.written_bytes())
                 .ok_or_else(|| self.damage(extent, "the block is missing or too short"))?;
-            let start = bytes.len();
-            bytes.resize(start + piece.bytes as usize, 0);
-            self.ssd.read_data(block, piece.offset, &mut bytes[start..])?;
+            self.ssd.read_onto(block, piece.offset, piece.bytes as usize, bytes)?;
         }
         Ok(())
+    }
+
+    /// Whether small reads have lately had to wait for the medium.
+    #[inline]
+    pub(crate) fn is_cold(&self) -> bool {
+        self.warmth.is_cold()
+    }
+
+    /// Has the host fetch `extent`, and does not wait for it.
+    pub(crate) fn read_ahead<'a>(
+        &self,
+        extent: Extent,
+        find: impl Fn(BlockName) -> Option<&'a Block>,
+    ) {
+        for piece in extent.pieces(self.block_bytes) {
+            let Some(block) = find(piece.block) else { return };
+            self.ssd.read_ahead(block, piece.offset, piece.bytes);
+        }
     }
 
     #[cold]

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::expiry::Expiring;
 use super::sorted_block::SortedBlockBuilder;
 use super::{
     Expiry, Garbage, LZ4, Layout, PLAIN, Summary, TRAILER_BYTES, Table, TableFacts, TableReader,
@@ -43,10 +44,7 @@ pub(crate) struct TableBuilder {
     range_tombstones: SortedBlockBuilder,
     hashes: Vec<u64>,
     pointer_hashes: Vec<u64>,
-    /// The time and the bytes of each entry that expires.
-    expiries: Vec<(u64, u64)>,
-    /// In weight, as is `tombstone_weight`.
-    expiring: Garbage,
+    expiring: Vec<Expiring>,
     tombstone_weight: u64,
     summary: Summary,
     start: Option<Key>,
@@ -77,9 +75,11 @@ impl TableBuilder {
             self.pointer_hashes.push(hash);
         }
         if let Some(at_ms) = entry.value.expires_ms {
-            let (table_bytes, value_bytes) = (entry.weight(), entry.value.pointed_bytes());
-            self.expiring = self.expiring.plus(Garbage { table_bytes, value_bytes });
-            self.expiries.push((at_ms, table_bytes + value_bytes));
+            self.expiring.push(Expiring {
+                at_ms,
+                weight: entry.weight(),
+                value_bytes: entry.value.pointed_bytes(),
+            });
         } else if entry.is_tombstone() {
             self.tombstone_weight += entry.weight();
         }
@@ -231,9 +231,7 @@ impl TableBuilder {
 
         facts.hidden.table_bytes += facts.bytes_of(std::mem::take(&mut self.tombstone_weight))
             + (layout.root_offset - layout.tombstones_offset);
-        let mut expiring = std::mem::take(&mut self.expiring);
-        expiring.table_bytes = facts.bytes_of(expiring.table_bytes);
-        facts.expiry = Expiry::of(&mut self.expiries, expiring);
+        facts.expiry = Expiry::of(&mut self.expiring, |weight| facts.bytes_of(weight));
 
         for section in self.sections.drain(..) {
             debug_assert!(section.len() >= TRAILER_BYTES);

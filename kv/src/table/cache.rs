@@ -73,6 +73,8 @@ pub(crate) struct Cache {
     capacity_bytes: usize,
     pub(super) used_bytes: UsedBytes,
     queue: Mutex<VecDeque<(Weak<Section>, usize)>>,
+    /// The tables that the host was asked to fetch whole since the store was opened.
+    warmed_bytes: AtomicUsize,
     pub(crate) hits: Counter,
     pub(crate) misses: Counter,
 }
@@ -83,6 +85,7 @@ impl Cache {
             capacity_bytes: usize::try_from(capacity_bytes).unwrap_or(usize::MAX),
             used_bytes: UsedBytes::default(),
             queue: Mutex::default(),
+            warmed_bytes: 0.into(),
             hits: Counter::default(),
             misses: Counter::default(),
         }
@@ -90,6 +93,14 @@ impl Cache {
 
     pub(crate) fn used_bytes(&self) -> u64 {
         self.used_bytes.0.load(Relaxed) as u64
+    }
+
+    /// Whether `bytes` more may be fetched before they are asked for. In all that is one cache's worth.
+    pub(super) fn spend_on_warming(&self, bytes: u64) -> bool {
+        let within_capacity = |warmed: usize| {
+            warmed.checked_add(bytes as usize).filter(|it| *it <= self.capacity_bytes)
+        };
+        self.warmed_bytes.try_update(Relaxed, Relaxed, within_capacity).is_ok()
     }
 
     fn has_room(&self, bytes: usize) -> bool {

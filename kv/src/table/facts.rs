@@ -1,12 +1,10 @@
 //! What the manifest records of a table.
 
+use super::Expiry;
 use crate::codec::{Decoder, Sink};
 use crate::key::Key;
 use crate::storage::{Extent, Stream};
 use crate::value::Entry;
-
-/// The expiry of a table's bytes is known in this many equal steps.
-pub(crate) const EXPIRY_STEPS: usize = 16;
 
 /// No count or size that is read from the medium is larger, so their sums cannot overflow.
 const MAX_COUNT: u64 = 1 << 44;
@@ -107,43 +105,6 @@ impl Garbage {
     }
 }
 
-/// When the entries of a table expire.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Expiry {
-    /// What is dead once all of them have.
-    pub(crate) garbage: Garbage,
-    pub(crate) first_ms: u64,
-    /// The time by which each further share of those bytes has expired.
-    pub(crate) steps_ms: [u64; EXPIRY_STEPS],
-}
-
-impl Expiry {
-    /// From the time and the bytes of each entry that expires. Leaves `entries` empty.
-    pub(super) fn of(entries: &mut Vec<(u64, u64)>, garbage: Garbage) -> Option<Box<Expiry>> {
-        entries.sort_unstable();
-        let (first_ms, _) = *entries.first()?;
-        let total_bytes: u64 = entries.iter().map(|(_, bytes)| bytes).sum();
-        let (mut steps_ms, mut step, mut expired_bytes) = ([0; EXPIRY_STEPS], 0, 0);
-        for (at_ms, bytes) in entries.drain(..) {
-            expired_bytes += bytes;
-            let steps = (expired_bytes * EXPIRY_STEPS as u64 / total_bytes) as usize;
-            steps_ms[step..steps].fill(at_ms);
-            step = steps;
-        }
-        Some(Box::new(Expiry { garbage, first_ms, steps_ms }))
-    }
-
-    pub(crate) fn steps_by(&self, now_ms: u64) -> usize {
-        self.steps_ms.partition_point(|at_ms| *at_ms <= now_ms)
-    }
-
-    pub(crate) fn garbage_after(&self, steps: usize) -> Garbage {
-        let share = |bytes: u64| bytes * steps as u64 / EXPIRY_STEPS as u64;
-        let Garbage { table_bytes, value_bytes } = self.garbage;
-        Garbage { table_bytes: share(table_bytes), value_bytes: share(value_bytes) }
-    }
-}
-
 impl TableFacts {
     pub(crate) fn is_version_1(&self) -> bool {
         self.layout.footer_offset == self.extent.bytes
@@ -167,16 +128,7 @@ impl TableFacts {
             &[self.hidden.table_bytes, self.hidden.value_bytes, self.expiry.is_some().into()],
         ];
         numbers.concat().into_iter().for_each(|number| out.put_varint(number));
-        if let Some(expiry) = &self.expiry {
-            let Garbage { table_bytes, value_bytes } = expiry.garbage;
-            [table_bytes, value_bytes, expiry.first_ms]
-                .into_iter()
-                .for_each(|it| out.put_varint(it));
-            let mut before_ms = expiry.first_ms;
-            for at_ms in expiry.steps_ms {
-                out.put_varint(at_ms - std::mem::replace(&mut before_ms, at_ms));
-            }
-        }
+        self.expiry.iter().for_each(|expiry| expiry.encode(out));
     }
 
     pub(crate) fn decode(decoder: &mut Decoder<'_>) -> Option<TableFacts> {
@@ -188,17 +140,7 @@ impl TableFacts {
             decoder.varints()?;
         let [table_bytes, value_bytes, expires] = decoder.varints()?;
         let hidden = Garbage { table_bytes, value_bytes };
-        let mut expiry = None;
-        if expires != 0 {
-            let [table_bytes, value_bytes, first_ms] = decoder.varints()?;
-            let (mut steps_ms, mut before_ms) = (decoder.varints()?, first_ms);
-            for at_ms in &mut steps_ms {
-                before_ms = before_ms.checked_add(*at_ms)?;
-                *at_ms = before_ms;
-            }
-            let garbage = Garbage { table_bytes, value_bytes };
-            expiry = Some(Box::new(Expiry { garbage, first_ms, steps_ms }));
-        }
+        let expiry = if expires == 0 { None } else { Some(Box::new(Expiry::decode(decoder)?)) };
         let facts = TableFacts {
             id,
             extent: Extent::checked(stream, address, bytes)?,
@@ -228,26 +170,12 @@ impl TableFacts {
     /// Whether numbers from the medium are safe to compute with.
     pub(crate) fn is_sound(&self) -> bool {
         let Summary { entries, tombstones, range_tombstones, pointers, weight, .. } = self.summary;
-        let expiring_bytes = self.expiry.as_ref().map_or(0, |expiry| expiry.garbage.bytes());
+        let expiring_bytes =
+            self.expiry.as_ref().map_or(0, |expiry| expiry.garbage_by(u64::MAX).bytes());
         let counts = [entries, tombstones, range_tombstones, pointers, weight, expiring_bytes];
         self.layout.offsets().is_sorted()
             && (1..=self.extent.bytes).contains(&self.layout.footer_offset)
             && self.id.max(self.summary.max_sequence) < 1 << 62
             && counts.into_iter().chain([self.summary.pointed_bytes]).all(|count| count < MAX_COUNT)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_few_lasting_entries_do_not_hide_that_the_rest_have_expired() {
-        let mut entries: Vec<_> =
-            (0..1000).map(|n| (if n == 500 { 9999 } else { n }, 100)).collect();
-        let garbage = Garbage { table_bytes: 1600, value_bytes: 0 };
-        let expiry = Expiry::of(&mut entries, garbage).unwrap();
-        let expired = |now_ms| expiry.garbage_after(expiry.steps_by(now_ms)).bytes();
-        assert_eq!([0, 499, 1000, 9999].map(expired), [0, 800, 1500, 1600]);
     }
 }

@@ -7,6 +7,7 @@
 mod builder;
 mod cache;
 mod cursor;
+mod expiry;
 mod facts;
 mod filter;
 mod lookup;
@@ -17,12 +18,14 @@ mod sorted_block;
 mod tests;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 pub(crate) use self::builder::TableBuilder;
 pub(crate) use self::cache::Cache;
 use self::cache::{Admission, Section, UsedBytes};
 pub(crate) use self::cursor::TableCursor;
-pub(crate) use self::facts::{EXPIRY_STEPS, Expiry, Garbage, Layout, Summary, TableFacts};
+pub(crate) use self::expiry::Expiry;
+pub(crate) use self::facts::{Garbage, Layout, Summary, TableFacts};
 use self::slot::Slot;
 use self::sorted_block::{SortedBlock, SortedBlockBuilder};
 use crate::codec::{self, Decoder, Sink};
@@ -41,6 +44,9 @@ const MAX_DATA_BLOCK_BYTES: usize = 1 << 20;
 const ROOT_SLOT: usize = 0;
 const TOMBSTONES_SLOT: usize = 1;
 const FIRST_FILTER_SLOT: usize = 2;
+
+/// A table that is missed this often while the host's memory is cold is likely to be missed again.
+const COLD_MISSES_BEFORE_WARMING: u8 = 6;
 
 /// What tables are read through.
 pub(crate) struct TableReader {
@@ -73,6 +79,7 @@ pub(crate) struct Table {
     /// The blocks of the extent, in order. There is at least one.
     pub(crate) blocks: Vec<Arc<Held>>,
     cached_bytes: UsedBytes,
+    cold_misses: AtomicU8,
 }
 
 impl Drop for Table {
@@ -103,6 +110,7 @@ impl Table {
             facts,
             blocks,
             cached_bytes: cache.used_bytes.clone(),
+            cold_misses: 0.into(),
         }
     }
 
@@ -121,13 +129,35 @@ impl Table {
         if let Some(section) = slot.get(&crossbeam_epoch::pin()) {
             return Ok(section);
         }
-        tables.cache.misses.add(1);
+        self.note_miss(tables);
         let section = self.load(&tables.space, slot.bounds(), kind)?;
         // A data block is fetched only once the cache has asked for it.
         Ok(match kind == Kind::Data || tables.cache.admits(slot, Admission::Eager) {
             true => tables.cache.offer(owner, index, section),
             false => Arc::new(section),
         })
+    }
+
+    /// Counts a miss. After a few cold ones it has the host fetch the index and the filter in one
+    /// read, and the data too for as long as that would fit the cache.
+    fn note_miss(&self, TableReader { space, cache }: &TableReader) {
+        cache.misses.add(1);
+        if space.is_cold()
+            && self.cold_misses.load(Relaxed) <= COLD_MISSES_BEFORE_WARMING
+            && self.cold_misses.fetch_add(1, Relaxed) == COLD_MISSES_BEFORE_WARMING
+        {
+            let (data_bytes, end) = (self.facts.layout.index_offset, self.facts.extent.bytes);
+            space.read_ahead(self.part(data_bytes, end), |name| self.block(name));
+            if cache.spend_on_warming(data_bytes) {
+                space.read_ahead(self.part(0, data_bytes), |name| self.block(name));
+            }
+        }
+    }
+
+    #[inline]
+    fn block(&self, name: BlockName) -> Option<&flashblox::Block> {
+        let index = name.serial().checked_sub(self.blocks[0].name().serial())?;
+        Some(&self.blocks.get(index as usize)?.block)
     }
 
     fn load(&self, space: &Space, (start, end): (u64, u64), kind: Kind) -> Result<Section> {
@@ -178,11 +208,7 @@ impl Table {
 
     #[inline]
     fn read_onto(&self, space: &Space, (start, end): (u64, u64), out: &mut Vec<u8>) -> Result<()> {
-        let first_serial = self.blocks[0].name().serial();
-        let find = |name: BlockName| {
-            Some(&self.blocks.get(name.serial().checked_sub(first_serial)? as usize)?.block)
-        };
-        space.read_onto(self.part(start, end), find, out)
+        space.read_onto(self.part(start, end), |name| self.block(name), out)
     }
 
     /// Checks the trailer of the section at `offset`. If the section is packed, gives it unpacked.

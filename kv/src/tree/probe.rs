@@ -14,6 +14,8 @@ pub(crate) struct Probe<'a> {
     /// Newest first.
     runs: Vec<ProbedRun<'a>>,
     has_pointers: bool,
+    /// By table, the cursors of the last `hidden_by`. The next tombstone is likely near.
+    counting: Vec<(u64, TableCursor)>,
 }
 
 struct ProbedRun<'a> {
@@ -38,7 +40,12 @@ impl<'a> Probe<'a> {
         let probed =
             |run: &'a Run| ProbedRun { run, part: run.parts.first_from(&[]), cursor: None };
         let has_pointers = runs.iter().any(|run| run.total().pointed_bytes > 0);
-        Probe { tables, runs: runs.iter().map(probed).collect(), has_pointers }
+        Probe {
+            tables,
+            runs: runs.iter().map(probed).collect(),
+            has_pointers,
+            counting: Vec::new(),
+        }
     }
 
     pub(crate) fn has_runs(&self) -> bool {
@@ -111,31 +118,43 @@ impl<'a> Probe<'a> {
     }
 
     /// What `tombstone` hides in the runs, or `None` if it meets none of their tables.
-    pub(crate) fn hidden_by(&self, tombstone: &RangeTombstone) -> Option<Garbage> {
+    pub(crate) fn hidden_by(&mut self, tombstone: &RangeTombstone) -> Option<Garbage> {
+        let mut earlier = std::mem::take(&mut self.counting);
         let parts = self.runs.iter().flat_map(|run| run.run.parts.overlapping(&tombstone.span));
         let hidden = |part: &Part| {
-            let whole =
-                Garbage { table_bytes: part.bytes(), value_bytes: part.summary().pointed_bytes };
-            match part.is_hidden_by(tombstone) {
-                true => whole,
-                // This is only an estimate, and the compaction that it starts reports a failure.
-                false => self.count_hidden(part, tombstone).unwrap_or_default(),
+            if part.is_hidden_by(tombstone) {
+                return Garbage {
+                    table_bytes: part.bytes(),
+                    value_bytes: part.summary().pointed_bytes,
+                };
             }
+            let mut cursor = match earlier.iter().position(|(id, _)| *id == part.id()) {
+                Some(index) => earlier.swap_remove(index).1,
+                None => TableCursor::new(&part.table, Direction::Forward, Caching::Use),
+            };
+            // This is only an estimate, and the compaction that it starts reports a failure.
+            let hidden =
+                count_hidden(self.tables, (part, &mut cursor), tombstone).unwrap_or_default();
+            self.counting.push((part.id(), cursor));
+            hidden
         };
         parts.map(hidden).reduce(Garbage::plus)
     }
+}
 
-    fn count_hidden(&self, part: &Part, tombstone: &RangeTombstone) -> Result<Garbage> {
-        let mut cursor = TableCursor::new(&part.table, Direction::Forward, Caching::Use);
-        cursor.seek(self.tables, (&tombstone.span.start).max(&part.start))?;
-        let (mut weight, mut value_bytes) = (0, 0);
-        while let Some(entry) = cursor.entry().filter(|entry| *entry.key < tombstone.span.end[..]) {
-            if entry.sequence <= tombstone.sequence {
-                weight += entry.weight();
-                value_bytes += entry.value.pointed_bytes();
-            }
-            cursor.advance(self.tables)?;
+fn count_hidden(
+    tables: &TableReader,
+    (part, cursor): (&Part, &mut TableCursor),
+    tombstone: &RangeTombstone,
+) -> Result<Garbage> {
+    cursor.seek(tables, (&tombstone.span.start).max(&part.start))?;
+    let (mut weight, mut value_bytes) = (0, 0);
+    while let Some(entry) = cursor.entry().filter(|entry| *entry.key < tombstone.span.end[..]) {
+        if entry.sequence <= tombstone.sequence {
+            weight += entry.weight();
+            value_bytes += entry.value.pointed_bytes();
         }
-        Ok(Garbage { table_bytes: part.table.facts.bytes_of(weight), value_bytes })
+        cursor.advance(tables)?;
     }
+    Ok(Garbage { table_bytes: part.table.facts.bytes_of(weight), value_bytes })
 }

@@ -15,13 +15,13 @@ use crate::table::{Garbage, Summary, Table, TableReader};
 pub(crate) struct Part {
     pub(crate) table: Arc<Table>,
     pub(crate) start: Key,
-    /// How many steps of the table's expiry have been seen to pass.
-    expired_steps: usize,
+    /// What has expired by this time counts as garbage.
+    aged_ms: u64,
 }
 
 impl Part {
     pub(crate) fn new(table: Arc<Table>, start: Key) -> Part {
-        Part { table, start, expired_steps: 0 }
+        Part { table, start, aged_ms: 0 }
     }
 
     pub(crate) fn id(&self) -> u64 {
@@ -52,13 +52,12 @@ impl Part {
     }
 
     pub(crate) fn aged_to(&self, now_ms: u64) -> Part {
-        let expiry = self.table.facts.expiry.as_ref();
-        Part { expired_steps: expiry.map_or(0, |expiry| expiry.steps_by(now_ms)), ..self.clone() }
+        Part { aged_ms: now_ms, ..self.clone() }
     }
 
     pub(crate) fn expired(&self) -> Garbage {
         let expiry = self.table.facts.expiry.as_ref();
-        expiry.map(|expiry| expiry.garbage_after(self.expired_steps)).unwrap_or_default()
+        expiry.map(|expiry| expiry.garbage_by(self.aged_ms)).unwrap_or_default()
     }
 
     /// Whether it has a tombstone or an expired entry.
@@ -171,7 +170,7 @@ impl Item for Part {
         let facts = &self.table.facts;
         let garbage = facts.hidden.plus(self.expired());
         let next_expiry_ms =
-            facts.expiry.as_ref().and_then(|expiry| expiry.steps_ms.get(self.expired_steps));
+            facts.expiry.as_ref().and_then(|expiry| expiry.next_step_ms(self.aged_ms));
         RunTotal {
             parts: 1,
             bytes: self.bytes(),
@@ -181,7 +180,7 @@ impl Item for Part {
             oldest_id: facts.id,
             garbage,
             most_garbage_bytes: garbage.bytes(),
-            next_expiry_ms: next_expiry_ms.copied().unwrap_or(u64::MAX),
+            next_expiry_ms: next_expiry_ms.unwrap_or(u64::MAX),
         }
     }
 }

@@ -1,8 +1,11 @@
 //! Tests of the store through its public interface.
 #![cfg(test)]
 
+mod bounds;
 mod common;
+mod costs;
 mod everyday;
+mod expiry;
 mod features;
 mod limits;
 mod model;

@@ -109,6 +109,8 @@ fn a_tenant_that_fills_up_does_not_disturb_another() {
 fn a_full_store_can_be_emptied_and_filled_again() {
     for (length, blocks) in
         [(20, 10), (20, 16), (20, 30), (20, 200), (900, 10), (900, 16), (900, 200), (30_000, 200)]
+            .into_iter()
+            .chain([(0, 45), (70, 111), (200, 64), (200, 300), (260, 83), (5000, 37)])
     {
         simulate(|runtime| {
             let mut rig = Rig::new(&runtime, 16 << 10, 32 << 20);

@@ -175,6 +175,9 @@ impl Compactor {
         if outcome.as_ref().is_err_and(|error| error.is_no_space()) {
             context.budget.note_shortage();
             self.repack_all(context)?;
+            if space.held_blocks() >= held_blocks && self.drain.is_some() {
+                self.repack_fronts(context)?;
+            }
             if space.held_blocks() < held_blocks {
                 return Ok(Some(Key::new()));
             }

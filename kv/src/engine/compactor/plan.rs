@@ -1,6 +1,7 @@
 //! Works out which tables one step of compaction reads.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use crate::engine::Context;
 use crate::error::Result;
@@ -132,7 +133,9 @@ impl Inputs {
         runs.push(Run::of(target, taken.into_iter().cloned()));
         let parts = runs.iter().flat_map(|run| run.parts.iter());
         let dropped = parts.filter(|part| is_dropped(part)).map(Part::id).collect();
-        let range_tombstones = range_tombstones_of(context, &runs)?;
+        let has_more = runs.last().is_some_and(|target| target.total().range_tombstones > 0);
+        let range_tombstones =
+            if has_more { range_tombstones_of(context, &runs)? } else { range_tombstones };
         let span = Span { start: Key::new(), end: rest.end };
         Ok(Plan { runs, span, range_tombstones, fences, dropped, target })
     }
@@ -169,6 +172,10 @@ fn range_tombstones_of(context: &Context, runs: &[Run]) -> Result<RangeTombstone
         for part in run.parts.iter() {
             all.extend(part.range_tombstones(&context.tables)?);
         }
+    }
+    all.sort_by(|a, b| a.span.start.cmp(&b.span.start));
+    if all.is_sorted_by(|a, b| a.span.end <= b.span.start) {
+        return Ok(all.into_iter().map(Arc::new).collect());
     }
     all.sort_by_key(|tombstone| tombstone.sequence);
     let mut newest = RangeTombstones::default();

@@ -7,7 +7,7 @@ use crate::engine::Context;
 use crate::engine::sizes::Sizes;
 use crate::error::Result;
 use crate::storage::{BlockName, StreamWriter};
-use crate::tree::{Part, RunId};
+use crate::tree::{Part, RunId, Version};
 
 /// Which blocks are worth emptying.
 pub(super) struct Repack {
@@ -75,11 +75,33 @@ impl Compactor {
             context.space().free_unused()?;
             let version = context.versions.version();
             let Some(job) = self.repack_job(context, &repack) else { return Ok(()) };
-            self.streams[0].takes_last_blocks = true;
-            let outcome = self.run(context, &version, job);
-            self.streams[0].takes_last_blocks = false;
-            outcome?;
+            self.run_in_last_blocks(context, &version, job)?;
         }
+    }
+
+    /// Frees what an unfinished merge has taken from the fronts of its inputs' tables.
+    pub(super) fn repack_fronts(&mut self, context: &Context) -> Result<()> {
+        let ids: Vec<RunId> = context.versions.version().runs.iter().map(|run| run.id).collect();
+        for id in ids {
+            let version = context.versions.version();
+            if let Some(first) = version.run(id).and_then(|run| run.parts.first_from(&[])) {
+                self.run_in_last_blocks(
+                    context,
+                    &version,
+                    Job::Rewrite(vec![(id, first.clone())]),
+                )?;
+            }
+            drop(version);
+            self.repack_all(context)?;
+        }
+        Ok(())
+    }
+
+    fn run_in_last_blocks(&mut self, context: &Context, version: &Version, job: Job) -> Result<()> {
+        self.streams[0].takes_last_blocks = true;
+        let outcome = self.run(context, version, job);
+        self.streams[0].takes_last_blocks = false;
+        outcome.map(drop)
     }
 
     /// Packs the few small tables that each short opening leaves in a block of their own.
@@ -101,6 +123,19 @@ impl Compactor {
             Job::Merge(_) => None,
         });
         self.take_step(context, context.versions.version(), job).map(drop)
+    }
+
+    /// Rewrites the table of `run` that ends at `end`. Returns false if there is none any more.
+    pub(in crate::engine) fn rewrite(
+        &mut self,
+        context: &Context,
+        run: RunId,
+        end: &[u8],
+    ) -> Result<bool> {
+        let version = context.versions.version();
+        let part = version.run(run).and_then(|run| run.parts.get(end));
+        let job = part.map(|part| Job::Rewrite(vec![(run, part.clone())]));
+        Ok(self.take_step(context, version, job)?.is_some())
     }
 
     pub(in crate::engine) fn close_streams(&mut self, context: &Context) -> Result<()> {
