@@ -1,4 +1,6 @@
 //! Tests of the whole stack.
 
+pub mod aged_store;
 pub mod history;
 pub mod ledger;
+pub mod upgrade;

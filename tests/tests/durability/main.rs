@@ -11,3 +11,4 @@ mod processes;
 mod support;
 mod swaps;
 mod sweeps;
+mod upgrade;
