@@ -5,29 +5,65 @@ use std::ffi::OsStr;
 use crate::failure::{Failure, Outcome};
 
 #[derive(Clone, Copy, clap::Args)]
-pub(crate) struct Notation {
+pub(crate) struct Notations {
     /// Keys and values are typed and shown in hexadecimal
     #[arg(long)]
     hex: bool,
+
+    /// Keys are typed and shown in hexadecimal
+    #[arg(long)]
+    key_hex: bool,
+
+    /// Values are typed and shown in hexadecimal
+    #[arg(long)]
+    value_hex: bool,
+
+    /// Keys and values are typed as scan prints them, with \t, \n, \r, \\ and \xNN
+    #[arg(long, conflicts_with = "hex")]
+    escaped: bool,
+}
+
+impl Notations {
+    pub(crate) fn of_keys(self) -> Notation {
+        self.choose(self.key_hex)
+    }
+
+    pub(crate) fn of_values(self) -> Notation {
+        self.choose(self.value_hex)
+    }
+
+    fn choose(self, is_hex: bool) -> Notation {
+        match (self.hex || is_hex, self.escaped) {
+            (true, _) => Notation::Hex,
+            (false, true) => Notation::Escaped,
+            (false, false) => Notation::Plain,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Notation {
+    /// Typed byte for byte, and shown escaped.
+    Plain,
+    Escaped,
+    Hex,
 }
 
 impl Notation {
-    pub(crate) fn is_hex(self) -> bool {
-        self.hex
-    }
-
     /// The bytes that the argument called `name` stands for.
     pub(crate) fn parse(self, name: &str, argument: &OsStr) -> Outcome<Vec<u8>> {
         let typed = argument.as_encoded_bytes();
-        if !self.hex {
-            return Ok(typed.to_vec());
-        }
-        decode_hex(typed).map_err(|problem| Failure::usage(format_args!("{name} {problem}")))
+        let bytes = match self {
+            Self::Plain => Ok(typed.to_vec()),
+            Self::Escaped => unescape(typed),
+            Self::Hex => decode_hex(typed),
+        };
+        bytes.map_err(|problem| Failure::usage(format_args!("{name} {problem}")))
     }
 
     /// Appends `bytes` in a form that stays on one line and holds no tab.
     pub(crate) fn push(self, line: &mut Vec<u8>, bytes: &[u8]) {
-        if self.hex { push_hex(line, bytes) } else { push_escaped(line, bytes) }
+        if self == Self::Hex { push_hex(line, bytes) } else { push_escaped(line, bytes) }
     }
 }
 
@@ -40,8 +76,12 @@ pub(crate) fn decode_hex(text: &[u8]) -> Result<Vec<u8>, String> {
     let (pairs, []) = digits.as_chunks() else {
         return Err("has an odd number of hexadecimal digits".into());
     };
-    let value = |digit: u8| (digit & 0xf) + 9 * (digit >> 6);
-    Ok(pairs.iter().map(|&[high, low]| value(high) << 4 | value(low)).collect())
+    Ok(pairs.iter().copied().map(hex_byte).collect())
+}
+
+fn hex_byte(digits: [u8; 2]) -> u8 {
+    let [high, low] = digits.map(|digit| (digit & 0xf) + 9 * (digit >> 6));
+    high << 4 | low
 }
 
 pub(crate) fn push_hex(line: &mut Vec<u8>, bytes: &[u8]) {
@@ -78,6 +118,34 @@ fn push_escaped(line: &mut Vec<u8>, bytes: &[u8]) {
     }
 }
 
+/// Undoes `push_escaped`. The caller puts the value's name before the error.
+pub(crate) fn unescape(text: &[u8]) -> Result<Vec<u8>, String> {
+    let (mut bytes, mut rest) = (Vec::new(), text);
+    loop {
+        let (byte, after) = match rest {
+            [] => return Ok(bytes),
+            [b'\\', b't', after @ ..] => (b'\t', after),
+            [b'\\', b'n', after @ ..] => (b'\n', after),
+            [b'\\', b'r', after @ ..] => (b'\r', after),
+            [b'\\', b'\\', after @ ..] => (b'\\', after),
+            [b'\\', b'x', high, low, after @ ..]
+                if high.is_ascii_hexdigit() && low.is_ascii_hexdigit() =>
+            {
+                (hex_byte([*high, *low]), after)
+            }
+            [b'\\', ..] => {
+                let place = text.len() - rest.len() + 1;
+                return Err(format!(
+                    r"has a bad escape at byte {place}; the escapes are \t, \n, \r, \\ and \xNN"
+                ));
+            }
+            [byte, after @ ..] => (*byte, after),
+        };
+        bytes.push(byte);
+        rest = after;
+    }
+}
+
 pub(crate) fn escaped(bytes: &[u8]) -> String {
     let mut line = Vec::new();
     push_escaped(&mut line, bytes);
@@ -92,6 +160,16 @@ mod tests {
     fn only_unprintable_bytes_are_escaped() {
         assert_eq!(escaped("é \"日\" 'x'".as_bytes()), "é \"日\" 'x'");
         assert_eq!(escaped(b"a\tb\n\\\x1b\xff\xc2\x9b"), r"a\tb\n\\\x1b\xff\xc2\x9b");
+    }
+
+    #[test]
+    fn escapes_carry_every_pair_of_bytes() {
+        for bytes in (0..=u16::MAX).map(u16::to_be_bytes) {
+            assert_eq!(unescape(escaped(&bytes).as_bytes()).unwrap(), bytes);
+        }
+        for bad in [r"a\", r"a\q", r"a\x4", r"a\x0x", r"a\x+1"] {
+            assert!(unescape(bad.as_bytes()).unwrap_err().contains("at byte 2"), "{bad}");
+        }
     }
 
     #[test]

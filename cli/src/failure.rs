@@ -59,6 +59,11 @@ impl<E: Error + 'static> From<E> for Failure {
                 message = format!("{message}: {cause}");
             }
         }
+        if matches!(error.downcast_ref(), Some(flashblox_kv::Error::Locked { .. })) {
+            message.push_str(
+                ". Stop the program that has it open (`fuser` on the file finds it) and try again",
+            );
+        }
         let kind = match (error.downcast_ref().map(io::Error::kind), error.downcast_ref()) {
             // Errors from files get their path before they come here.
             (Some(io::ErrorKind::BrokenPipe), _) => Kind::ClosedPipe,

@@ -7,7 +7,7 @@ use clap::builder::NonEmptyStringValueParser;
 use flashblox_kv::flashblox::Device;
 use flashblox_kv::{DEFAULT_KEYSPACE, DEFAULT_VIRTUAL_SSD, Db, Keyspace};
 
-use crate::bytes::{Notation, escaped};
+use crate::bytes::{Notation, Notations, escaped, unescape};
 use crate::failure::{Failure, Outcome};
 use crate::terminal;
 
@@ -98,16 +98,22 @@ pub(crate) struct KeyArgs {
     pub(crate) keyspace: KeyspaceArg,
 
     #[command(flatten)]
-    pub(crate) notation: Notation,
+    pub(crate) notations: Notations,
 }
 
 impl KeyArgs {
     pub(crate) fn key(&self) -> Outcome<Vec<u8>> {
-        self.notation.parse("KEY", &self.key)
+        self.notations.of_keys().parse("KEY", &self.key)
     }
 
     pub(crate) fn not_found(&self) -> Failure {
-        Failure::new(format_args!("key not found: {}", escaped(self.key.as_encoded_bytes())))
+        let (typed, notation) = (self.key.as_encoded_bytes(), self.notations.of_keys());
+        let (key, advice) = match unescape(typed) {
+            Ok(key) if notation == Notation::Escaped => (escaped(&key), ""),
+            Ok(key) if key != typed => (escaped(typed), "; if scan printed it, add --escaped"),
+            _ => (escaped(typed), ""),
+        };
+        Failure::new(format_args!("key not found: {key}{advice}"))
     }
 }
 

@@ -30,8 +30,10 @@ const POINTER: u8 = 2;
 pub(crate) const RANGE_TOMBSTONE: u8 = 3;
 const EXPIRES: u8 = 1 << 2;
 const COMPRESSED: u8 = 1 << 3;
+const STREAM_MASK: u8 = 0b11 << 4;
 const IN_BARE_VALUES: u8 = 1 << 4;
-const IN_MOVED_VALUES: u8 = 1 << 5;
+const IN_MOVED_VALUES: u8 = 2 << 4;
+const IN_INGESTED_VALUES: u8 = 3 << 4;
 
 /// A large value's place. Its checksum travels with the pointer, so only the right bytes pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +70,7 @@ impl<'a> Value<'a> {
                     | flag(compressed, COMPRESSED)
                     | flag(extent.stream == Stream::BARE_VALUES, IN_BARE_VALUES)
                     | flag(extent.stream == Stream::MOVED_VALUES, IN_MOVED_VALUES)
+                    | flag(extent.stream == Stream::INGESTED_VALUES, IN_INGESTED_VALUES)
             }
         };
         out.put_byte(kind | flag(self.expires_ms.is_some(), EXPIRES));
@@ -87,16 +90,17 @@ impl<'a> Value<'a> {
 
     #[inline(always)]
     pub(crate) fn decode(decoder: &mut Decoder<'a>) -> Option<Self> {
-        let flags = decoder.byte().filter(|flags| *flags < IN_BARE_VALUES | IN_MOVED_VALUES)?;
+        let flags = decoder.byte().filter(|flags| *flags < 1 << 6)?;
         let expires_ms = if flags & EXPIRES == 0 { None } else { Some(decoder.varint()?) };
         let body = match flags & KIND_MASK {
             TOMBSTONE => Body::Tombstone,
             INLINE => Body::Inline(decoder.sized()?),
             POINTER => {
-                let stream = match flags & (IN_BARE_VALUES | IN_MOVED_VALUES) {
+                let stream = match flags & STREAM_MASK {
                     0 => Stream::LOG,
                     IN_BARE_VALUES => Stream::BARE_VALUES,
-                    _ => Stream::MOVED_VALUES,
+                    IN_MOVED_VALUES => Stream::MOVED_VALUES,
+                    _ => Stream::INGESTED_VALUES,
                 };
                 let extent = Extent::checked(stream, decoder.varint()?, decoder.varint()?)?;
                 let (checksum, compressed) = (decoder.u32()?, flags & COMPRESSED != 0);

@@ -72,6 +72,8 @@ type Model = [Option<BTreeMap<u8, Value>>; KEYSPACES.len()];
 #[derive(Debug)]
 enum Commit {
     Writes(Vec<(usize, u8, Option<Value>)>),
+    /// Pairs by keyspace and key, and a keyspace that they replace.
+    Ingest(BTreeMap<(usize, u8), Value>, Option<usize>),
     RemoveRange(usize, u8, u8),
     Clear(usize),
     Create(usize),
@@ -87,6 +89,11 @@ impl Commit {
             0 if keyspace > 0 => Self::Drop(keyspace),
             1 => Self::Clear(keyspace),
             2..5 => Self::RemoveRange(keyspace, key, key + random.random_range(1..8)),
+            choice @ 5..9 => {
+                let writes = (0..random.random_range(1..12)).map(|_| draw_write(random, model));
+                let pairs = writes.filter_map(|(space, key, value)| Some(((space, key), value?)));
+                Self::Ingest(pairs.collect(), (choice == 5).then_some(keyspace))
+            }
             choice => {
                 let count = if choice < 25 { random.random_range(2..7) } else { 1 };
                 Self::Writes((0..count).map(|_| draw_write(random, model)).collect())
@@ -111,6 +118,20 @@ impl Commit {
                 }
                 batch.commit()
             }
+            Self::Ingest(ref pairs, replaced) => {
+                let mut ingestion = db.ingestion();
+                replaced
+                    .into_iter()
+                    .try_for_each(|keyspace| ingestion.replace(&open(keyspace)?))?;
+                for (&(keyspace, key), value) in pairs {
+                    let (keyspace, bytes) = (open(keyspace)?, value.bytes());
+                    match value.expiry() {
+                        None => ingestion.insert(&keyspace, [key], bytes)?,
+                        Some(at) => ingestion.insert_with_expiry(&keyspace, [key], bytes, at)?,
+                    }
+                }
+                ingestion.commit()
+            }
             Self::RemoveRange(keyspace, start, end) => open(keyspace)?.remove_range([start]..[end]),
             Self::Clear(keyspace) => open(keyspace)?.clear(),
             Self::Create(keyspace) => {
@@ -131,6 +152,12 @@ impl Commit {
                         Some(value) => content.insert(key, value),
                         None => content.remove(&key),
                     };
+                }
+            }
+            Self::Ingest(ref pairs, replaced) => {
+                replaced.into_iter().for_each(|keyspace| Self::Clear(keyspace).apply(model));
+                for (&(keyspace, key), &value) in pairs {
+                    model[keyspace].get_or_insert_default().insert(key, value);
                 }
             }
             Self::RemoveRange(keyspace, start, end) => {
@@ -215,6 +242,9 @@ impl History {
             if sent.is_ok() {
                 commit.apply(&mut model);
                 self.marks.acknowledged.store(self.commits.len() + 1, SeqCst);
+                if matches!(&commit, Commit::Ingest(pairs, _) if !pairs.is_empty()) {
+                    self.marks.synced.fetch_max(self.commits.len() + 1, SeqCst);
+                }
             }
             self.commits.push((commit, sent.is_ok()));
             let aside = sent.and_then(|()| match random.random_range(0..200) {

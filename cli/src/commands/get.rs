@@ -2,7 +2,7 @@
 
 use std::io::{self, IsTerminal, Write};
 
-use crate::bytes::as_text;
+use crate::bytes::{Notation, as_text};
 use crate::failure::Outcome;
 use crate::store::{Access, KeyArgs};
 use crate::terminal;
@@ -27,9 +27,9 @@ pub(crate) fn run(args: Args) -> Outcome {
     if args.raw {
         return Ok(terminal::stdout().write_all(&value)?);
     }
-    let mut line = Vec::new();
-    if entry.notation.is_hex() || (io::stdout().is_terminal() && as_text(&value).is_none()) {
-        entry.notation.push(&mut line, &value);
+    let (mut line, notation) = (Vec::new(), entry.notations.of_values());
+    if notation == Notation::Hex || (io::stdout().is_terminal() && as_text(&value).is_none()) {
+        notation.push(&mut line, &value);
     } else {
         line.extend_from_slice(&value);
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::Write;
+use std::iter;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
@@ -12,7 +13,7 @@ use crate::failure::{Failure, Outcome};
 use crate::files::{Input, cannot_read};
 use crate::store::{Access, StoreArgs, sync_and_close};
 use crate::terminal::{self, counted};
-use crate::transfer::{Entry, Reader};
+use crate::transfer::{Entry, Loader, Reader};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -49,11 +50,11 @@ pub(crate) fn run(args: Args) -> Outcome {
         db: &db,
         destination: args.keyspace,
         keyspaces: BTreeMap::new(),
-        imported: 0,
+        loader: Loader::new(&db),
         expired: 0,
     };
     let outcome = importer.import(first, || reader.next_entry());
-    let (imported, expired) = (importer.imported, importer.expired);
+    let (imported, expired) = (importer.loader.stored, importer.expired);
     drop(importer);
     let closed = sync_and_close(db);
     progress.finish_and_clear();
@@ -79,7 +80,7 @@ struct Importer<'a> {
     destination: Option<String>,
     /// By the name that the file gives.
     keyspaces: BTreeMap<String, Keyspace>,
-    imported: u64,
+    loader: Loader<'a>,
     expired: u64,
 }
 
@@ -89,34 +90,30 @@ impl Importer<'_> {
         first: Option<Entry>,
         mut next: impl FnMut() -> Outcome<Option<Entry>>,
     ) -> Outcome {
-        let mut pending = first;
-        while let Some(entry) = pending {
-            self.apply(entry)?;
-            pending = next()?;
-        }
-        Ok(())
+        let mut entries = first.map(Ok).into_iter().chain(iter::from_fn(|| next().transpose()));
+        let outcome = entries.try_for_each(|entry| self.apply(entry?));
+        // The records before a bad line stay.
+        self.loader.store_waiting()?;
+        outcome
     }
 
     fn apply(&mut self, entry: Entry) -> Outcome {
         match entry {
             Entry::Keyspace { name, compression } => {
-                self.keyspace(&name, Some(KeyspaceOptions::new().compression(compression)))?;
+                self.loader.store_waiting()?;
+                self.open_keyspace(&name, Some(KeyspaceOptions::new().compression(compression)))?;
             }
             Entry::Record { keyspace, key, value, expiry } => {
-                let keyspace =
-                    self.keyspace(keyspace.as_deref().unwrap_or(DEFAULT_KEYSPACE), None)?;
-                match expiry {
-                    Some(expiry) => keyspace.insert_with_expiry(key, value, expiry)?,
-                    None => keyspace.insert(key, value)?,
-                }
-                self.imported += 1;
+                let name = keyspace.as_deref().unwrap_or(DEFAULT_KEYSPACE);
+                self.open_keyspace(name, None)?;
+                self.loader.add(&self.keyspaces[name], (&key, &value, expiry))?;
                 self.expired += u64::from(expiry.is_some_and(|expiry| expiry <= SystemTime::now()));
             }
         }
         Ok(())
     }
 
-    fn keyspace(&mut self, name: &str, options: Option<KeyspaceOptions>) -> Outcome<&Keyspace> {
+    fn open_keyspace(&mut self, name: &str, options: Option<KeyspaceOptions>) -> Outcome {
         if options.is_some() || !self.keyspaces.contains_key(name) {
             let earlier = self.destination.as_ref().and(self.keyspaces.keys().next());
             if let Some(earlier) = earlier.filter(|&earlier| earlier != name) {
@@ -131,6 +128,6 @@ impl Importer<'_> {
             };
             self.keyspaces.insert(name.to_owned(), keyspace);
         }
-        Ok(&self.keyspaces[name])
+        Ok(())
     }
 }

@@ -36,7 +36,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     let key = entry.key()?;
     let value = match &args.value_file {
         Some(path) => read_value(path)?,
-        None => entry.notation.parse("VALUE", &args.value.unwrap_or_default())?,
+        None => entry.notations.of_values().parse("VALUE", &args.value.unwrap_or_default())?,
     };
     let db = entry.store.open(Access::Create)?;
     let keyspace = db.keyspace(&entry.keyspace.name)?;

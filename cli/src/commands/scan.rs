@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io::Write;
 use std::ops::Bound;
 
-use crate::bytes::Notation;
+use crate::bytes::Notations;
 use crate::failure::Outcome;
 use crate::store::{Access, KeyspaceArg, StoreArgs};
 use crate::terminal;
@@ -43,12 +43,13 @@ pub(crate) struct Args {
     keyspace: KeyspaceArg,
 
     #[command(flatten)]
-    notation: Notation,
+    notations: Notations,
 }
 
 pub(crate) fn run(args: Args) -> Outcome {
+    let (keys, values) = (args.notations.of_keys(), args.notations.of_values());
     let parse = |name, typed: &Option<OsString>| {
-        typed.as_ref().map(|typed| args.notation.parse(name, typed)).transpose()
+        typed.as_ref().map(|typed| keys.parse(name, typed)).transpose()
     };
     let prefix = parse("--prefix", &args.prefix)?;
     let from = parse("--from", &args.from)?.map_or(Bound::Unbounded, Bound::Included);
@@ -61,12 +62,12 @@ pub(crate) fn run(args: Args) -> Outcome {
         None => keyspace.range((from, to)),
     };
     if args.keys_only {
-        args.print(entries.keys(), |line, key| args.notation.push(line, &key))
+        args.print(entries.keys(), |line, key| keys.push(line, &key))
     } else {
         args.print(entries, |line, (key, value)| {
-            args.notation.push(line, &key);
+            keys.push(line, &key);
             line.push(b'\t');
-            args.notation.push(line, &value);
+            values.push(line, &value);
         })
     }
 }

@@ -3,6 +3,7 @@
 mod entry;
 pub(crate) mod json_lines;
 mod ldb;
+mod loader;
 
 use std::io::{self, Read};
 
@@ -11,6 +12,7 @@ use flashblox_text::Lines;
 
 use crate::failure::{Failure, Outcome};
 pub(crate) use entry::Entry;
+pub(crate) use loader::Loader;
 
 /// The largest value in hexadecimal, and room for the rest of its line.
 const MAX_LINE_BYTES: usize = 2 * MAX_VALUE_BYTES + (1 << 20);

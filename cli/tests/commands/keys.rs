@@ -39,6 +39,22 @@ fn any_bytes_go_in_and_come_out() {
 }
 
 #[test]
+fn what_a_scan_prints_can_be_typed_and_hexadecimal_can_be_for_one_side() {
+    let folder = Folder::new();
+    folder.succeeds("put db --key-hex 6100095cff text");
+    let printed = folder.succeeds("scan db --keys-only");
+    assert_eq!(printed, "a\\x00\\t\\\\\\xff\n");
+    folder.fails(1, &format!("get db {printed}"), "add --escaped");
+    assert_eq!(folder.succeeds(&format!("get db --escaped {printed}")), "text\n");
+    assert_eq!(folder.succeeds(&format!("get db --escaped --value-hex {printed}")), "74657874\n");
+    assert_eq!(folder.succeeds(r"scan db --escaped --keys-only --prefix a\x00"), printed);
+    assert_eq!(folder.succeeds("scan db --key-hex --from 61"), "6100095cff\ttext\n");
+    assert_eq!(folder.succeeds("scan db --value-hex"), printed.replace('\n', "\t74657874\n"));
+    folder.fails(2, r"get db --escaped a\q", "KEY has a bad escape at byte 2");
+    folder.succeeds(&format!("delete db --escaped {printed}"));
+}
+
+#[test]
 fn a_scan_takes_bounds_a_direction_and_a_limit() {
     let folder = Folder::new();
     for key in ["b2", "a", "c", "b1"] {

@@ -60,6 +60,25 @@ fn a_bad_line_is_numbered_and_the_records_before_it_stay() {
 }
 
 #[test]
+fn sorted_stretches_keep_the_last_duplicate_and_all_before_a_bad_line() {
+    let folder = Folder::new();
+    let lines = |keys: std::ops::Range<u32>, letter: &str| {
+        let value = letter.repeat(100);
+        String::from_iter(
+            keys.map(|key| format!("{{\"key\":\"{key:05}\",\"value\":\"{value}\"}}\n")),
+        )
+    };
+    let stretches = [lines(0..15_000, "a"), lines(7..9, "b"), lines(8..12_000, "c")].concat();
+    folder.write("file", stretches + "bad\n");
+    folder.fails(1, "import db file", "(imported 26994 records before it)");
+    let expected =
+        [lines(0..7, "a"), lines(7..8, "b"), lines(8..12_000, "c"), lines(12_000..15_000, "a")];
+    assert!(
+        folder.succeeds("export db").replace(r#""keyspace":"default","#, "") == expected.concat()
+    );
+}
+
+#[test]
 fn the_wrong_file_makes_no_store() {
     let folder = Folder::new();
     folder.fails(1, "import db absent", "cannot read absent");

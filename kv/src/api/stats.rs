@@ -112,4 +112,5 @@ fn written_value_log_bytes(version: &Version, block_bytes: u64) -> u64 {
     version.value_blocks.total() * block_bytes
         - unwritten_bytes(Stream::LOG)
         - unwritten_bytes(Stream::MOVED_VALUES)
+        - unwritten_bytes(Stream::INGESTED_VALUES)
 }

@@ -143,7 +143,7 @@ impl ReadSet {
     }
 }
 
-/// A sequence number belongs to one write of one key, so equal numbers mean equal entries.
+/// An entry that is new since `then` has a higher sequence number, so equal numbers mean equal entries.
 fn check_span(engine: &Engine, read_views: [&ReadView; 2], span: &Span) -> Result<()> {
     let mut scans = read_views.map(|read_view| Scan::new(read_view.clone(), span.clone(), None));
     loop {

@@ -11,6 +11,7 @@ mod compactor;
 mod context;
 mod flusher;
 mod group_commit;
+mod ingest;
 mod key_estimate;
 mod read;
 mod reclaim;
@@ -39,6 +40,8 @@ use self::compactor::Compactor;
 pub(crate) use self::context::Context;
 use self::flusher::Flusher;
 use self::group_commit::GroupCommit;
+pub(crate) use self::ingest::Ingest;
+use self::ingest::Ingests;
 pub(crate) use self::read::{ReadView, Reader};
 pub(crate) use self::recovery::Settings;
 pub(crate) use self::scan::{Row, Scan};
@@ -61,6 +64,7 @@ pub(crate) struct Engine {
     flusher: Flusher,
     compactor: Lock<Compactor>,
     collector: Lock<Collector>,
+    ingests: Ingests,
     skip_hints: SkipHints,
     /// Why no write is taken: the store is read-only, or a background task has died.
     refusal: OnceLock<Error>,

@@ -12,6 +12,7 @@ use flashblox::{Lock, Signal, VirtualSsd};
 use super::collector::Collector;
 use super::compactor::Compactor;
 use super::group_commit::GroupCommit;
+use super::ingest::Ingests;
 use super::sizes::Sizes;
 use super::version_set::{Books, VersionSet};
 use super::view::{Frozen, View};
@@ -63,6 +64,7 @@ impl Engine {
         }
         let level_0_stream = Lock::new(StreamWriter::new(space, Stream::LEVEL_0, &found, 0));
         let (compactor, collector) = (Compactor::new(space, &found), Collector::new(space, &found));
+        let ingests = Ingests::new(space, &found);
         // Blocks that neither the manifest nor the replay holds are left over from a crash.
         drop(found);
         if manifest.is_new() {
@@ -94,6 +96,7 @@ impl Engine {
             flusher: Default::default(),
             compactor: Lock::new(compactor),
             collector: Lock::new(collector),
+            ingests,
             skip_hints: Default::default(),
             refusal: if read_only { Error::ReadOnly.into() } else { Default::default() },
         })

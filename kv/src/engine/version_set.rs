@@ -36,6 +36,8 @@ pub(super) struct Books {
 pub(super) struct Editor<'a> {
     set: &'a VersionSet,
     pub(super) books: LockGuard<'a, Books>,
+    /// Takes the place of an empty active memtable, at the instant that the commit shows.
+    pub(super) next_active: Option<Arc<Memtable>>,
 }
 
 impl VersionSet {
@@ -88,7 +90,7 @@ impl VersionSet {
     }
 
     pub(super) fn edit(&self) -> Editor<'_> {
-        Editor { set: self, books: self.books.lock() }
+        Editor { set: self, books: self.books.lock(), next_active: None }
     }
 
     /// Sends new writes to `fresh`. The memtable before it, which ends at `log_end`, awaits its flush.
@@ -139,6 +141,9 @@ impl Editor<'_> {
         self.set.change_view(|view| {
             view.frozen.pop_if(|oldest| oldest.log_end == version.flushed);
             view.version = version;
+            if let Some(active) = &self.next_active {
+                view.active = active.clone();
+            }
         });
     }
 }

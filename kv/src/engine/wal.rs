@@ -49,6 +49,11 @@ impl WriteAheadLog {
         self.has_failed_append
     }
 
+    /// For when recovery could misread what is appended next.
+    pub(super) fn demand_flush(&mut self) {
+        self.has_failed_append = true;
+    }
+
     pub(super) fn note_flushed(&mut self) {
         self.has_failed_append = false;
     }

@@ -142,6 +142,9 @@ impl Engine {
         let context = &self.context;
         if writer.log.needs_flush() {
             self.flush_everything(writer)?;
+            if context.versions.edit().books.manifest.has_doubtful_edit() {
+                self.restate_manifest()?;
+            }
             writer.log.note_flushed();
         }
         if writer.throttle.is_due(writer.log.address() + need.log_bytes) {

@@ -104,6 +104,11 @@ impl Manifest {
         !self.has_edits && self.doubtful_blocks.is_empty() && self.doubtful_versions.is_empty()
     }
 
+    /// Whether a commit has failed that recovery may yet find.
+    pub(crate) fn has_doubtful_edit(&self) -> bool {
+        !self.doubtful_versions.is_empty()
+    }
+
     /// Makes the next commit state the whole version in a new block, and free the old ones.
     pub(crate) fn roll_over(&mut self) {
         self.rollover_address = 0;

@@ -23,6 +23,9 @@ impl Stream {
     pub(crate) const LEVEL_0: Stream = Stream(3);
     /// The values that cleaning has moved. With the log it makes up the value log.
     pub(crate) const MOVED_VALUES: Stream = Stream(7);
+    pub(crate) const INGESTED_TABLES: Stream = Stream(8);
+    /// The large values of ingests. They are part of the value log too, and have frames.
+    pub(crate) const INGESTED_VALUES: Stream = Stream(9);
 
     /// The deepest levels have a stream each; the small ones above them share the last.
     pub(crate) const LEVEL_STREAMS: usize = 3;
@@ -38,6 +41,8 @@ impl fmt::Display for Stream {
             Stream::MANIFEST => formatter.write_str("manifest"),
             Stream::LOG => formatter.write_str("log"),
             Stream::BARE_VALUES | Stream::MOVED_VALUES => formatter.write_str("moved-value"),
+            Stream::INGESTED_TABLES => formatter.write_str("ingested-table"),
+            Stream::INGESTED_VALUES => formatter.write_str("ingested-value"),
             Stream(number) => write!(formatter, "table stream {}", number - Stream::LEVEL_0.0),
         }
     }

@@ -101,7 +101,11 @@ impl TableCursor {
     /// `None` at the end, and also where the entry is malformed.
     #[inline(always)]
     pub(crate) fn entry(&self) -> Option<Entry<'_>> {
-        decode_entry(&self.key, self.block.bytes(&self.window).get(self.payload.clone())?)
+        decode_entry(
+            &self.table,
+            &self.key,
+            self.block.bytes(&self.window).get(self.payload.clone())?,
+        )
     }
 
     /// Loads the block that would have `key`, and searches it. `None` if the table has no entries.

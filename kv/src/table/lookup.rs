@@ -138,7 +138,7 @@ impl Table {
         let malformed = || self.malformed(&tables.space);
         let block = SortedBlock::decode(block).ok_or_else(malformed)?;
         let Ok(position) = block.search(key) else { return Ok(None) };
-        let entry = block.entry(position).and_then(|(_, payload)| decode_entry(key, payload));
+        let entry = block.entry(position).and_then(|(_, payload)| decode_entry(self, key, payload));
         Ok(Some(found(entry.ok_or_else(malformed)?)))
     }
 

@@ -33,6 +33,9 @@ use crate::error::{Error, Result};
 use crate::storage::{BlockName, Extent, Held, Space};
 use crate::value::{Entry, Value};
 
+/// An ingest writes this for a sequence number. It stands for the table's `max_sequence`.
+pub(crate) const UNNUMBERED: u64 = 0;
+
 const TRAILER_BYTES: usize = 5;
 const PLAIN: u8 = 0;
 const LZ4: u8 = 1;
@@ -248,7 +251,11 @@ fn seal(section: &[u8], generation: u64, address: u64) -> u32 {
 }
 
 #[inline(always)]
-fn decode_entry<'a>(key: &'a [u8], payload: &'a [u8]) -> Option<Entry<'a>> {
+fn decode_entry<'a>(table: &Table, key: &'a [u8], payload: &'a [u8]) -> Option<Entry<'a>> {
     let mut decoder = Decoder(payload);
-    Some(Entry { key, sequence: decoder.varint()?, value: Value::decode(&mut decoder)? })
+    let sequence = match decoder.varint()? {
+        UNNUMBERED => table.facts.summary.max_sequence,
+        sequence => sequence,
+    };
+    Some(Entry { key, sequence, value: Value::decode(&mut decoder)? })
 }

@@ -51,7 +51,7 @@ impl Table {
             let (suffix, payload) = block.entry(first + index as usize)?;
             let mut key = Key::from_slice(block.prefix());
             key.extend_from_slice(suffix);
-            let sequence = decode_entry(&key, payload)?.sequence;
+            let sequence = decode_entry(self, &key, payload)?.sequence;
             Some((key, sequence))
         };
         let entries: Option<_> = places.filter(|_| count > 0).map(entry_at).collect();

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
+use super::{Arithmetic, Change, Journal};
 use crate::key::Key;
 use crate::storage::{BlockName, HEADER_BYTES, Held, Stream};
 use crate::value::Pointer;
@@ -40,6 +41,11 @@ pub(crate) struct FirstValue {
 }
 
 impl Account {
+    pub(super) fn change(&mut self, share: &Account, by: Arithmetic) {
+        self.live_bytes = by(self.live_bytes, share.live_bytes);
+        self.copy_bytes = by(self.copy_bytes, share.copy_bytes);
+    }
+
     /// The bytes copied for each byte freed, scaled.
     fn cost(&self, block_bytes: u64) -> u64 {
         let dead_bytes = block_bytes.saturating_sub(self.live_bytes);
@@ -58,6 +64,38 @@ pub(crate) struct ValueTotals {
     pub(crate) is_partial: bool,
 }
 
+impl ValueTotals {
+    pub(super) fn of(key: &[u8], pointer: &Pointer) -> ValueTotals {
+        let (key_bytes, value_bytes) = (key.len() as u64, pointer.extent.bytes);
+        ValueTotals { values: 1, key_bytes, value_bytes, ..ValueTotals::default() }
+    }
+
+    pub(super) fn change(&mut self, share: &ValueTotals, by: Arithmetic) {
+        self.values = by(self.values, share.values);
+        self.key_bytes = by(self.key_bytes, share.key_bytes);
+        self.value_bytes = by(self.value_bytes, share.value_bytes);
+    }
+}
+
+/// What a pointer counts for in each block that it leads into.
+pub(super) fn shares(
+    key: &[u8],
+    &Pointer { extent, .. }: &Pointer,
+    block_bytes: u64,
+) -> impl Iterator<Item = (BlockName, Account)> + use<> {
+    let key_bytes = key.len() as u64;
+    let mut frame_bytes = match extent.stream {
+        Stream::LOG => HEADER_BYTES as u64 + OPERATION_BYTES + key_bytes,
+        Stream::MOVED_VALUES | Stream::INGESTED_VALUES => FRAME_BYTES + key_bytes,
+        _ => 0,
+    };
+    let copy_bytes = extent.bytes + key_bytes + FRAME_BYTES;
+    extent.pieces(block_bytes).map(move |piece| {
+        let live_bytes = piece.bytes + std::mem::take(&mut frame_bytes);
+        (piece.block, Account { live_bytes, copy_bytes, first: None })
+    })
+}
+
 #[derive(Clone)]
 pub(crate) struct Ledger {
     block_bytes: u64,
@@ -66,9 +104,12 @@ pub(crate) struct Ledger {
     pub(crate) totals: ValueTotals,
     /// Keys from here on are not counted yet. Until all are, no block is freed.
     pub(crate) uncounted_from: Option<Key>,
+    /// Kept while an ingest works out what it overwrites.
+    pub(crate) journal: Option<Journal>,
 }
 
 pub(crate) struct LedgerEdit {
+    journalled: Vec<Change>,
     /// `None` for a block that is freed.
     pub(crate) accounts: BTreeMap<BlockName, Option<Account>>,
     pub(crate) new_blocks: Vec<Arc<Held>>,
@@ -92,7 +133,7 @@ impl Ledger {
         let by_cost = accounts.iter().map(|(name, it)| (it.cost(block_bytes), *name)).collect();
         let live_bytes = accounts.values().map(|it| it.live_bytes).fold(0, u64::saturating_add);
         let totals = ValueTotals { live_bytes, is_partial: uncounted_from.is_some(), ..totals };
-        Ledger { block_bytes, accounts, by_cost, totals, uncounted_from }
+        Ledger { block_bytes, accounts, by_cost, totals, uncounted_from, journal: None }
     }
 
     pub(crate) fn accounts(&self) -> &BTreeMap<BlockName, Account> {
@@ -117,6 +158,7 @@ impl Ledger {
     pub(crate) fn tally(&self) -> Tally<'_> {
         Tally {
             ledger: self,
+            journalled: Vec::new(),
             changed: FxHashMap::default(),
             new_blocks: Vec::new(),
             totals: self.totals,
@@ -134,6 +176,9 @@ impl Ledger {
                 self.accounts.insert(name, account);
             }
         }
+        if let Some(journal) = &mut self.journal {
+            journal.changes.extend(edit.journalled);
+        }
         (self.totals, self.uncounted_from) = (edit.totals, edit.uncounted_from);
     }
 }
@@ -141,9 +186,10 @@ impl Ledger {
 /// Changes to a ledger, gathered for one edit.
 pub(crate) struct Tally<'a> {
     ledger: &'a Ledger,
-    changed: FxHashMap<BlockName, Account>,
-    new_blocks: Vec<Arc<Held>>,
-    totals: ValueTotals,
+    journalled: Vec<Change>,
+    pub(super) changed: FxHashMap<BlockName, Account>,
+    pub(super) new_blocks: Vec<Arc<Held>>,
+    pub(super) totals: ValueTotals,
     pub(crate) uncounted_from: Option<Key>,
 }
 
@@ -188,32 +234,23 @@ impl Tally<'_> {
         }
     }
 
-    fn change(&mut self, key: &[u8], pointer: &Pointer, by: impl Fn(u64, u64) -> u64) {
+    fn change(&mut self, key: &[u8], pointer: &Pointer, by: Arithmetic) {
         if self.uncounted_from.as_ref().is_some_and(|from| *key >= from[..]) {
             return;
         }
-        let (totals, key_bytes, extent) = (&mut self.totals, key.len() as u64, pointer.extent);
-        totals.values = by(totals.values, 1);
-        totals.key_bytes = by(totals.key_bytes, key_bytes);
-        totals.value_bytes = by(totals.value_bytes, extent.bytes);
-
-        let mut frame_bytes = match extent.stream {
-            Stream::LOG => HEADER_BYTES as u64 + OPERATION_BYTES + key_bytes,
-            Stream::MOVED_VALUES => FRAME_BYTES + key_bytes,
-            _ => 0,
-        };
-        let copy_bytes = extent.bytes + key_bytes + FRAME_BYTES;
-        for piece in extent.pieces(self.ledger.block_bytes) {
-            let live_bytes = piece.bytes + std::mem::take(&mut frame_bytes);
+        if self.ledger.journal.as_ref().is_some_and(|journal| journal.covers(key)) {
+            self.journalled.push(Change { key: key.into(), pointer: *pointer, by });
+        }
+        self.totals.change(&ValueTotals::of(key, pointer), by);
+        for (name, share) in shares(key, pointer, self.ledger.block_bytes) {
             // Format version 1 freed the blocks of values that had expired or were removed by range.
-            if let Some(account) = self.account(piece.block) {
-                account.live_bytes = by(account.live_bytes, live_bytes);
-                account.copy_bytes = by(account.copy_bytes, copy_bytes);
+            if let Some(account) = self.account(name) {
+                account.change(&share, by);
             }
         }
     }
 
-    fn account(&mut self, name: BlockName) -> Option<&mut Account> {
+    pub(super) fn account(&mut self, name: BlockName) -> Option<&mut Account> {
         use std::collections::hash_map::Entry::{Occupied, Vacant};
         Some(match self.changed.entry(name) {
             Occupied(changed) => changed.into_mut(),
@@ -238,6 +275,7 @@ impl Tally<'_> {
         let accounts = self.changed.into_iter().map(settle).collect();
         self.new_blocks.sort_by_key(|held| held.name());
         LedgerEdit {
+            journalled: self.journalled,
             accounts,
             new_blocks: self.new_blocks,
             totals,

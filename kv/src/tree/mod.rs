@@ -1,6 +1,7 @@
 //! The shape of the tree, what it points to, and walks over it.
 
 mod ledger;
+mod ledger_sums;
 mod merge;
 mod own_writes;
 mod probe;
@@ -11,6 +12,7 @@ mod tombstone_cursor;
 mod version;
 
 pub(crate) use ledger::{Account, FirstValue, Ledger, LedgerEdit, ValueTotals};
+pub(crate) use ledger_sums::{Arithmetic, Change, Journal, LedgerSums};
 pub(crate) use merge::Merge;
 pub(crate) use own_writes::OwnWrites;
 pub(crate) use probe::Probe;

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::Merge;
 use crate::error::Result;
 use crate::key::{Direction, Key, Span};
 use crate::range_tombstones::RangeTombstone;
@@ -245,6 +246,20 @@ impl Run {
 
     pub(crate) fn part_where(&self, test: impl Fn(&RunTotal) -> bool) -> Option<&Part> {
         self.parts.find(test)
+    }
+
+    /// Whether it has an entry or a range tombstone in `span`, and not just a table across it.
+    pub(crate) fn touches(&self, tables: &TableReader, span: &Span) -> Result<bool> {
+        if Merge::of_runs(tables, std::slice::from_ref(self), span)?.entry()?.is_some() {
+            return Ok(true);
+        }
+        for part in self.parts.overlapping(span) {
+            let next = part.nearest_range_tombstone(tables, &span.start, Direction::Forward)?;
+            if next.is_some_and(|next| next.span.start < span.end) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     pub(crate) fn is_in_order(&self) -> bool {

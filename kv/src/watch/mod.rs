@@ -96,7 +96,6 @@ impl Watchers {
 
     /// Announces, as one commit, that readers can see new contents in `spans`, which may cross
     /// keyspaces. Drops the guard of the writer's lock.
-    #[cfg_attr(not(test), allow(dead_code, reason = "for bulk ingest"))]
     pub(crate) fn announce_ingest<G>(&self, spans: &[Span], writer: G) {
         self.publish(writer, false, |draft| {
             for span in spans.iter().filter(|span| !span.is_empty()) {

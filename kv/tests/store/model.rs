@@ -50,6 +50,8 @@ enum Step {
     Batch(Vec<(usize, Write)>),
     /// Writes, with a range read after each; then a commit or a drop.
     Transaction(Vec<(usize, Write, Bounds)>, bool),
+    /// Pairs with their lives, and a keyspace to replace; then a commit or a drop.
+    Ingest(BTreeMap<(Key, usize), (Value, Option<u64>)>, Option<usize>, bool),
     CompareAndSwap(usize, Key, bool, Option<Value>),
     Get(usize, Key),
     /// The bits say from which end each entry is taken.
@@ -106,6 +108,11 @@ fn step() -> impl Strategy<Value = Step> {
         30 => (space(), key()).prop_map(|(space, key)| Step::Get(space, key)),
         30 => (space(), bounds(), prop_oneof![Just(0), Just(u64::MAX), any::<u64>()])
             .prop_map(|(space, bounds, ends)| Step::Scan(space, bounds, ends)),
+        8 => (
+            prop::collection::btree_map((key(), space()), (value(), prop::option::weighted(0.1, 0..8000u64)), 0..40),
+            prop::option::weighted(0.15, space()),
+            prop::bool::weighted(0.9),
+        ).prop_map(|(pairs, replaced, commits)| Step::Ingest(pairs, replaced, commits)),
         1 => space().prop_map(Step::Clear),
         1 => (1..3usize).prop_map(Step::DropKeyspace),
         3 => (space(), any::<bool>()).prop_map(|(space, on)| Step::SetCompression(space, on)),
@@ -251,6 +258,26 @@ impl Trial {
                 batch.commit().unwrap();
             }
             Step::Transaction(writes, commits) => self.transact(writes, *commits),
+            Step::Ingest(pairs, replaced, commits) => {
+                let spaces = [0, 1, 2].map(|space| self.space(space));
+                let (mut ingestion, mut model) = (self.db.ingestion(), self.model.clone());
+                if let Some(space) = *replaced {
+                    ingestion.replace(&spaces[space]).unwrap();
+                    model.spaces[space].clear();
+                }
+                for ((key, space), (value, ttl_ms)) in pairs {
+                    let (keyspace, bytes) = (&spaces[*space], value.bytes());
+                    match ttl_ms.map(Duration::from_millis) {
+                        Some(ttl) => ingestion.insert_with_ttl(keyspace, key, bytes, ttl).unwrap(),
+                        None => ingestion.insert(keyspace, key, bytes).unwrap(),
+                    }
+                    model.apply(*space, &Write::Insert(key.clone(), value.clone(), *ttl_ms));
+                }
+                if *commits {
+                    ingestion.commit().unwrap();
+                    self.model = model;
+                }
+            }
             Step::CompareAndSwap(space, key, is_right, new) => {
                 let expected = if *is_right {
                     self.model.get(*space, key)
@@ -370,14 +397,16 @@ fn run(
         let (mut model, mut stats) = (Model::default(), Vec::new());
         for steps in steps.split(|step| matches!(step, Step::Reopen)) {
             let mut trial = Trial { db: rig.open(), model, snapshots: VecDeque::new() };
+            let mut most_levels = Vec::new();
             for step in steps {
                 trial.take(step, &rig);
+                most_levels = std::cmp::max_by_key(most_levels, trial.db.stats().levels, Vec::len);
                 // Pacing delays move the clock; the model follows it from one millisecond to the next.
                 trial.model.now_ms = runtime.now_ns() / 1_000_000 + 1;
                 runtime.sleep_until_ns(trial.model.now_ms * 1_000_000);
             }
             trial.check_all();
-            stats.push(trial.db.stats());
+            stats.push_mut(trial.db.stats()).levels = most_levels;
             model = trial.model;
             trial.db.close().unwrap();
         }

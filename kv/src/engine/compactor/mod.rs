@@ -5,6 +5,7 @@ mod picker;
 mod plan;
 mod purge;
 mod repack;
+mod sink;
 mod step;
 
 use std::sync::Arc;
@@ -15,6 +16,7 @@ pub(super) use self::picker::Shape;
 use self::plan::{Inputs, MAX_PARTS, Plan};
 pub(super) use self::purge::Purge;
 use self::repack::Repack;
+use self::sink::Sunk;
 use self::step::Step;
 use super::Context;
 use crate::error::Result;
@@ -35,6 +37,7 @@ pub(super) struct Compactor {
     /// By the height of the level.
     streams: Vec<StreamWriter>,
     drain: Option<Drain>,
+    sunk: Sunk,
     /// What level 0 had cost readers when it was last merged.
     settled_probes: u64,
     /// The last sequence number that it saw, and when it first saw that.
@@ -63,6 +66,7 @@ impl Compactor {
         Compactor {
             streams,
             drain: None,
+            sunk: Sunk::default(),
             settled_probes: 0,
             last_write: (0, 0),
             step_limit_bytes: u64::MAX,
@@ -75,6 +79,9 @@ impl Compactor {
 
     /// Takes one step of the work that is due. Returns false if there is none.
     pub(super) fn routine_step(&mut self, context: &Context) -> Result<bool> {
+        if self.sink_step(context)? {
+            return Ok(true);
+        }
         let (version, sizes) = (context.versions.aged_version(context.now_ms()), &context.sizes);
         self.drain
             .take_if(|drain| version.level_0().last().is_none_or(|run| run.id > drain.newest));

@@ -151,8 +151,10 @@ impl Plan {
     }
 }
 
+/// One that is small only when packed could fill a step by itself, which would then never get on.
 fn is_small(context: &Context, part: &Part) -> bool {
-    part.bytes() < context.sizes.table_bytes / 4
+    let table_bytes = context.sizes.table_bytes;
+    part.bytes() < table_bytes / 4 && part.summary().weight < table_bytes / 2
 }
 
 /// A table under a range tombstone must still be read if the ledger has a stake in its keys.
