@@ -28,12 +28,28 @@ pub(crate) struct StoreArgs {
     /// Which store to use, in a file that holds several
     #[arg(long, value_name = "NAME")]
     virtual_ssd: Option<String>,
+
+    #[command(flatten)]
+    pub(crate) mapping: MappingArg,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct MappingArg {
+    /// Use plain reads and writes, not a memory map
+    #[arg(long)]
+    no_mmap: bool,
+}
+
+impl MappingArg {
+    pub(crate) fn memory_map(&self) -> bool {
+        !self.no_mmap
+    }
 }
 
 impl StoreArgs {
     pub(crate) fn open(&self, access: Access) -> Outcome<Db> {
         if access == Access::Create && self.virtual_ssd.is_none() {
-            return Ok(Db::open(&self.path)?);
+            return Ok(Db::builder().memory_map(self.mapping.memory_map()).open(&self.path)?);
         }
         Ok(self.open_among_others(access)?.0)
     }
@@ -51,6 +67,7 @@ impl StoreArgs {
     fn open_among_others(&self, access: Access) -> Outcome<(Db, Vec<String>)> {
         let read_only = access == Access::Read;
         let image = Device::image(&self.path).read_only(read_only).create(false);
+        let image = image.memory_map(self.mapping.memory_map());
         let device = image.open().map_err(flashblox_kv::Error::from)?;
         let name = self.virtual_ssd.as_deref().unwrap_or(DEFAULT_VIRTUAL_SSD);
         let names = device.virtual_ssds().into_iter().map(|ssd| ssd.name().to_owned());

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use flashblox_runtime::{Lock, Runtime};
+use flashblox_runtime::{Lock, Process, Runtime};
 use parking_lot::Mutex;
 
 use crate::backend::{DeviceBackend, FoundSsd};
@@ -18,13 +18,17 @@ pub(crate) const MAX_NAME_BYTES: usize = 64;
 /// An image file or a modelled drive, divided into virtual SSDs.
 ///
 /// Clones share the device. It closes when the last clone and the last [`VirtualSsd`] are dropped.
+///
+/// In a forked child its calls, and those of its virtual SSDs, fail with [`Error::Invalid`] or find
+/// nothing, and a drop leaves the medium alone. The child can open a device of its own.
 #[derive(Clone)]
 pub struct Device(Arc<Shared>);
 
 struct Shared {
     runtime: Runtime,
+    process: Process,
     read_only: bool,
-    backend: Box<dyn DeviceBackend>,
+    backend: Arc<dyn DeviceBackend>,
     /// Held while a virtual SSD is made or removed, which waits for the medium.
     changing: Lock<()>,
     ssds: Mutex<BTreeMap<String, Arc<SsdState>>>,
@@ -32,7 +36,12 @@ struct Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.backend.close();
+        if self.process.is_current() {
+            self.backend.close();
+        } else {
+            // Its tasks exist only in the parent, and may have held any lock at the fork.
+            std::mem::forget((Arc::clone(&self.backend), std::mem::take(self.ssds.get_mut())));
+        }
     }
 }
 
@@ -46,8 +55,9 @@ impl Device {
         let ssds = found.into_iter().map(|ssd| (ssd.name.clone(), Arc::new(SsdState::new(ssd))));
         Self(Arc::new(Shared {
             runtime,
+            process: Process::current(),
             read_only,
-            backend: Box::new(backend),
+            backend: Arc::new(backend),
             changing: Lock::new(()),
             ssds: Mutex::new(ssds.collect()),
         }))
@@ -93,12 +103,16 @@ impl Device {
 
     /// The virtual SSD of that name, if there is one.
     pub fn find_virtual_ssd(&self, name: &str) -> Option<VirtualSsd> {
+        self.process().check().ok()?;
         let state = Arc::clone(self.0.ssds.lock().get(name)?);
         Some(VirtualSsd::new(self.clone(), state))
     }
 
     /// All virtual SSDs, in order of name.
     pub fn virtual_ssds(&self) -> Vec<VirtualSsd> {
+        if !self.process().is_current() {
+            return Vec::new();
+        }
         let ssds = self.0.ssds.lock();
         ssds.values().map(|state| VirtualSsd::new(self.clone(), Arc::clone(state))).collect()
     }
@@ -126,8 +140,15 @@ impl Device {
         backend.downcast_ref()
     }
 
+    /// The process that opened it.
+    #[inline]
+    pub(crate) fn process(&self) -> Process {
+        self.0.process
+    }
+
     #[inline]
     pub(crate) fn check_writable(&self) -> Result<(), Error> {
+        self.process().check()?;
         if self.is_read_only() { Err(Error::ReadOnly) } else { Ok(()) }
     }
 }
@@ -137,7 +158,10 @@ impl fmt::Debug for Device {
         formatter
             .debug_struct("Device")
             .field("read_only", &self.is_read_only())
-            .field("virtual_ssds", &self.0.ssds.lock().keys())
+            .field(
+                "virtual_ssds",
+                &Vec::from_iter(self.virtual_ssds().iter().map(VirtualSsd::name)),
+            )
             .finish()
     }
 }

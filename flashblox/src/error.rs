@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use flashblox_image::ImageError;
+use flashblox_runtime::Forked;
 use nand_model::DriveError;
 
 /// Why a call failed.
@@ -105,6 +106,13 @@ impl Error {
 
     pub(crate) fn io(action: impl Into<String>, source: io::Error) -> Self {
         Self::Io { action: action.into(), source: Arc::new(source) }
+    }
+}
+
+impl From<Forked> for Error {
+    #[cold]
+    fn from(forked: Forked) -> Self {
+        Self::invalid(forked.to_string())
     }
 }
 

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use flashblox_image::{Extent, Image, ImageError, OwnerId, SimulatedFile};
+use flashblox_image::{Extent, FileAccess, Image, ImageError, OwnerId, SimulatedFile};
 use flashblox_runtime::Runtime;
 use parking_lot::Mutex;
 
@@ -47,6 +47,19 @@ impl Device {
         ImageOptions::new(Source::Path(path.as_ref().into()))
     }
 
+    /// Who may use its image file, if it has one.
+    #[doc(hidden)]
+    pub fn file_access(&self) -> Result<Option<FileAccess>, Error> {
+        self.process().check()?;
+        self.backend::<ImageDevice>().map_or(Ok(None), |device| device.with(Image::access))
+    }
+
+    /// False for an image that was opened with `memory_map(false)`.
+    #[doc(hidden)]
+    pub fn may_map(&self) -> bool {
+        self.backend::<ImageDevice>().is_none_or(|device| device.memory_map)
+    }
+
     /// Options for opening an image on a simulated host, which can fail and lose power.
     pub fn simulated_image(runtime: &Runtime, file: &SimulatedFile) -> ImageOptions {
         ImageOptions::new(Source::Simulated(runtime.clone(), file.clone()))
@@ -59,6 +72,7 @@ impl Device {
 pub struct ImageOptions {
     source: Source,
     read_only: bool,
+    memory_map: bool,
     options: flashblox_image::ImageOptions,
 }
 
@@ -70,7 +84,12 @@ enum Source {
 
 impl ImageOptions {
     fn new(source: Source) -> Self {
-        Self { source, read_only: false, options: flashblox_image::ImageOptions::new() }
+        Self {
+            source,
+            read_only: false,
+            memory_map: true,
+            options: flashblox_image::ImageOptions::new(),
+        }
     }
 
     /// Whether an absent or empty file becomes a new image. The default is yes.
@@ -83,10 +102,10 @@ impl ImageOptions {
         Self { options: self.options.read_only(read_only), read_only, ..self }
     }
 
-    /// Whether to map the file, as by default. Plain reads and writes are slower, but a failing
-    /// disk then gives errors where a map gives `SIGBUS`.
+    /// Whether to map the file, as by default. A map installs a handler for `SIGBUS`, which turns
+    /// its faults into errors. Plain reads and writes are slower, and serve wherever a map cannot.
     pub fn memory_map(self, memory_map: bool) -> Self {
-        Self { options: self.options.memory_map(memory_map), ..self }
+        Self { options: self.options.memory_map(memory_map), memory_map, ..self }
     }
 
     /// The erase block size of a new image: a multiple of 4 KiB up to 1 GiB, by default 512 KiB.
@@ -109,8 +128,8 @@ impl ImageOptions {
         };
         let (image, mut extents) = opened.map_err(from_image)?;
         let (owners, block_bytes) = (image.owners(), image.slot_bytes());
-        let backend =
-            ImageDevice { image: Arc::new(Mutex::new(Some(Arc::new(image)))), block_bytes };
+        let image = Arc::new(Mutex::new(Some(Arc::new(image))));
+        let backend = ImageDevice { image, block_bytes, memory_map: self.memory_map };
         let mut found = Vec::new();
         for (owner, description) in owners {
             let (name, spec) = decode_description(&description).ok_or_else(|| {
@@ -136,6 +155,7 @@ struct ImageDevice {
     /// Taken when the device closes.
     image: Arc<Mutex<Option<Arc<Image>>>>,
     block_bytes: u64,
+    memory_map: bool,
 }
 
 impl ImageDevice {
@@ -217,7 +237,7 @@ impl SsdBackend for ImageSsd {
     }
 
     fn outlying_blocks(&self, mut blocks: Vec<Block>) -> Vec<Block> {
-        let needed_slots = self.device.with(|image| Ok(image.needed_slots())).unwrap_or(u64::MAX);
+        let needed_slots = self.device.with(Image::needed_slots).unwrap_or(u64::MAX);
         let slot = |block: &Block| block.extent().map_or(0, Extent::slot_index);
         blocks.retain(|block| u64::from(slot(block)) >= needed_slots);
         blocks.sort_unstable_by_key(|block| Reverse(slot(block)));

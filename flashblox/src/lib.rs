@@ -42,10 +42,14 @@ mod wear_policy;
 pub use block::Block;
 pub use device::Device;
 pub use error::Error;
+#[doc(hidden)]
+pub use flashblox_image::{FileAccess, PartialFile};
 pub use flashblox_image::{FileOperation, SimulatedFile};
 pub use flashblox_runtime::{
     Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, TaskId, WaitCause, Waits,
 };
+#[doc(hidden)]
+pub use flashblox_runtime::{Forked, Process};
 pub use image::ImageOptions;
 pub use modelled::{DriveOptions, FlashStats, Wear};
 pub use nand_model;

@@ -133,6 +133,7 @@ impl VirtualSsd {
     ///
     /// [`Error::Locked`] while another [`Claim`] lives.
     pub fn claim(&self) -> Result<Claim, Error> {
+        self.device.process().check()?;
         self.check_room(&self.state.held.lock(), 0)?;
         if self.state.claimed.swap(true, Ordering::Acquire) {
             return Err(self.locked());
@@ -242,6 +243,7 @@ impl VirtualSsd {
 
     #[inline]
     fn admit_read(&self, block: &Block, offset: u64, bytes: u64) -> Result<(), Error> {
+        self.device.process().check()?;
         block.check_held_by(self.state.identity)?;
         if offset.checked_add(bytes).is_none_or(|end| end > block.written_bytes()) {
             return Err(block.refusal(&format!("cannot give {bytes} bytes at offset {offset}")));
@@ -266,6 +268,9 @@ impl VirtualSsd {
 
     /// Every allocated block, in order of generation.
     pub fn list_blocks(&self) -> Vec<Block> {
+        if !self.device.process().is_current() {
+            return Vec::new();
+        }
         self.state.held.lock().by_generation.values().cloned().collect()
     }
 
@@ -282,7 +287,8 @@ impl VirtualSsd {
     /// To shorten the file, [`trim`](Self::trim), copy these to new blocks, free them, drop their
     /// handles and trim again. After a trim, new blocks take the lowest free places.
     pub fn outlying_blocks(&self) -> Vec<Block> {
-        self.state.backend.outlying_blocks(self.list_blocks())
+        let blocks = self.list_blocks();
+        if blocks.is_empty() { blocks } else { self.state.backend.outlying_blocks(blocks) }
     }
 
     /// The backend, if it is a `B`.

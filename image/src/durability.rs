@@ -69,13 +69,13 @@ impl Shared {
         let mut superblock = self.superblock.lock();
         let new = counts();
         if !new.is_empty() {
+            self.storage.flush_length(self.storage.layout.file_bytes(new.end))?;
             self.flush_labels(new.clone())?;
             self.commit_superblock(&mut superblock, |superblock| superblock.slots = new.end)?;
         }
         Ok(())
     }
 
-    /// Also makes the file's length durable, as every flush does.
     pub(crate) fn flush_labels(&self, mut slots: Range<u32>) -> Result<(), ImageError> {
         while !slots.is_empty() {
             self.storage.flush(self.storage.layout.directory(slots.start))?;

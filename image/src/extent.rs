@@ -1,9 +1,9 @@
 //! A slot in use: its allocation, appends, reads and release.
 
+use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use std::{fmt, io};
 
 use flashblox_runtime::prefetch_bytes;
 
@@ -104,14 +104,13 @@ impl Extent {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<u64, ImageError> {
         let (storage, at) = (&self.shared.storage, self.start + offset);
         storage.check_writable()?;
-        match &self.mapping {
-            Some(mapping) => {
-                prefetch_bytes(mapping.address_of(at + PREFETCH_AHEAD_BYTES), bytes.len());
-                mapping.write(at, bytes)
-            }
-            None => storage.file.write_at(at, bytes),
+        let is_written = self.mapping.as_ref().is_some_and(|mapping| {
+            prefetch_bytes(mapping.address_of(at + PREFETCH_AHEAD_BYTES), bytes.len());
+            mapping.write(at, bytes)
+        });
+        if !is_written {
+            storage.file.write_at(at, bytes).map_err(storage.failed("write"))?;
         }
-        .map_err(storage.failed("write"))?;
         let length = offset + bytes.len() as u64;
         self.progress.written_bytes.store(length, Ordering::Release);
         Ok(length)
@@ -122,11 +121,11 @@ impl Extent {
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), ImageError> {
         let storage = &self.shared.storage;
         self.check_readable(offset, buffer.len())?;
-        match &self.mapping {
-            Some(mapping) => mapping.read(self.start + offset, buffer),
-            None => storage.file.read_at(self.start + offset, buffer),
+        let at = self.start + offset;
+        if self.mapping.as_ref().is_some_and(|mapping| mapping.read(at, buffer)) {
+            return Ok(());
         }
-        .map_err(storage.failed("read"))
+        storage.file.read_at(at, buffer).map_err(storage.failed("read"))
     }
 
     /// As [`read`](Self::read), but appends the bytes to `out`. A failure leaves `out` as it was.
@@ -138,18 +137,22 @@ impl Extent {
         out: &mut Vec<u8>,
     ) -> Result<(), ImageError> {
         self.check_readable(offset, bytes)?;
-        match &self.mapping {
-            Some(mapping) => mapping.read_onto(self.start + offset, bytes, out),
-            None => self.read_plainly_onto(offset, bytes, out),
+        if self.mapping.as_ref().is_some_and(|it| it.read_onto(self.start + offset, bytes, out)) {
+            return Ok(());
         }
-        .map_err(self.shared.storage.failed("read"))
+        self.read_onto_zeros(offset, bytes, out)
     }
 
-    fn read_plainly_onto(&self, offset: u64, bytes: usize, out: &mut Vec<u8>) -> io::Result<()> {
+    #[inline(never)]
+    fn read_onto_zeros(
+        &self,
+        offset: u64,
+        bytes: usize,
+        out: &mut Vec<u8>,
+    ) -> Result<(), ImageError> {
         let old_len = out.len();
         out.resize(old_len + bytes, 0);
-        let outcome = self.shared.storage.file.read_at(self.start + offset, &mut out[old_len..]);
-        outcome.inspect_err(|_| out.truncate(old_len))
+        self.read(offset, &mut out[old_len..]).inspect_err(|_| out.truncate(old_len))
     }
 
     #[inline]
@@ -194,8 +197,7 @@ impl Extent {
             return Err(self.refusal(&Refusal::Freed));
         }
         self.shared.pool.lock().written.remove(&self.slot.index);
-        let label = if self.slot.has_space { Label::Spare } else { Label::Hole };
-        self.shared.storage.write_label(self.slot.index, label)
+        self.shared.storage.write_label(self.slot.index, Label::Spare)
     }
 
     /// An extent that an open found, and made durable.
@@ -351,7 +353,7 @@ fn take_slot(shared: &Shared, owner: OwnerId) -> Result<(Slot, Option<WritePatte
 
 impl Drop for Extent {
     fn drop(&mut self) {
-        if *self.is_removed.get_mut() {
+        if *self.is_removed.get_mut() && self.shared.storage.process.is_current() {
             if *self.small_syncs.get_mut() > SMALL_SYNCS_BEFORE_SPLIT {
                 self.slot.caching = Caching::Pages;
             }

@@ -56,16 +56,6 @@ impl Layout {
         REGION_BYTES + u64::from(self.group_slots) * self.slot_bytes
     }
 
-    /// Region 0 is the header, and region `n + 1` is group `n`.
-    pub(crate) fn region_at(self, offset: u64) -> usize {
-        offset.checked_sub(REGION_BYTES).map_or(0, |past| (past / self.group_bytes()) as usize + 1)
-    }
-
-    pub(crate) fn region(self, index: usize) -> Range<u64> {
-        let end = REGION_BYTES + index as u64 * self.group_bytes();
-        end.saturating_sub(self.group_bytes())..end
-    }
-
     pub(crate) fn directory(self, slot: u32) -> Range<u64> {
         let start = REGION_BYTES + u64::from(slot / self.group_slots) * self.group_bytes();
         start..start + REGION_BYTES

@@ -34,8 +34,10 @@ mod file;
 mod format;
 mod life_cycle;
 mod maintenance;
+mod mappings;
 mod open;
 mod owners;
+mod partial_file;
 mod pool;
 mod space;
 mod storage;
@@ -55,6 +57,7 @@ pub use file::simulated::{FileOperation, SimulatedFile};
 pub use life_cycle::{Appender, LifeCycle, Refusal};
 pub use open::ImageOptions;
 pub use owners::OwnerId;
+pub use partial_file::{FileAccess, PartialFile};
 
 use format::Superblock;
 use owners::Owners;
@@ -62,6 +65,8 @@ use pool::Pool;
 use storage::Storage;
 
 /// An open image file. Dropping it closes the file cleanly and ends the use of its extents.
+///
+/// In a forked child every call fails or finds nothing, and a drop leaves the file alone.
 pub struct Image {
     shared: Arc<Shared>,
     maintenance: Option<Task<()>>,
@@ -101,7 +106,15 @@ impl Image {
 
     /// Every owner with its description, oldest first.
     pub fn owners(&self) -> Vec<(OwnerId, Vec<u8>)> {
-        self.shared.owners.lock().list()
+        let is_usable = self.shared.storage.process.is_current();
+        if is_usable { self.shared.owners.lock().list() } else { Vec::new() }
+    }
+
+    /// Who may use the file now. A simulated one gives `None`.
+    pub fn access(&self) -> Result<Option<FileAccess>, ImageError> {
+        let storage = &self.shared.storage;
+        storage.check_open()?;
+        storage.file.access().map_err(storage.failed("read"))
     }
 
     /// Removes an owner durably. No later open finds its extents; [`Extent::free`] those at hand
@@ -132,10 +145,11 @@ impl Image {
 
     /// How many slots are used or reserved. An extent whose [slot](Extent::slot_index) lies past
     /// that many keeps the file longer than it need be.
-    pub fn needed_slots(&self) -> u64 {
+    pub fn needed_slots(&self) -> Result<u64, ImageError> {
+        self.shared.storage.check_open()?;
         let _resizing = self.shared.resizing.lock();
         let pool = self.shared.pool.lock();
-        pool.used_slots() + pool.total_reserved()
+        Ok(pool.used_slots() + pool.total_reserved())
     }
 
     /// Gives all free, unreserved space back to the file system, and shortens the file. New extents
@@ -147,6 +161,10 @@ impl Image {
 
 impl Drop for Image {
     fn drop(&mut self) {
+        if !self.shared.storage.process.is_current() {
+            // The thread exists only in the parent, and may have held any lock at the fork.
+            return std::mem::forget((self.maintenance.take(), Arc::clone(&self.shared)));
+        }
         self.shared.pool.lock().closing = true;
         self.shared.work.notify_all();
         if let Some(maintenance) = self.maintenance.take() {

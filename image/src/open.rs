@@ -16,9 +16,12 @@ use crate::format::{
     owner_offset, read_record,
 };
 use crate::owners::Owners;
-use crate::pool::{Pool, Slot, StaleBytes};
+use crate::pool::{Pool, Slot, Space, StaleBytes};
 use crate::storage::Storage;
 use crate::{Extent, Image, ImageError, Shared, SimulatedFile};
+
+/// The file system's own records of a file are taken to be under one part in this many.
+const OVERHEAD_DIVISOR: u64 = 1024;
 
 /// How to open an [`Image`].
 #[derive(Clone, Debug)]
@@ -52,8 +55,8 @@ impl ImageOptions {
         Self { read_only, ..self }
     }
 
-    /// Whether to map the file. Plain reads and writes are slower, but a failing disk then gives
-    /// errors where a map gives `SIGBUS`.
+    /// Whether to map the file. A map installs a handler for `SIGBUS`, which turns its faults into
+    /// errors. Plain reads and writes are slower, and serve wherever a map cannot.
     pub fn memory_map(self, memory_map: bool) -> Self {
         Self { memory_map, ..self }
     }
@@ -82,7 +85,8 @@ impl ImageOptions {
         file: &SimulatedFile,
     ) -> Result<(Image, Vec<Extent>), ImageError> {
         let (name, new_layout) = ("the simulated file", self.new_layout()?);
-        self.open_file(runtime, file.open(runtime, name, !self.read_only)?, name.into(), new_layout)
+        let file = file.open(runtime, name, !self.read_only, self.memory_map)?;
+        self.open_file(runtime, file, name.into(), new_layout)
     }
 
     /// The layout to give a new image, if one may be made.
@@ -296,14 +300,18 @@ impl Contents {
         let Self { superblock, owners, labels } = self;
         let (layout, slots) = (storage.layout, labels.len() as u32);
         let writable = storage.check_writable().is_ok();
-        storage.map_up_to(layout.file_bytes(slots))?;
+        storage.map_up_to(layout.file_bytes(slots));
 
-        // A copy of the file may have holes where its labels say it has space.
+        // A copy of the file may have holes where its labels say it has space, or the reverse.
         let with_space = labels.iter().filter(|label| !matches!(label, None | Some(Label::Hole)));
         let expected_bytes = layout.file_bytes(slots)
             - (u64::from(slots) - with_space.count() as u64) * layout.slot_bytes();
-        let has_space = !writable
-            || storage.file.allocated_bytes().map_err(storage.failed("read"))? >= expected_bytes;
+        let allocated_bytes = storage.file.allocated_bytes().map_err(storage.failed("read"))?;
+        let space = if allocated_bytes < expected_bytes { Space::Unknown } else { Space::Whole };
+        let slack_bytes = layout.slot_bytes() + expected_bytes / OVERHEAD_DIVISOR;
+        let is_as_labelled =
+            (expected_bytes..expected_bytes + slack_bytes).contains(&allocated_bytes);
+        let hole = if is_as_labelled { Space::None } else { Space::Unknown };
 
         let stale_bytes =
             if superblock.last_owner > 1 { StaleBytes::Unknown } else { StaleBytes::Of(1) };
@@ -312,16 +320,16 @@ impl Contents {
         let free_since_ns = runtime.now_ns();
         let mut used = Vec::new();
         for (index, label) in (0..).zip(labels) {
-            let slot = Slot { free_since_ns, ..Slot::new(index, stale_bytes, has_space) };
+            let slot = Slot { free_since_ns, ..Slot::new(index, stale_bytes, space) };
             match label {
                 Some(Label::Used(record)) if pool.reserved.contains_key(&record.owner) => {
                     used.push((slot, record));
                 }
                 Some(Label::Used(_) | Label::Spare) => pool.put(slot),
-                Some(Label::Hole) => pool.put(Slot { has_space: false, ..slot }),
+                Some(Label::Hole) => pool.put(Slot { space: hole, ..slot }),
                 None if writable => {
                     storage.write_label(index, Label::Hole)?;
-                    pool.put(Slot { has_space: false, ..slot });
+                    pool.put(Slot { space: Space::Unknown, ..slot });
                 }
                 None => {}
             }

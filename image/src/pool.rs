@@ -1,6 +1,6 @@
 //! Which slots are free, who has reserved how many, and how many to prepare. No I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -35,6 +35,15 @@ pub(crate) enum Caching {
     LargeFolios,
 }
 
+/// How much disk space a slot has.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Space {
+    Whole,
+    /// Any amount, as in a copy of the file. It must be filled to be used, and punched to be free.
+    Unknown,
+    None,
+}
+
 /// How slots are being filled.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum WritePattern {
@@ -50,18 +59,18 @@ pub(crate) struct Slot {
     pub(crate) stale_bytes: StaleBytes,
     pub(crate) caching: Caching,
     pub(crate) access: Access,
-    pub(crate) has_space: bool,
+    pub(crate) space: Space,
     pub(crate) free_since_ns: u64,
 }
 
 impl Slot {
-    pub(crate) fn new(index: u32, stale_bytes: StaleBytes, has_space: bool) -> Self {
+    pub(crate) fn new(index: u32, stale_bytes: StaleBytes, space: Space) -> Self {
         Self {
             index,
             stale_bytes,
             caching: Caching::Unknown,
             access: Access::Mapped,
-            has_space,
+            space,
             free_since_ns: 0,
         }
     }
@@ -98,8 +107,10 @@ pub(crate) struct Pool {
     pub(crate) ready: BTreeMap<u32, Slot>,
     /// Free, with disk space.
     pub(crate) spare: BTreeMap<u32, Slot>,
-    /// Free, without disk space.
+    /// Free, and not known to have disk space.
     pub(crate) holes: BTreeMap<u32, Slot>,
+    /// The holes whose space is unknown.
+    pub(crate) unpunched: BTreeSet<u32>,
     /// The spare slot that maintenance is preparing.
     pub(crate) preparing: Option<u32>,
     /// The extents made since opening.
@@ -168,7 +179,10 @@ impl Pool {
     }
 
     pub(crate) fn put(&mut self, slot: Slot) {
-        let set = if slot.has_space { &mut self.spare } else { &mut self.holes };
+        if slot.space == Space::Unknown {
+            self.unpunched.insert(slot.index);
+        }
+        let set = if slot.space == Space::Whole { &mut self.spare } else { &mut self.holes };
         set.insert(slot.index, slot);
     }
 
@@ -222,10 +236,14 @@ impl Pool {
         {
             run.push(next);
         }
+        for slot in &run {
+            self.unpunched.remove(&slot.index);
+        }
         run
     }
 
-    /// Takes the highest unreserved spare slots that were free by `free_by_ns`, lowest first.
+    /// Takes the highest unreserved spare slots that were free by `free_by_ns`, lowest first. If
+    /// there are none, takes holes that may have space.
     pub(crate) fn take_surplus(&mut self, free_by_ns: u64, most: u64) -> Vec<Slot> {
         let surplus = self.available().saturating_sub(self.total_reserved()).min(most);
         let old = self.spare.values().rev().filter(|slot| slot.free_since_ns <= free_by_ns);
@@ -233,6 +251,10 @@ impl Pool {
         taken.reverse();
         for slot in &taken {
             self.spare.remove(&slot.index);
+        }
+        if taken.is_empty() {
+            let unpunched = std::iter::from_fn(|| self.unpunched.pop_first()).take(most as usize);
+            taken.extend(unpunched.filter_map(|index| self.holes.remove(&index)));
         }
         taken
     }

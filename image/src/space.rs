@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use crate::format::{Label, RECORD_BYTES, new_record};
-use crate::pool::{Caching, Slot, StaleBytes};
+use crate::pool::{Caching, Slot, Space, StaleBytes};
 use crate::{ImageError, Shared};
 
 /// Disk space is taken and released in steps of at most this, so that no caller waits long.
@@ -59,18 +59,24 @@ impl Shared {
         slots.chunk_by(move |one, next| layout.slot(one.index).end == layout.slot(next.index).start)
     }
 
+    fn punch(&self, run: &[Slot]) -> Result<(), ImageError> {
+        // Keeps `commit_growth` out, whose last page this could drop.
+        let _superblock = self.superblock.lock();
+        self.storage.file.punch(self.span(run)).map_err(self.storage.failed("shrink"))
+    }
+
     fn fill(&self, holes: Vec<Slot>) -> Result<(), ImageError> {
         let storage = &self.storage;
         let allocated = self.runs(&holes).try_for_each(|run| storage.file.allocate(self.span(run)));
-        let has_space = allocated.is_ok();
+        let space = if allocated.is_ok() { Space::Whole } else { Space::None };
         let outcome = allocated.map_err(storage.failed("grow")).and_then(|()| {
             holes.iter().try_for_each(|slot| storage.write_label(slot.index, Label::Spare))
         });
-        if !has_space {
+        if space == Space::None {
             // The failed call may have allocated part of the space.
-            self.runs(&holes).for_each(|run| drop(storage.file.punch(self.span(run))));
+            self.runs(&holes).for_each(|run| drop(self.punch(run)));
         }
-        holes.into_iter().for_each(|slot| self.return_to_pool(Slot { has_space, ..slot }));
+        holes.into_iter().for_each(|slot| self.return_to_pool(Slot { space, ..slot }));
         outcome
     }
 
@@ -82,7 +88,7 @@ impl Shared {
         let end = first.checked_add(slots).ok_or_else(|| self.too_many_slots())?;
         let new = first..end.min(layout.group_end(first));
         let (old_bytes, new_bytes) = (layout.file_bytes(first), layout.file_bytes(new.end));
-        storage.map_up_to(new_bytes)?;
+        storage.map_up_to(new_bytes);
 
         let mut labels = Vec::with_capacity(new.len() * RECORD_BYTES);
         for slot in new.clone() {
@@ -102,7 +108,7 @@ impl Shared {
         let mut pool = self.pool.lock();
         pool.slots = new.end;
         for index in new {
-            let fresh = Slot::new(index, StaleBytes::None, true);
+            let fresh = Slot::new(index, StaleBytes::None, Space::Whole);
             pool.put(Slot { caching: Caching::Pages, free_since_ns, ..fresh });
         }
         Ok(())
@@ -128,11 +134,11 @@ impl Shared {
         let surplus = self.pool.lock().take_surplus(free_by_ns, self.max_step_slots());
         let outcome = self.runs(&surplus).try_for_each(|run| {
             run.iter().try_for_each(|slot| storage.write_label(slot.index, Label::Hole))?;
-            storage.file.punch(self.span(run)).map_err(storage.failed("shrink"))
+            self.punch(run)
         });
         // `stale_bytes` is kept, because a crash may undo the hole.
         for &slot in &surplus {
-            self.return_to_pool(Slot { has_space: false, caching: Caching::Pages, ..slot });
+            self.return_to_pool(Slot { space: Space::None, caching: Caching::Pages, ..slot });
         }
         outcome.map(|()| !surplus.is_empty())
     }
@@ -196,6 +202,6 @@ impl Shared {
             pool.holes.split_off(&kept);
             pool.slots = kept;
         }
-        storage.flush(file_bytes..storage.layout.file_bytes(old))
+        storage.flush_all()
     }
 }

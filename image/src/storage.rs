@@ -4,14 +4,15 @@ use std::io;
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use parking_lot::RwLock;
+use flashblox_runtime::Process;
 
 use crate::ImageError;
 use crate::file::HostFile;
-use crate::file::mapping::Mapping;
+use crate::file::mapping::{Mapping, Populated};
 use crate::format::{
     COMMIT_BYTES, Cell, Label, Layout, PAGE_BYTES, REGION_BYTES, RecordUpdate, SYNC_FAILED_OFFSET,
 };
+use crate::mappings::Mappings;
 
 /// A slot up to this size is loaded whole before it is written, so the host's own read-ahead is
 /// turned off: it would read megabytes for each miss. Larger slots still need it.
@@ -28,8 +29,8 @@ pub(crate) struct Storage {
     pub(crate) file: Box<dyn HostFile>,
     pub(crate) name: String,
     pub(crate) layout: Layout,
-    /// One for each region of the layout; none if the file is not mapped.
-    mappings: RwLock<Vec<Mapping>>,
+    pub(crate) process: Process,
+    mappings: Mappings,
     /// Why no change is accepted: the image is read-only, or a sync has failed.
     refusal: OnceLock<ImageError>,
     closed: OnceLock<()>,
@@ -46,7 +47,8 @@ impl Storage {
             file.advise_random();
         }
         let refusal = if writable { OnceLock::new() } else { ImageError::ReadOnly.into() };
-        Self { file, name, layout, mappings: RwLock::default(), refusal, closed: OnceLock::new() }
+        let (process, mappings) = (Process::current(), Mappings::default());
+        Self { file, name, layout, process, mappings, refusal, closed: OnceLock::new() }
     }
 
     pub(crate) fn failed(&self, action: &'static str) -> impl Fn(io::Error) -> ImageError {
@@ -55,9 +57,18 @@ impl Storage {
 
     #[inline]
     pub(crate) fn check_open(&self) -> Result<(), ImageError> {
-        match self.closed.get() {
-            None => Ok(()),
-            Some(()) => Err(ImageError::invalid("the image is closed")),
+        if self.process.is_current() && self.closed.get().is_none() {
+            Ok(())
+        } else {
+            Err(self.why_not_open())
+        }
+    }
+
+    #[cold]
+    fn why_not_open(&self) -> ImageError {
+        match self.process.check() {
+            Ok(()) => ImageError::invalid("the image is closed"),
+            Err(forked) => ImageError::invalid(forked.to_string()),
         }
     }
 
@@ -66,40 +77,32 @@ impl Storage {
         self.refusal.get().map_or_else(|| self.check_open(), |refusal| Err(refusal.clone()))
     }
 
-    /// Maps every region that holds a byte before `end`. Calls do not overlap.
-    pub(crate) fn map_up_to(&self, end: u64) -> Result<(), ImageError> {
-        let mapped = self.mappings.read().len();
-        for index in mapped..=self.layout.region_at(end - 1) {
-            let mapping = self.file.map(self.layout.region(index)).map_err(self.failed("map"))?;
-            if self.layout.slot_bytes() <= MAX_LOAD_BYTES {
-                mapping.iter().for_each(Mapping::advise_random);
-            }
-            self.mappings.write().extend(mapping);
-        }
-        Ok(())
+    /// Tries to map every byte before `end`. Calls do not overlap.
+    pub(crate) fn map_up_to(&self, end: u64) {
+        self.mappings.extend_to(end, &*self.file, self.layout);
     }
 
     pub(crate) fn mapping_at(&self, offset: u64) -> Option<Mapping> {
-        self.mappings.read().get(self.layout.region_at(offset)).cloned()
+        self.mappings.at(offset)
     }
 
     /// The caller is the record's only writer.
     pub(crate) fn write_record(&self, offset: u64, cell: &Cell) -> Result<(), ImageError> {
         let mut old_commit = [0; COMMIT_BYTES];
+        if let Some(mapping) = self.mapping_at(offset)
+            && takes_writes(&mapping, offset..offset + 1)
+            && mapping.read(offset, &mut old_commit)
+            && let update = RecordUpdate::new(offset, old_commit, cell)
+            && mapping.write(update.cell_offset, cell)
+            && mapping.publish(offset, update.commit)
+        {
+            return Ok(());
+        }
         let mut write = || {
-            // If a mapped write would raise `SIGBUS`, write plainly. See `try_mapped_writes`.
-            let mapping = self.mapping_at(offset);
-            if let Some(mapping) = mapping.filter(|map| map.populate(offset..offset + 1, true)) {
-                mapping.read(offset, &mut old_commit)?;
-                let update = RecordUpdate::new(offset, old_commit, cell);
-                mapping.write(update.cell_offset, cell)?;
-                mapping.publish(offset, update.commit)
-            } else {
-                self.file.read_at(offset, &mut old_commit)?;
-                let update = RecordUpdate::new(offset, old_commit, cell);
-                self.file.write_at(update.cell_offset, cell)?;
-                self.file.write_at(offset, &update.commit)
-            }
+            self.file.read_at(offset, &mut old_commit)?;
+            let update = RecordUpdate::new(offset, old_commit, cell);
+            self.file.write_at(update.cell_offset, cell)?;
+            self.file.write_at(offset, &update.commit)
         };
         write().map_err(self.failed("write"))
     }
@@ -116,6 +119,18 @@ impl Storage {
     pub(crate) fn flush_all(&self) -> Result<(), ImageError> {
         self.check_writable()?;
         self.file.flush_all().map_err(|error| self.remember_failed_sync(error))
+    }
+
+    /// Makes the file durably at least `len` bytes long. A flush of a range keeps only the length that
+    /// its written pages need, and one of the whole file would write out what nobody asked for. So
+    /// this dirties the last page, without changing it, and flushes that. No hole may be punched
+    /// meanwhile.
+    pub(crate) fn flush_length(&self, len: u64) -> Result<(), ImageError> {
+        let last_page = len - PAGE_BYTES..len;
+        match self.mapping_at(last_page.start).map(|it| it.populate(last_page.clone(), true)) {
+            Some(Populated::Yes) => self.flush(last_page),
+            _ => self.flush_all(),
+        }
     }
 
     /// The host now caches bytes that are not on the disk, and will not write them again. A mark in
@@ -143,7 +158,7 @@ impl Storage {
         // One fault maps a whole folio, but unprotecting one takes a fault for each page.
         mapping.unmap_pages(range.clone());
         let _ = self.file.write_zeros(range.clone(), REGION_BYTES);
-        if mapping.populate(range, true) { Access::Mapped } else { Access::Plain }
+        if takes_writes(&mapping, range) { Access::Mapped } else { Access::Plain }
     }
 
     /// Caches a slot as single pages and writes them once, so that a later sync of a small append
@@ -162,12 +177,13 @@ impl Storage {
     }
 
     /// Read-ahead may have cached either end of a slot in one folio with a hole beside it. Writing
-    /// through the map then needs disk space for the hole as well, and a full disk would raise
-    /// `SIGBUS`. Trying it now takes that space, or shows that the slot must be written plainly.
+    /// through the map then needs disk space for the hole as well, and on a full disk would
+    /// end the use of the map. Trying it now takes that space, or shows that the slot must be
+    /// written plainly.
     pub(crate) fn try_mapped_writes(&self, slot: u32) -> Access {
         let Range { start, end } = self.layout.slot(slot);
         let works = |mapping: Mapping| {
-            mapping.populate(start..start + 1, true) && mapping.populate(end - 1..end, true)
+            takes_writes(&mapping, start..start + 1) && takes_writes(&mapping, end - 1..end)
         };
         if self.mapping_at(start).is_some_and(works) { Access::Mapped } else { Access::Plain }
     }
@@ -175,13 +191,13 @@ impl Storage {
     /// Ends all use of the file, though extents may keep it open and mapped.
     pub(crate) fn close(&self) {
         let _ = self.closed.set(());
-        let mappings = std::mem::take(&mut *self.mappings.write());
-        if matches!(self.refusal.get(), Some(ImageError::Io { .. })) {
-            // The next opener cannot evict pages that are mapped.
-            for (index, mapping) in mappings.iter().enumerate() {
-                mapping.unmap_pages(self.layout.region(index));
-            }
-        }
+        // After a failed sync the next opener evicts all pages, and cannot while they are mapped.
+        self.mappings.clear(matches!(self.refusal.get(), Some(ImageError::Io { .. })));
         self.file.unlock();
     }
+}
+
+/// Takes the page faults that writing a range would, and returns whether none failed.
+fn takes_writes(mapping: &Mapping, range: Range<u64>) -> bool {
+    mapping.populate(range, true) != Populated::Failed
 }

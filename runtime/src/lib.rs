@@ -31,6 +31,7 @@
 //! lock blocks that thread for good as soon as a second task wants the lock.
 
 mod executor;
+mod fork;
 mod prefetch;
 mod signal;
 mod task;
@@ -45,6 +46,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 pub use executor::SimulationError;
+pub use fork::{Forked, Process};
 pub use prefetch::prefetch_bytes;
 pub use signal::{Lock, LockGuard, Signal};
 pub use task::{Task, TaskId};

@@ -1,14 +1,19 @@
 //! Waiting for a condition or a lock, as a thread or as a coroutine.
+//!
+//! `parking_lot` lists waiting threads in one table for the whole process. A forked child would
+//! inherit entries for threads that it lacks, and whose memory its own threads reuse. So a signal
+//! waits on the standard library's types, and the waiters of a lock leave the table for a fork.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{self, Condvar, PoisonError};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard};
 
-use crate::Runtime;
 use crate::executor::{self, Waker};
+use crate::{Runtime, fork};
 
 /// Wakes tasks that wait for some state to change. Change the state, then notify.
 ///
@@ -30,7 +35,7 @@ pub struct Signal {
     notifications: AtomicU64,
     /// Lets `notify_all` skip the mutex while nobody waits.
     waiting: AtomicUsize,
-    coroutines: Mutex<Vec<Waker>>,
+    coroutines: sync::Mutex<Vec<Waker>>,
     threads: Condvar,
 }
 
@@ -45,7 +50,7 @@ impl Signal {
     pub fn notify_all(&self) {
         self.notifications.fetch_add(1, SeqCst);
         if self.waiting.load(SeqCst) > 0 {
-            self.coroutines.lock().drain(..).for_each(executor::wake);
+            self.coroutines().drain(..).for_each(executor::wake);
             self.threads.notify_all();
         }
     }
@@ -81,25 +86,31 @@ impl Signal {
     /// May return early; callers check again.
     fn wait_for_notification(&self, seen: u64, timeout_ns: Option<u64>) {
         self.waiting.fetch_add(1, SeqCst);
-        let mut coroutines = self.coroutines.lock();
+        let mut coroutines = self.coroutines();
         if self.notifications.load(SeqCst) == seen {
             if let Some(waker) = executor::current_waker() {
                 coroutines.push(waker);
                 drop(coroutines);
                 executor::park(timeout_ns);
                 if timeout_ns.is_some() {
-                    self.coroutines.lock().retain(|other| *other != waker);
+                    self.coroutines().retain(|other| *other != waker);
                 }
             } else if let Some(timeout_ns) = timeout_ns {
-                self.threads.wait_for(&mut coroutines, Duration::from_nanos(timeout_ns));
+                drop(self.threads.wait_timeout(coroutines, Duration::from_nanos(timeout_ns)));
             } else {
-                self.threads.wait(&mut coroutines);
+                drop(self.threads.wait(coroutines));
             }
         }
         self.waiting.fetch_sub(1, SeqCst);
     }
+
+    fn coroutines(&self) -> sync::MutexGuard<'_, Vec<Waker>> {
+        self.coroutines.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
+/// The longest that a thread which waits for a lock delays a fork.
+const MAX_PARK: Duration = Duration::from_millis(20);
 const COLLISIONS_BEFORE_BACKOFF: usize = 2;
 const BACKOFF: Duration = Duration::from_micros(50);
 
@@ -154,7 +165,11 @@ impl<T> Lock<T> {
                 std::thread::yield_now();
             }
         }
-        let guard = self.value.lock();
+        let guard = loop {
+            if let Some(guard) = fork::between_forks(|| self.value.try_lock_for(MAX_PARK)) {
+                break guard;
+            }
+        };
         self.collisions.store(self.collisions.load(Relaxed).saturating_add(1), Relaxed);
         guard
     }

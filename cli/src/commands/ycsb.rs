@@ -14,6 +14,7 @@ use crate::arguments::parse_setting;
 use crate::experiment::ExperimentArgs;
 use crate::failure::{Failure, Outcome};
 use crate::files::{check_distinct, check_output_path, write_file};
+use crate::store::MappingArg;
 use crate::terminal::{self, counted};
 
 #[derive(clap::Args)]
@@ -60,6 +61,9 @@ pub(crate) struct Args {
     /// The size of the store's cache
     #[arg(long, value_name = "N")]
     cache_mib: Option<u32>,
+
+    #[command(flatten)]
+    mapping: MappingArg,
 
     #[command(flatten)]
     experiment: ExperimentArgs,
@@ -188,7 +192,7 @@ impl Args {
     }
 
     fn open(&self, create: bool) -> Outcome<Db> {
-        let mut builder = Db::builder().create(create);
+        let mut builder = Db::builder().create(create).memory_map(self.mapping.memory_map());
         if let Some(cache_mib) = self.cache_mib {
             builder = builder.cache_bytes(u64::from(cache_mib) << 20);
         }

@@ -123,10 +123,12 @@ impl Device {
     ///
     /// Whatever ended the last swap early. None starts by itself after such an error.
     pub fn wait_for_swaps(&self) -> Result<(), Error> {
+        self.process().check()?;
         self.core().map_or(Ok(()), |core| core.swapper.await_idle())
     }
 
     fn core(&self) -> Result<&Arc<Core>, Error> {
+        self.process().check()?;
         self.backend()
             .ok_or_else(|| Error::invalid("only FlashBlox on a drive has channels to swap"))
     }
@@ -150,6 +152,7 @@ impl VirtualSsd {
     }
 
     fn on_flash(&self) -> Option<&Tenant> {
+        self.device().process().check().ok()?;
         self.backend::<ModelledSsd>().map(|ssd| &*ssd.tenant)
     }
 }

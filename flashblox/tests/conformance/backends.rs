@@ -16,7 +16,11 @@ pub(crate) enum Backend {
         path: PathBuf,
         mapped: bool,
     },
-    Simulated(Runtime, SimulatedFile),
+    Simulated {
+        runtime: Runtime,
+        file: SimulatedFile,
+        mapped: bool,
+    },
     Drive(Drive),
     #[cfg(feature = "conventional")]
     Conventional(nand_model::firmware::FirmwareDrive),
@@ -29,9 +33,10 @@ impl Backend {
             Self::File { path, mapped } => {
                 Device::image(path).memory_map(*mapped).block_bytes(BLOCK_BYTES).open()
             }
-            Self::Simulated(runtime, file) => {
+            Self::Simulated { runtime, file, mapped } => {
                 file.reboot();
-                Device::simulated_image(runtime, file).block_bytes(BLOCK_BYTES).open()
+                let options = Device::simulated_image(runtime, file).memory_map(*mapped);
+                options.block_bytes(BLOCK_BYTES).open()
             }
             Self::Drive(drive) => {
                 *drive = Drive::new(drive.runtime(), drive.take_medium());
@@ -52,7 +57,7 @@ impl Backend {
                 std::fs::copy(&path, &copy).unwrap();
                 *path = copy;
             }
-            Self::Simulated(_, file) => file.cut_power(),
+            Self::Simulated { file, .. } => file.cut_power(),
             Self::Drive(drive) => drive.cut_power(),
             #[cfg(feature = "conventional")]
             Self::Conventional(_) => panic!("a conventional device has no recovery"),
@@ -62,7 +67,7 @@ impl Backend {
     /// The device has room for two virtual SSDs of this kind.
     pub(crate) fn spec(&self) -> VirtualSsdSpec {
         VirtualSsdSpec::new(match self {
-            Self::File { .. } | Self::Simulated(..) => Isolation::Unisolated,
+            Self::File { .. } | Self::Simulated { .. } => Isolation::Unisolated,
             Self::Drive(_) => Isolation::Channel,
             #[cfg(feature = "conventional")]
             Self::Conventional(_) => Isolation::Conventional,
@@ -88,9 +93,17 @@ fn in_a_file(mapped: bool, case: Case) {
     case(&mut Backend::File { path: folder.path().join("test.blox"), mapped });
 }
 
-pub(crate) fn simulated_file(case: Case) {
-    Runtime::simulate(|runtime| case(&mut Backend::Simulated(runtime, SimulatedFile::new(1))))
-        .unwrap();
+pub(crate) fn simulated_mapped_file(case: Case) {
+    in_a_simulated_file(true, case);
+}
+
+pub(crate) fn simulated_plain_file(case: Case) {
+    in_a_simulated_file(false, case);
+}
+
+fn in_a_simulated_file(mapped: bool, case: Case) {
+    let file = SimulatedFile::new(1);
+    Runtime::simulate(|runtime| case(&mut Backend::Simulated { runtime, file, mapped })).unwrap();
 }
 
 pub(crate) fn drive_with_capacitor(case: Case) {

@@ -50,7 +50,8 @@ macro_rules! suite {
 // The `busy` cases stop a task at a known point, which takes the virtual clock.
 suite!(mapped_file: blocks, reopening);
 suite!(plain_file: blocks, reopening);
-suite!(simulated_file: blocks, busy, reopening);
+suite!(simulated_mapped_file: blocks, busy, reopening);
+suite!(simulated_plain_file: blocks, busy, reopening);
 suite!(drive_with_capacitor: blocks, busy, reopening);
 suite!(drive_without_capacitor: blocks, busy, reopening);
 // A conventional device has no recovery.

@@ -1,109 +1,155 @@
 //! Copies to and from a mapped file.
 //!
-//! No reference into a mapping is ever formed. The image keeps two rules, on which the copies
-//! rest. It touches only bytes that lie within the file, and writes only where there is disk
-//! space. And bytes have one writer and no reader until they are published: an extent admits one
+//! No reference into a mapping is ever formed. The image keeps one rule, on which the copies
+//! rest: bytes have one writer and no reader until they are published. An extent admits one
 //! appender and is read only below its length, its slot is reused only after it is dropped, and a
 //! record belongs to whoever holds its slot or lock. The file lock keeps other openers out.
+//!
+//! A copy returns false if the host could not supply a page, now or earlier: see `bus_errors`. The
+//! caller then does the same by plain I/O, which works or says why not.
 
 #![allow(unsafe_code)]
 
-use std::fs::File;
-use std::io;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-
-use memmap2::{MmapOptions, MmapRaw, UncheckedAdvice};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, compiler_fence, fence};
 
 /// A mapped range of a file, which never moves. Offsets count from the start of the file.
+// The first fields are copied out of `backing`, to save each access a cache miss.
 #[derive(Clone)]
+#[repr(C)]
 pub(crate) struct Mapping {
-    /// Copied out of `map`, to save each access a cache miss.
     base: NonNull<u8>,
     range: Range<u64>,
+    /// Once this is set, the memory at `base` is not the file's.
+    is_detached: &'static AtomicBool,
     writable: bool,
-    map: Arc<MmapRaw>,
+    backing: Arc<dyn Backing>,
 }
 
-// SAFETY: `base` points into `map`, which is `Send` and lives as long as this value.
+/// What lies behind a [`Mapping`]. Copies reach it only while the mapping is detached.
+pub(super) trait Backing: Send + Sync {
+    fn read(&self, _offset: u64, _buffer: &mut [u8]) -> bool {
+        false
+    }
+
+    fn write(&self, _offset: u64, _bytes: &[u8], _is_atomic: bool) -> bool {
+        false
+    }
+
+    fn populate(&self, range: Range<u64>, for_writing: bool) -> Populated;
+
+    fn unmap_pages(&self, _range: Range<u64>) {}
+
+    fn advise_random(&self) {}
+}
+
+/// The outcome of taking a range's page faults in advance.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Populated {
+    /// The pages are there, and dirty if they were wanted for writing.
+    Yes,
+    /// The host has no such call, so the faults come later.
+    Later,
+    /// A copy would fail.
+    Failed,
+}
+
+// SAFETY: `base` points into memory that `backing` owns, and that is `Send`.
 unsafe impl Send for Mapping {}
-// SAFETY: as above; shared use follows the rules at the top of this file.
+// SAFETY: as above; shared use follows the rule at the top of this file.
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
-    pub(super) fn new(file: &File, range: Range<u64>, writable: bool) -> io::Result<Self> {
-        let len = usize::try_from(range.end - range.start).map_err(io::Error::other)?;
-        let mut options = MmapOptions::new();
-        options.offset(range.start).len(len);
-        let map = if writable { options.map_raw(file) } else { options.map_raw_read_only(file) }?;
-        let base = NonNull::new(map.as_mut_ptr()).ok_or(io::ErrorKind::OutOfMemory)?;
-        Ok(Self { base, range, writable, map: Arc::new(map) })
+    /// # Safety
+    ///
+    /// While `backing` lives, `base` must be valid for as many bytes as `range` has, also for writes
+    /// if `writable`, and `is_detached` must never be cleared.
+    pub(super) unsafe fn in_memory(
+        base: NonNull<u8>,
+        range: Range<u64>,
+        writable: bool,
+        is_detached: &'static AtomicBool,
+        backing: Arc<dyn Backing>,
+    ) -> Self {
+        Self { base, range, is_detached, writable, backing }
     }
 
-    /// The place of `len` bytes within the map.
+    /// A mapping whose every copy goes to `backing`.
+    pub(super) fn without_memory(range: Range<u64>, backing: Arc<dyn Backing>) -> Self {
+        static ALWAYS: AtomicBool = AtomicBool::new(true);
+        Self { base: NonNull::dangling(), range, is_detached: &ALWAYS, writable: false, backing }
+    }
+
+    /// The address of `len` bytes, if they are in memory.
     #[inline]
-    fn locate(&self, offset: u64, len: usize) -> io::Result<usize> {
-        if offset < self.range.start || offset.saturating_add(len as u64) > self.range.end {
-            return Err(io::ErrorKind::InvalidInput.into());
-        }
-        Ok((offset - self.range.start) as usize)
+    fn locate(&self, offset: u64, len: usize) -> Option<*mut u8> {
+        let is_within =
+            offset >= self.range.start && offset.saturating_add(len as u64) <= self.range.end;
+        (is_within && !self.is_detached.load(Ordering::Relaxed))
+            .then(|| self.base.as_ptr().wrapping_add((offset - self.range.start) as usize))
+    }
+
+    /// Whether the copy just made reached the file.
+    #[inline]
+    fn is_still_attached(&self) -> bool {
+        // The flag is set by a signal handler, on this thread or another.
+        compiler_fence(Ordering::SeqCst);
+        fence(Ordering::Acquire);
+        !self.is_detached.load(Ordering::Relaxed)
     }
 
     #[inline]
-    fn locate_for_write(&self, offset: u64, len: usize) -> io::Result<usize> {
-        if self.writable {
-            self.locate(offset, len)
-        } else {
-            Err(io::ErrorKind::Unsupported.into())
-        }
-    }
-
-    #[inline]
-    pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let (at, len) = (self.locate(offset, buffer.len())?, buffer.len());
+    #[must_use]
+    pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        let Some(source) = self.locate(offset, buffer.len()) else {
+            return self.backing.read(offset, buffer);
+        };
         // SAFETY: the source is within the map and nobody writes it; `buffer` is not in the map.
-        unsafe { ptr::copy_nonoverlapping(self.base.add(at).as_ptr(), buffer.as_mut_ptr(), len) };
-        Ok(())
+        unsafe { ptr::copy_nonoverlapping(source, buffer.as_mut_ptr(), buffer.len()) };
+        self.is_still_attached()
     }
 
-    /// Appends `len` bytes to `out`.
+    /// Appends `len` bytes to `out`, if they are in memory. Otherwise `read` may still get them.
     #[inline]
-    pub(crate) fn read_onto(&self, offset: u64, len: usize, out: &mut Vec<u8>) -> io::Result<()> {
-        let at = self.locate(offset, len)?;
+    #[must_use]
+    pub(crate) fn read_onto(&self, offset: u64, len: usize, out: &mut Vec<u8>) -> bool {
+        let Some(source) = self.locate(offset, len) else { return false };
         out.reserve(len);
-        // SAFETY: the source is as in `read`. `out` has room for `len` more bytes, and they are
-        // initialised before its length covers them.
-        unsafe {
-            let end = out.as_mut_ptr().add(out.len());
-            ptr::copy_nonoverlapping(self.base.add(at).as_ptr(), end, len);
-            out.set_len(out.len() + len);
+        // SAFETY: the source is as in `read`, and `out` has room for `len` more bytes.
+        unsafe { ptr::copy_nonoverlapping(source, out.as_mut_ptr().add(out.len()), len) };
+        let is_done = self.is_still_attached();
+        if is_done {
+            // SAFETY: those bytes have just been initialised.
+            unsafe { out.set_len(out.len() + len) };
         }
-        Ok(())
+        is_done
     }
 
     #[inline]
-    pub(crate) fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let at = self.locate_for_write(offset, bytes.len())?;
+    #[must_use]
+    pub(crate) fn write(&self, offset: u64, bytes: &[u8]) -> bool {
+        let Some(target) = self.locate(offset, bytes.len()).filter(|_| self.writable) else {
+            return self.backing.write(offset, bytes, false);
+        };
         // SAFETY: the target is within a writable map and nobody else uses it; `bytes` is not in
         // the map.
-        unsafe {
-            ptr::copy_nonoverlapping(bytes.as_ptr(), self.base.add(at).as_ptr(), bytes.len())
-        };
-        Ok(())
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), target, bytes.len()) };
+        self.is_still_attached()
     }
 
     /// Stores eight aligned bytes at once, after all earlier writes.
-    pub(crate) fn publish(&self, offset: u64, word: [u8; 8]) -> io::Result<()> {
-        let at = self.locate_for_write(offset, word.len())?;
-        let place = self.base.as_ptr().wrapping_add(at).cast::<u64>();
-        if !place.cast::<AtomicU64>().is_aligned() {
-            return Err(io::ErrorKind::InvalidInput.into());
-        }
+    #[must_use]
+    pub(crate) fn publish(&self, offset: u64, word: [u8; 8]) -> bool {
+        let is_usable = |place: &*mut u8| self.writable && place.cast::<AtomicU64>().is_aligned();
+        let Some(place) = self.locate(offset, word.len()).filter(is_usable) else {
+            return self.backing.write(offset, &word, true);
+        };
         // SAFETY: `place` is aligned and within a writable map, and nobody else uses it.
-        unsafe { AtomicU64::from_ptr(place) }.store(u64::from_ne_bytes(word), Ordering::Release);
-        Ok(())
+        let place = unsafe { AtomicU64::from_ptr(place.cast()) };
+        place.store(u64::from_ne_bytes(word), Ordering::Release);
+        self.is_still_attached()
     }
 
     /// Where in memory a byte is, for prefetching.
@@ -112,38 +158,18 @@ impl Mapping {
         self.base.addr().get().wrapping_add(offset.wrapping_sub(self.range.start) as usize)
     }
 
-    /// Takes the page faults of a range now, so that whoever uses it takes none. Returns false if
-    /// one of them would have raised `SIGBUS`.
-    #[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
-    pub(crate) fn populate(&self, range: Range<u64>, for_writing: bool) -> bool {
-        #[cfg(target_os = "linux")]
-        if let Ok((at, len)) = self.locate_range(range) {
-            use memmap2::Advice::{PopulateRead, PopulateWrite};
-            let advice = if for_writing { PopulateWrite } else { PopulateRead };
-            // Linux before 5.14 refuses with another error, and the faults come later.
-            let error = self.map.advise_range(advice, at, len).err();
-            return error.and_then(|error| error.raw_os_error())
-                != Some(rustix::io::Errno::FAULT.raw_os_error());
-        }
-        true
+    /// Takes the page faults of a range now, so that whoever uses it takes none.
+    pub(crate) fn populate(&self, range: Range<u64>, for_writing: bool) -> Populated {
+        self.backing.populate(range, for_writing)
     }
 
     /// Makes a page fault read only its own page.
     pub(crate) fn advise_random(&self) {
-        let _ = self.map.advise(memmap2::Advice::Random);
+        self.backing.advise_random();
     }
 
     /// Drops the page table entries of a range. Its content stays.
     pub(crate) fn unmap_pages(&self, range: Range<u64>) {
-        if let Ok((at, len)) = self.locate_range(range) {
-            // SAFETY: the map is shared and backed by a file, so the next access finds the same
-            // bytes in the page cache or the file.
-            let _ = unsafe { self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, at, len) };
-        }
-    }
-
-    fn locate_range(&self, range: Range<u64>) -> io::Result<(usize, usize)> {
-        let len = (range.end - range.start) as usize;
-        Ok((self.locate(range.start, len)?, len))
+        self.backing.unmap_pages(range);
     }
 }

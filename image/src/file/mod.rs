@@ -1,14 +1,19 @@
 //! The interface through which an image reaches its file.
 
+mod bus_errors;
 pub(super) mod disk;
+mod disk_map;
+mod flushers;
+pub(super) mod lock;
 pub(super) mod mapping;
-mod page_cache;
 pub(super) mod simulated;
 
 use std::io;
 use std::ops::Range;
 
 use mapping::Mapping;
+
+use crate::FileAccess;
 
 /// A locked file. Until it is flushed, a power cut may leave any 512-byte sector with any
 /// content it has had since its last flush, and likewise the length.
@@ -33,10 +38,12 @@ pub(super) trait HostFile: Send + Sync {
 
     fn truncate(&self, len: u64) -> io::Result<()>;
 
-    /// Makes the range and the length durable. Once a flush has lost data, every flush that
-    /// might have covered that data fails.
+    /// Makes what was written in the range durable, and the file long enough to hold that. It
+    /// promises nothing of holes or of any further length. Once a flush has lost data, every flush
+    /// that might have covered that data fails.
     fn flush(&self, range: Range<u64>) -> io::Result<()>;
 
+    /// Makes all bytes, holes and the length durable.
     fn flush_all(&self) -> io::Result<()>;
 
     /// Makes the file's name durable.
@@ -51,8 +58,11 @@ pub(super) trait HostFile: Send + Sync {
     /// Tells the host to read only the pages that are asked for.
     fn advise_random(&self);
 
-    /// Maps a range, which may reach past the end. `None` if this file is not to be mapped.
-    fn map(&self, range: Range<u64>) -> io::Result<Option<Mapping>>;
+    /// Maps a range, which may reach past the end. `None` if it is not to be, or cannot be.
+    fn map(&self, range: Range<u64>) -> Option<Mapping>;
+
+    /// Who may use the file, if it has a name on this host.
+    fn access(&self) -> io::Result<Option<FileAccess>>;
 
     /// Lets the next opener in.
     fn unlock(&self);

@@ -6,7 +6,7 @@ use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::{SLOT, content, options};
-use crate::{Extent, FileOperation, Image, ImageError, SimulatedFile};
+use crate::{Extent, FileOperation, Image, ImageError, ImageOptions, SimulatedFile};
 
 /// What a run was promised and what it may not see. Owner `n` writes only bytes whose top bit is
 /// `n`, and never zeros.
@@ -50,10 +50,11 @@ fn run(
     rt: &Runtime,
     file: &SimulatedFile,
     seed: u64,
+    options: &ImageOptions,
     promises: &mut Promises,
 ) -> Result<(), ImageError> {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-    let (image, mut extents) = options().open_simulated(rt, file)?;
+    let (image, mut extents) = options.open_simulated(rt, file)?;
     // An open can succeed although its host or process crashed at the very end.
     for extent in &extents {
         extent.read(0, &mut vec![0; extent.written_bytes() as usize])?;
@@ -111,6 +112,7 @@ fn run(
 }
 
 /// Interrupts three runs in a row, for each of many seeds. A third end in a kill, the rest in a cut.
+/// Half run under the map.
 fn campaign(seeds: u64, interrupt: fn(&SimulatedFile, bool, &mut Xoshiro256PlusPlus)) {
     for seed in 0..seeds {
         Runtime::simulate(move |rt| {
@@ -119,7 +121,13 @@ fn campaign(seeds: u64, interrupt: fn(&SimulatedFile, bool, &mut Xoshiro256PlusP
             for _ in 0..3 {
                 let kills = random.random_ratio(1, 3);
                 interrupt(&file, kills, &mut random);
-                let _ = run(&rt, &file, random.random(), &mut promises);
+                let _ = run(
+                    &rt,
+                    &file,
+                    random.random(),
+                    &options().memory_map(seed % 2 == 0),
+                    &mut promises,
+                );
                 if kills { file.kill_process() } else { file.reboot() }
             }
             let (image, found) = options().open_simulated(&rt, &file).unwrap();
@@ -131,7 +139,7 @@ fn campaign(seeds: u64, interrupt: fn(&SimulatedFile, bool, &mut Xoshiro256PlusP
 
 #[test]
 fn crashes_keep_what_was_synced_and_show_no_other_owners_bytes() {
-    campaign(500, |file, kills, random| {
+    campaign(1000, |file, kills, random| {
         let last = if random.random_ratio(1, 3) { 45 } else { 300 };
         let at = file.operations() + random.random_range(0..last);
         if kills { file.kill_process_at(at) } else { file.cut_power_at(at) }
@@ -141,7 +149,7 @@ fn crashes_keep_what_was_synced_and_show_no_other_owners_bytes() {
 #[test]
 fn failed_operations_keep_the_same_promises() {
     use FileOperation::{Allocate, Release, Sync, Write};
-    campaign(400, |file, _, random| {
+    campaign(800, |file, _, random| {
         let (kind, last) =
             [(Write, 150), (Sync, 70), (Allocate, 8), (Release, 5)][random.random_range(0..4)];
         file.fail_after(kind, random.random_range(0..last));
@@ -150,6 +158,26 @@ fn failed_operations_keep_the_same_promises() {
 
 fn simulate(test: fn(&Runtime, &SimulatedFile)) {
     Runtime::simulate(move |rt| test(&rt, &SimulatedFile::new(1))).unwrap();
+}
+
+/// A flush of a range keeps only the length that its own pages need, as on ext3.
+#[test]
+fn a_sync_of_a_few_bytes_keeps_the_whole_grown_file() {
+    for seed in 0..40 {
+        Runtime::simulate(|rt| {
+            let file = SimulatedFile::new(seed);
+            let (image, _) = options().open_simulated(&rt, &file).unwrap();
+            let owner = image.add_owner(b"").unwrap();
+            image.reserve(owner, 3).unwrap();
+            let extent = image.alloc(owner, 0).unwrap();
+            extent.append(b"synced").unwrap();
+            image.sync(&[&extent]).unwrap();
+            file.reboot();
+            let (_image, found) = options().open_simulated(&rt, &file).unwrap();
+            assert!(content(&found[0]).starts_with(b"synced"));
+        })
+        .unwrap();
+    }
 }
 
 #[test]

@@ -1,4 +1,5 @@
 mod crashes;
+mod hosts;
 mod real_files;
 
 use super::{Extent, ImageOptions};

@@ -10,18 +10,18 @@ use super::{SLOT, content, options};
 use crate::format::{Layout, REGION_BYTES, SYNC_FAILED_OFFSET};
 use crate::{Extent, Image, ImageError, ImageOptions};
 
-fn scratch() -> (TempDir, PathBuf) {
+pub(super) fn scratch() -> (TempDir, PathBuf) {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("test.blox");
     (folder, path)
 }
 
-fn open(options: ImageOptions, path: &Path) -> Result<(Image, Vec<Extent>), ImageError> {
+pub(super) fn open(options: ImageOptions, path: &Path) -> Result<(Image, Vec<Extent>), ImageError> {
     options.open(&Runtime::native(), path)
 }
 
 /// Makes an image whose extent `n` has tag `n` and holds `n + 1` bytes of value `n`.
-fn make(options: ImageOptions, path: &Path, extents: u64) {
+pub(super) fn make(options: ImageOptions, path: &Path, extents: u64) {
     let (image, _) = open(options, path).unwrap();
     let owner = image.add_owner(b"one").unwrap();
     for tag in 0..extents {

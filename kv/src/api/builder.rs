@@ -27,7 +27,7 @@ const MIN_SYNC_INTERVAL: Duration = Duration::from_millis(1);
 #[must_use]
 pub struct Builder {
     settings: Settings,
-    memory_map: bool,
+    pub(crate) memory_map: bool,
 }
 
 impl Default for Builder {
@@ -82,7 +82,8 @@ impl Builder {
 
     /// Whether to map the file into memory, which is the default and the fastest.
     ///
-    /// Without the map, a failing disk or a file cut short while open is an error, not a signal.
+    /// A map installs a handler for `SIGBUS`, which turns its faults into errors and passes other
+    /// signals on. Plain I/O serves wherever a map cannot.
     pub fn memory_map(mut self, memory_map: bool) -> Self {
         self.memory_map = memory_map;
         self

@@ -149,6 +149,7 @@ impl Catalog {
         compress: Option<bool>,
         table_type: Option<&TableType>,
     ) -> Result<Arc<KeyspaceState>> {
+        engine.check_process()?;
         Error::check_size("keyspace name", name.len(), MAX_NAME_BYTES)?;
         if name.is_empty() {
             return Err(Error::invalid("a keyspace name cannot be empty"));
@@ -193,6 +194,7 @@ impl Catalog {
     }
 
     pub(super) fn drop_keyspace(&self, engine: &Engine, name: &str) -> Result<()> {
+        engine.check_process()?;
         if name == DEFAULT_KEYSPACE {
             return Err(Error::invalid("the default keyspace cannot be dropped, only cleared"));
         }

@@ -1,10 +1,9 @@
 //! Copies one moment of a store into a new file.
 
-use std::fs::{self, File};
-use std::io;
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::path::Path;
 use std::sync::mpsc::{self, Receiver, SyncSender};
+
+use flashblox::PartialFile;
 
 use super::Db;
 use crate::commit::{Commit, Storing};
@@ -17,33 +16,20 @@ const COMMIT_BYTES: u64 = 256 << 10;
 
 pub(super) fn write(engine: &Engine, path: &Path) -> Result<()> {
     let failed = |error| Error::io(format!("write a checkpoint to {}", path.display()), error);
-    if path.symlink_metadata().is_ok() {
-        return Err(failed(io::ErrorKind::AlreadyExists.into()));
-    }
-    let partial = partial_path(path);
-    File::create_new(&partial).map_err(failed)?;
-    let outcome = copy(engine, &partial).and_then(|()| publish(&partial, path).map_err(failed));
-    // After a rename there is nothing left to remove.
-    let _ = fs::remove_file(&partial);
-    outcome
-}
-
-fn partial_path(path: &Path) -> PathBuf {
-    static CHECKPOINTS: AtomicU64 = AtomicU64::new(0);
-    path.with_added_extension(format!(
-        "partial-{}-{}",
-        std::process::id(),
-        CHECKPOINTS.fetch_add(1, Relaxed)
-    ))
+    let source = engine.context.space().ssd.device().file_access()?;
+    let partial = PartialFile::create(path, source).map_err(failed)?;
+    copy(engine, partial.path())?;
+    partial.publish().map_err(failed)
 }
 
 /// The copy is a store on the native clock, so it gets a thread of its own whatever the source's clock.
 fn copy(engine: &Engine, path: &Path) -> Result<()> {
     let (sender, receiver) = mpsc::sync_channel(1);
+    let memory_map = engine.context.space().ssd.device().may_map();
     let compressed: Vec<u32> = engine.context.compressed_keyspaces.lock().iter().copied().collect();
     std::thread::scope(|scope| {
         let writer = std::thread::Builder::new()
-            .spawn_scoped(scope, || receive(path, receiver, &compressed));
+            .spawn_scoped(scope, || receive(path, memory_map, receiver, &compressed));
         let writer =
             writer.map_err(|error| Error::io("start a thread for the checkpoint", error))?;
         let sent = send(engine, sender, &compressed);
@@ -72,22 +58,16 @@ fn send(engine: &Engine, sender: SyncSender<Commit<'static>>, compressed: &[u32]
     Ok(())
 }
 
-fn receive(path: &Path, receiver: Receiver<Commit<'static>>, compressed: &[u32]) -> Result<()> {
-    let copy = Db::builder().cache_bytes(8 << 20).open(path)?;
+fn receive(
+    path: &Path,
+    memory_map: bool,
+    receiver: Receiver<Commit<'static>>,
+    compressed: &[u32],
+) -> Result<()> {
+    let copy = Db::builder().cache_bytes(8 << 20).memory_map(memory_map).open(path)?;
     copy.store.engine.context.compressed_keyspaces.lock().extend(compressed);
     for commit in receiver {
         copy.store.engine.write(&commit, || Ok(()))?;
     }
     copy.close()
-}
-
-/// A link fails if the name was taken meanwhile. A rename serves file systems that have no links.
-fn publish(partial: &Path, path: &Path) -> io::Result<()> {
-    match fs::hard_link(partial, path) {
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Err(error),
-        Err(_) => fs::rename(partial, path)?,
-        Ok(()) => fs::remove_file(partial)?,
-    }
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
-    File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
 }

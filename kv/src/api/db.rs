@@ -12,6 +12,10 @@ use crate::error::{Error, Result};
 /// An open store. It derefs to its [`Keyspace`] named `"default"`, which has the data methods.
 ///
 /// Clones share the store. It closes when the last handle, keyspace, snapshot or iterator is dropped.
+///
+/// Handles do not survive `fork`. In the child their calls fail with [`Error::Invalid`] or find
+/// nothing, and dropping them leaves the file alone. The child can open the store once the parent has
+/// closed it or exited.
 #[derive(Clone, Debug)]
 pub struct Db(Keyspace);
 
@@ -84,12 +88,13 @@ impl Db {
 
     /// The keyspace called `name`, if there is one.
     pub fn find_keyspace(&self, name: &str) -> Option<Keyspace> {
+        self.store.engine.check_process().ok()?;
         self.store.catalog.find(name).map(|state| self.sibling(state))
     }
 
     /// The names of all keyspaces, in order.
     pub fn keyspace_names(&self) -> Vec<String> {
-        self.store.catalog.names()
+        self.store.engine.check_process().map(|()| self.store.catalog.names()).unwrap_or_default()
     }
 
     /// Removes a keyspace with all its keys. Its handles then give [`Error::NotFound`].
@@ -192,7 +197,7 @@ impl Db {
 
     /// Copies the store, as it is now, to a new file. Reads and writes go on.
     ///
-    /// The file appears only when it is whole and durable.
+    /// The file appears only when it is whole and durable, and is no more open than the store's own.
     ///
     /// # Errors
     ///
@@ -212,7 +217,11 @@ impl Db {
 
     /// Sizes now, and counts since the store was opened.
     pub fn stats(&self) -> Stats {
-        Stats::of(&self.store.engine)
+        self.store
+            .engine
+            .check_process()
+            .map(|()| Stats::of(&self.store.engine))
+            .unwrap_or_default()
     }
 
     /// The clock and tasks that the store runs on. Under a simulated clock, use it in place of

@@ -70,6 +70,7 @@ impl Snapshot {
     }
 
     pub(super) fn check_has(&self, keyspace: &Keyspace) -> Result<()> {
+        self.store.engine.check_process()?;
         keyspace.check_belongs_to(&self.store)?;
         Catalog::check_existed(&self.store.engine, &self.read_view, &keyspace.state)
     }

@@ -26,13 +26,20 @@ impl Store {
     }
 
     pub(super) fn close(&mut self) -> Result<()> {
+        if let Err(forked) = self.engine.check_process() {
+            // The tasks exist only in the parent, and so the file is the parent's to close.
+            std::mem::forget((std::mem::take(&mut self.background), self.engine.clone()));
+            return Err(forked);
+        }
         self.background.close(&self.engine)
     }
 }
 
 impl Drop for Store {
     fn drop(&mut self) {
-        if let Err(error) = self.close() {
+        if let Err(error) = self.close()
+            && self.engine.check_process().is_ok()
+        {
             tracing::error!(%error, "the store did not close cleanly");
         }
     }

@@ -69,7 +69,7 @@ impl Transaction {
     pub fn commit(self) -> Result<()> {
         let Transaction { snapshot, writes, read_set } = self;
         if writes.is_empty() {
-            return Ok(());
+            return snapshot.store.engine.check_process();
         }
         writes
             .commit_if(|| read_set.into_inner().check(&snapshot.store.engine, &snapshot.read_view))

@@ -86,7 +86,8 @@ impl<'a, S: Default> CrashTest<'a, S> {
         Self { faults: if faults.is_empty() { Fault::ALL } else { faults }.to_vec(), ..self }
     }
 
-    /// The store's options. A small write buffer makes a short program flush and compact.
+    /// The store's options. A small write buffer makes a short program flush and compact, and
+    /// `memory_map(false)` puts an image file under plain I/O.
     pub fn store(self, store: Builder) -> Self {
         Self { store, ..self }
     }

@@ -113,6 +113,7 @@ impl Rig {
         let device = match &self.hardware {
             Hardware::Drive(drive, _) => Device::on_drive(drive.clone()),
             Hardware::File(file) => Device::simulated_image(&self.runtime, file)
+                .memory_map(store.memory_map)
                 .block_bytes(self.size.block_bytes)
                 .open(),
         }?;

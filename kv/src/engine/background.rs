@@ -244,7 +244,7 @@ impl Engine {
     /// Flushes the memtable, and does the background work that is due, here and now.
     pub(crate) fn settle(&self) -> Result<()> {
         if self.is_read_only() {
-            return Ok(());
+            return self.check_process();
         }
         self.check_writable()?;
         let context = &self.context;

@@ -32,7 +32,7 @@ mod write;
 
 use std::sync::OnceLock;
 
-use flashblox::{Lock, Runtime};
+use flashblox::{Lock, Process, Runtime};
 
 pub(crate) use self::background::Background;
 use self::collector::Collector;
@@ -57,6 +57,8 @@ use crate::watch::Watchers;
 pub(crate) struct Engine {
     pub(crate) context: Context,
     pub(crate) watchers: Watchers,
+    /// The process that opened it. In a forked child its tasks are gone and its locks may be held.
+    process: Process,
     memtable_parts: MemtableParts,
     writer: Lock<Writer>,
     group_commit: GroupCommit,
@@ -85,8 +87,15 @@ impl Engine {
         action()
     }
 
+    /// Every call passes this before it takes a lock.
+    #[inline]
+    pub(crate) fn check_process(&self) -> Result<()> {
+        Ok(self.process.check().map_err(flashblox::Error::from)?)
+    }
+
     #[inline]
     fn check_writable(&self) -> Result<()> {
+        self.check_process()?;
         self.refusal.get().map_or(Ok(()), |refusal| Err(refusal.clone()))
     }
 }

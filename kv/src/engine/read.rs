@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use flashblox::Process;
 use smallvec::SmallVec;
 
 use super::Engine;
@@ -25,6 +26,17 @@ pub(crate) struct ReadView {
     pub(super) view: Arc<View>,
     pub(super) point: ReadPoint,
     pub(crate) now_ms: u64,
+    process: Process,
+}
+
+impl Drop for ReadView {
+    #[inline]
+    fn drop(&mut self) {
+        // Letting go of the last view takes locks, which in a forked child may be held for good.
+        if !self.process.is_current() {
+            std::mem::forget(self.view.clone());
+        }
+    }
 }
 
 /// A borrowed `ReadView`. A single read makes one without touching a shared reference count.
@@ -48,14 +60,24 @@ impl ReadView {
 impl Engine {
     pub(crate) fn read_view(&self) -> ReadView {
         let view = self.context.versions.held_view();
-        ReadView { point: view.active.read_point(), now_ms: self.context.now_ms(), view }
+        let (point, now_ms) = (self.read_point(&view), self.context.now_ms());
+        ReadView { view, point, now_ms, process: self.process }
+    }
+
+    /// In a forked child it takes no lock, and the read that follows fails.
+    #[inline]
+    fn read_point(&self, view: &View) -> ReadPoint {
+        if self.process.is_current() {
+            return view.active.read_point();
+        }
+        ReadPoint { sequence: 0, range_tombstones: RangeTombstones::default() }
     }
 
     /// Reads the newest data.
     #[inline]
     pub(crate) fn read<T>(&self, read: impl FnOnce(Reader<'_>) -> T) -> T {
         let view = self.context.versions.view();
-        read(Reader { engine: self, view: &view, point: &view.active.read_point(), now_ms: None })
+        read(Reader { engine: self, view: &view, point: &self.read_point(&view), now_ms: None })
     }
 
     /// Notes a read that costs `probes` in each run of level 0, and now and then says so.
@@ -135,6 +157,7 @@ impl Reader<'_> {
     #[inline]
     fn find<T>(&self, key: &[u8], found: impl Fn(Entry<'_>) -> T) -> Result<Option<T>> {
         let (Reader { engine, view, point, .. }, version) = (self, &self.view.version);
+        engine.check_process()?;
         let now_ms = || self.now_ms.unwrap_or_else(|| engine.context.now_ms());
         let if_live = |entry: Entry<'_>, hidden_through: u64| {
             let is_live =

@@ -88,6 +88,7 @@ impl Engine {
                 level_0_stream,
                 work,
             },
+            process: flashblox::Process::current(),
             memtable_parts,
             group_commit: GroupCommit::new(LogPosition { address: log.address(), ..end }),
             writer: Lock::new(Writer::new(WriteAheadLog::new(log), memtable)),

@@ -129,6 +129,7 @@ impl Scan {
         engine: &Engine,
         direction: Direction,
     ) -> Result<Option<Row<'_>>> {
+        engine.check_process()?;
         let side = usize::from(direction == Direction::Backward);
         if !self.is_over && self.ends[side].as_ref().is_none_or(|end| end.yielded == end.rows.len())
         {
@@ -196,7 +197,7 @@ impl Scan {
     }
 
     fn open_end(&self, engine: &Engine, direction: Direction) -> Result<End> {
-        let ReadView { view, point, now_ms } = &self.read_view;
+        let ReadView { view, point, now_ms, .. } = &self.read_view;
         let version = &view.version;
         let mut merge = Merge::new(direction, 4 + version.runs.len());
         self.own_writes.iter().for_each(|own| merge.add_own_writes(own));

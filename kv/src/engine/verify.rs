@@ -24,6 +24,7 @@ pub struct Verified {
 
 impl Engine {
     pub(crate) fn verify(&self) -> Result<Verified> {
+        self.check_process()?;
         let tables = &self.context.tables;
         let (read_view, ledger) = {
             let editor = self.context.versions.edit();

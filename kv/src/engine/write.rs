@@ -129,6 +129,7 @@ impl Engine {
     }
 
     pub(crate) fn sync(&self) -> Result<()> {
+        self.check_process()?;
         self.group_commit.sync(&self.context, || {
             let mut writer = self.writer.lock();
             writer.log.pad(self.context.space())?;

@@ -2,6 +2,7 @@
 //!
 //! Each batch takes a new random history and the next kind of fault. A trial crashes the history,
 //! mostly crashes the recovery too, checks, writes on, and does all that again. It counts as one.
+//! Every other batch runs under the map.
 
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -12,10 +13,13 @@ use flashblox_tests::history;
 
 const BATCH: u64 = 50;
 
+/// A drive has no map, so it takes its turns among the others.
+const MAPPED_FAULTS: [Fault; 3] = [Fault::HostPowerCut, Fault::ProcessKill, Fault::HostError];
+
 fn main() -> ExitCode {
     let numbers: Result<Vec<u64>, _> = std::env::args().skip(1).map(|text| text.parse()).collect();
     let (crashes, first_seed) = match numbers.as_deref() {
-        Ok([]) => (100_000, 0),
+        Ok([]) => (200_000, 0),
         Ok(&[crashes]) => (crashes, 0),
         Ok(&[crashes, seed]) => (crashes, seed),
         _ => {
@@ -25,7 +29,7 @@ fn main() -> ExitCode {
     };
     let (next_batch, passed, failed) =
         (AtomicU64::new(0), AtomicU64::new(0), AtomicBool::new(false));
-    let start = Instant::now();
+    let (mapped, start) = (AtomicU64::new(0), Instant::now());
     let work = || {
         while let batch = next_batch.fetch_add(1, Relaxed)
             && batch < crashes.div_ceil(BATCH)
@@ -35,7 +39,10 @@ fn main() -> ExitCode {
             if let Err(failure) = run_batch(seed, size) {
                 eprintln!("{failure}\n  or with: crash-campaign {size} {seed}");
                 failed.store(true, Relaxed);
-            } else if (passed.fetch_add(size, Relaxed) + size).is_multiple_of(100 * BATCH) {
+                continue;
+            }
+            mapped.fetch_add(if is_mapped(seed) { size } else { 0 }, Relaxed);
+            if (passed.fetch_add(size, Relaxed) + size).is_multiple_of(100 * BATCH) {
                 eprintln!("{} of {crashes}", passed.load(Relaxed));
             }
         }
@@ -45,13 +52,21 @@ fn main() -> ExitCode {
             scope.spawn(work);
         }
     });
-    println!("{} crashes passed in {:.0?}", passed.into_inner(), start.elapsed());
+    let (passed, mapped) = (passed.into_inner(), mapped.into_inner());
+    println!("{passed} crashes passed in {:.0?}, {mapped} of them under the map", start.elapsed());
     if failed.into_inner() { ExitCode::FAILURE } else { ExitCode::SUCCESS }
 }
 
+fn is_mapped(seed: u64) -> bool {
+    seed.is_multiple_of(2)
+}
+
 fn run_batch(seed: u64, crashes: u64) -> Result<(), flashblox_kv::crash::Failure> {
-    let fault = Fault::ALL[(seed % Fault::ALL.len() as u64) as usize];
-    let commits = [20, 100, 200, 400][(seed % 4) as usize];
-    let test = history::crash_test(fault, seed, commits).rounds(2);
-    test.crash_during_recovery(!seed.is_multiple_of(3)).crash_randomly(seed, crashes)
+    // The periods share no factor, so every fault meets every length, with and without the rest.
+    let (faults, turn) = (if is_mapped(seed) { &MAPPED_FAULTS[..] } else { Fault::ALL }, seed / 2);
+    let fault = faults[(turn % faults.len() as u64) as usize];
+    let commits = [20, 100, 200, 400][(turn % 4) as usize];
+    let store = history::store().memory_map(is_mapped(seed));
+    let test = history::crash_test(fault, seed, commits).store(store).rounds(2);
+    test.crash_during_recovery(turn % 7 >= 2).crash_randomly(seed, crashes)
 }

@@ -11,7 +11,7 @@ use crate::support::{Host, ssd_on};
 const SEED: u64 = 1;
 const COMMITS: usize = 120;
 
-fn sweep(fault: Fault) {
+fn sweep(fault: Fault, memory_map: bool) {
     let does_everything = |db: &Db, history: &mut History| {
         history.run(db, SEED, COMMITS)?;
         let stats = db.stats();
@@ -25,7 +25,8 @@ fn sweep(fault: Fault) {
     test.faults(&[fault]).crash_once(u64::MAX).unwrap();
 
     let test = history::crash_test(fault, SEED, COMMITS).crash_during_recovery(true).rounds(2);
-    let crashes = test.crash_everywhere(SEED).unwrap();
+    let crashes =
+        test.store(history::store().memory_map(memory_map)).crash_everywhere(SEED).unwrap();
     println!("{fault:?}: {crashes} points");
     assert!(crashes > COMMITS as u64);
 }
@@ -49,25 +50,40 @@ fn the_swept_history_rolls_the_manifest_over() {
 
 #[test]
 fn a_drive_without_a_capacitor_loses_power() {
-    sweep(Fault::DrivePowerCut);
+    sweep(Fault::DrivePowerCut, false);
 }
 
 #[test]
 fn a_drive_with_a_capacitor_loses_power() {
-    sweep(Fault::CapacitorPowerCut);
+    sweep(Fault::CapacitorPowerCut, false);
 }
 
 #[test]
-fn the_host_loses_power() {
-    sweep(Fault::HostPowerCut);
+fn the_host_loses_power_under_the_map() {
+    sweep(Fault::HostPowerCut, true);
 }
 
 #[test]
-fn the_process_is_killed() {
-    sweep(Fault::ProcessKill);
+fn the_host_loses_power_under_plain_io() {
+    sweep(Fault::HostPowerCut, false);
 }
 
 #[test]
-fn a_write_sync_or_allocation_fails() {
-    sweep(Fault::HostError);
+fn the_process_is_killed_under_the_map() {
+    sweep(Fault::ProcessKill, true);
+}
+
+#[test]
+fn the_process_is_killed_under_plain_io() {
+    sweep(Fault::ProcessKill, false);
+}
+
+#[test]
+fn a_write_sync_or_allocation_fails_under_the_map() {
+    sweep(Fault::HostError, true);
+}
+
+#[test]
+fn a_write_sync_or_allocation_fails_under_plain_io() {
+    sweep(Fault::HostError, false);
 }

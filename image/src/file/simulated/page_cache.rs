@@ -1,6 +1,6 @@
 //! The content of a simulated file: what reads see, and what the disk might hold instead.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -22,6 +22,8 @@ pub(super) struct PageCache {
     sectors: Vec<Sector>,
     /// For each dirty sector, its earlier contents, starting with the one on the disk.
     dirty: BTreeMap<usize, Vec<Sector>>,
+    /// The pages that have been written since they were last flushed or punched.
+    written_pages: BTreeSet<usize>,
     /// What the disk holds for sectors that a failed flush marked clean.
     dropped: BTreeMap<usize, Sector>,
     has_space: Vec<bool>,
@@ -69,7 +71,7 @@ impl PageCache {
 
     pub(super) fn write(&mut self, offset: u64, mut bytes: &[u8]) -> io::Result<()> {
         let range = offset..offset + bytes.len() as u64;
-        self.allocate(range.clone())?;
+        self.dirty_pages(range.clone())?;
         for (index, part) in pieces(range) {
             let (source, rest) = bytes.split_at(part.len());
             let mut sector = self.sectors[index].as_deref().copied().unwrap_or([0; _]);
@@ -82,8 +84,15 @@ impl PageCache {
 
     /// The range is of whole sectors.
     pub(super) fn write_zeros(&mut self, range: Range<u64>) -> io::Result<()> {
-        self.allocate(range.clone())?;
+        self.dirty_pages(range.clone())?;
         units(&range, SECTOR_BYTES).for_each(|index| self.replace(index, None));
+        Ok(())
+    }
+
+    /// Does all that a write does, but changes no byte.
+    pub(super) fn dirty_pages(&mut self, range: Range<u64>) -> io::Result<()> {
+        self.allocate(range.clone())?;
+        self.written_pages.extend(units(&range, PAGE_BYTES));
         Ok(())
     }
 
@@ -108,6 +117,9 @@ impl PageCache {
         for index in range.start.div_ceil(SECTOR_BYTES)..end / SECTOR_BYTES {
             self.replace(index as usize, None);
         }
+        let whole_pages =
+            range.start.div_ceil(PAGE_BYTES) as usize..(range.end / PAGE_BYTES) as usize;
+        self.written_pages.retain(|page| !whole_pages.contains(page));
         let pages = self.has_space.iter_mut().take((range.end / PAGE_BYTES) as usize);
         for has_space in pages.skip(range.start.div_ceil(PAGE_BYTES) as usize) {
             self.allocated_pages -= u64::from(std::mem::take(has_space));
@@ -134,9 +146,23 @@ impl PageCache {
         }
     }
 
+    /// Makes the range and the length durable.
     pub(super) fn flush(&mut self, range: Range<u64>) {
         self.dirty.extract_if(units(&range, SECTOR_BYTES), |_, _| true).for_each(drop);
+        self.written_pages.extract_if(units(&range, PAGE_BYTES), |_| true).for_each(drop);
         self.earlier_lens.clear();
+    }
+
+    /// Makes the written pages of the range durable, and only as much length as reading them takes.
+    pub(super) fn msync(&mut self, range: Range<u64>) {
+        let mut needed_len = 0;
+        for page in self.written_pages.extract_if(units(&range, PAGE_BYTES), |_| true) {
+            let bytes = page as u64 * PAGE_BYTES..(page as u64 + 1) * PAGE_BYTES;
+            self.dirty.extract_if(units(&bytes, SECTOR_BYTES), |_, _| true).for_each(drop);
+            needed_len = bytes.end.min(self.len);
+        }
+        self.earlier_lens.iter_mut().for_each(|len| *len = needed_len.max(*len));
+        self.earlier_lens.dedup();
     }
 
     /// Marks the range clean as Linux does, though only some of it reached the disk.

@@ -1,23 +1,22 @@
 //! A host file in memory that loses what a real one may lose.
 
+mod handle;
+mod map;
+mod page_cache;
+
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 use std::{fmt, io};
 
 use flashblox_runtime::Runtime;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
+use self::handle::Handle;
+use self::page_cache::PageCache;
 use super::HostFile;
-use super::mapping::Mapping;
-use super::page_cache::{PageCache, SECTOR_BYTES};
 use crate::ImageError;
-
-/// Other tasks run for up to this long before a flush takes effect, and again after.
-const FLUSH_WAIT_US: u64 = 100;
 
 /// The cause of every error while the simulated host is down.
 #[derive(Debug, thiserror::Error)]
@@ -43,6 +42,9 @@ pub enum FileOperation {
 ///
 /// A power cut leaves each unsynced sector with any content it has had since it was last synced,
 /// and likewise the file's length and name. The seed decides. Clones share the file.
+///
+/// It is mapped unless it is opened with `memory_map(false)`. Under the map a crash can stop a write
+/// at any byte, and a sync promises no more than `msync` does: the written pages of its range.
 ///
 /// ```
 /// use flashblox_image::{ImageOptions, SimulatedFile};
@@ -105,6 +107,29 @@ impl Host {
         self.process = Process { incarnation: self.process.incarnation + 1, ..Process::default() };
     }
 
+    /// Counts a change, and gives the error that is to interrupt it, if any.
+    fn begin(&mut self, kind: FileOperation, incarnation: u64) -> io::Result<()> {
+        let operation = self.operations;
+        self.operations += 1;
+        self.is_powered = operation < self.cut_at;
+        if self.process.kill_at.is_some_and(|kill_at| operation >= kill_at) {
+            self.kill_process();
+        }
+        if self.process.fail_at == Some(operation) {
+            self.process.failures.insert(kind, 0);
+        }
+        match self.process.failures.remove(&kind) {
+            _ if !self.is_alive(incarnation) => Err(io::Error::other(PowerIsOff)),
+            Some(0) if kind == FileOperation::Allocate => Err(io::ErrorKind::StorageFull.into()),
+            Some(0) => Err(io::Error::other("simulated disk failure")),
+            Some(successes) => {
+                self.process.failures.insert(kind, successes - 1);
+                Ok(())
+            }
+            None => Ok(()),
+        }
+    }
+
     fn is_alive(&self, incarnation: u64) -> bool {
         self.is_powered && self.process.incarnation == incarnation
     }
@@ -123,7 +148,7 @@ impl SimulatedFile {
     /// None is expected: they are those of writing to a simulated file without faults.
     pub fn with_content(seed: u64, bytes: &[u8]) -> std::io::Result<Self> {
         let file = Self::new(seed);
-        let handle = file.open(&Runtime::native(), "", true).map_err(io::Error::other)?;
+        let handle = file.open(&Runtime::native(), "", true, false).map_err(io::Error::other)?;
         handle.write_at(0, bytes)?;
         handle.flush_all()?;
         handle.flush_name()?;
@@ -211,6 +236,7 @@ impl SimulatedFile {
         runtime: &Runtime,
         name: &str,
         writable: bool,
+        mapped: bool,
     ) -> Result<Box<dyn HostFile>, ImageError> {
         let mut host = self.0.lock();
         if !host.is_powered {
@@ -222,187 +248,12 @@ impl SimulatedFile {
         }
         process.has_writer = writable;
         process.readers += 1;
-        Ok(Box::new(Handle {
-            file: self.clone(),
-            runtime: runtime.clone(),
-            incarnation: process.incarnation,
-            writable,
-            state: Mutex::new(HandleState { locked: true, flush_failed: false }),
-        }))
+        Ok(Box::new(Handle::new(self, runtime, process.incarnation, writable, mapped)))
     }
 }
 
 impl fmt::Debug for SimulatedFile {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("SimulatedFile").field("len", &self.0.lock().cache.len()).finish()
-    }
-}
-
-struct Handle {
-    file: SimulatedFile,
-    runtime: Runtime,
-    incarnation: u64,
-    writable: bool,
-    state: Mutex<HandleState>,
-}
-
-struct HandleState {
-    locked: bool,
-    flush_failed: bool,
-}
-
-impl Handle {
-    fn host(&self) -> io::Result<MutexGuard<'_, Host>> {
-        let host = self.file.0.lock();
-        if host.is_alive(self.incarnation) { Ok(host) } else { Err(io::Error::other(PowerIsOff)) }
-    }
-
-    /// Counts a change, and gives the error that is to interrupt it, if any.
-    fn begin(&self, kind: FileOperation) -> io::Result<(MutexGuard<'_, Host>, io::Result<()>)> {
-        if !self.writable {
-            return Err(io::ErrorKind::ReadOnlyFilesystem.into());
-        }
-        let mut host = self.host()?;
-        let operation = host.operations;
-        host.operations += 1;
-        host.is_powered = operation < host.cut_at;
-        if host.process.kill_at.is_some_and(|kill_at| operation >= kill_at) {
-            host.kill_process();
-        }
-        if host.process.fail_at == Some(operation) {
-            host.process.failures.insert(kind, 0);
-        }
-        let outcome = match host.process.failures.remove(&kind) {
-            _ if !host.is_alive(self.incarnation) => Err(io::Error::other(PowerIsOff)),
-            Some(0) if kind == FileOperation::Allocate => Err(io::ErrorKind::StorageFull.into()),
-            Some(0) => Err(io::Error::other("simulated disk failure")),
-            Some(successes) => {
-                host.process.failures.insert(kind, successes - 1);
-                Ok(())
-            }
-            None => Ok(()),
-        };
-        Ok((host, outcome))
-    }
-
-    /// Applies a change to a range. An interrupted one reaches only some of the first sectors.
-    fn change(
-        &self,
-        kind: FileOperation,
-        range: Range<u64>,
-        apply: impl FnOnce(&mut PageCache, Range<u64>) -> io::Result<()>,
-    ) -> io::Result<()> {
-        let (mut host, outcome) = self.begin(kind)?;
-        let mut end = range.end;
-        if outcome.is_err() {
-            end = host.random.random_range(range.start..=end) / SECTOR_BYTES * SECTOR_BYTES;
-        }
-        if end > range.start {
-            apply(&mut host.cache, range.start..end)?;
-        }
-        outcome
-    }
-
-    fn let_others_run(&self) -> io::Result<()> {
-        let wait_us = self.host()?.random.random_range(1..=FLUSH_WAIT_US);
-        self.runtime.sleep(Duration::from_micros(wait_us));
-        self.host().map(drop)
-    }
-}
-
-impl HostFile for Handle {
-    fn len(&self) -> io::Result<u64> {
-        Ok(self.host()?.cache.len())
-    }
-
-    fn allocated_bytes(&self) -> io::Result<u64> {
-        Ok(self.host()?.cache.allocated_bytes())
-    }
-
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.host()?.cache.read(offset, buffer)
-    }
-
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.change(FileOperation::Write, offset..offset + bytes.len() as u64, |cache, range| {
-            cache.write(offset, &bytes[..(range.end - offset) as usize])
-        })
-    }
-
-    fn write_zeros(&self, range: Range<u64>, _folio_bytes: u64) -> io::Result<()> {
-        self.change(FileOperation::Write, range, PageCache::write_zeros)
-    }
-
-    fn allocate(&self, range: Range<u64>) -> io::Result<()> {
-        self.change(FileOperation::Allocate, range, PageCache::allocate)
-    }
-
-    fn punch(&self, range: Range<u64>) -> io::Result<()> {
-        self.change(FileOperation::Release, range, |cache, range| {
-            cache.punch(range);
-            Ok(())
-        })
-    }
-
-    fn truncate(&self, len: u64) -> io::Result<()> {
-        let (mut host, outcome) = self.begin(FileOperation::Release)?;
-        outcome.map(|()| host.cache.truncate(len))
-    }
-
-    fn flush(&self, range: Range<u64>) -> io::Result<()> {
-        self.let_others_run()?;
-        {
-            let (mut host, outcome) = self.begin(FileOperation::Sync)?;
-            let (host, mut state) = (&mut *host, self.state.lock());
-            if outcome.is_err() && host.is_alive(self.incarnation) {
-                host.cache.fail_flush(range.clone(), &mut host.random);
-                state.flush_failed = true;
-            }
-            outcome?;
-            if state.flush_failed {
-                return Err(io::Error::other("an earlier sync failed"));
-            }
-            host.cache.flush(range);
-        }
-        self.let_others_run()
-    }
-
-    fn flush_all(&self) -> io::Result<()> {
-        self.flush(0..u64::MAX)
-    }
-
-    fn flush_name(&self) -> io::Result<()> {
-        let (mut host, outcome) = self.begin(FileOperation::Sync)?;
-        outcome.map(|()| host.name_is_durable = true)
-    }
-
-    fn evict(&self, range: Range<u64>) {
-        if let Ok(mut host) = self.host() {
-            host.cache.evict(range);
-        }
-    }
-
-    fn load(&self, _range: Range<u64>) {}
-
-    fn advise_random(&self) {}
-
-    fn map(&self, _range: Range<u64>) -> io::Result<Option<Mapping>> {
-        Ok(None)
-    }
-
-    fn unlock(&self) {
-        let mut host = self.file.0.lock();
-        if std::mem::take(&mut self.state.lock().locked)
-            && host.process.incarnation == self.incarnation
-        {
-            host.process.readers -= 1;
-            host.process.has_writer = false;
-        }
-    }
-}
-
-impl Drop for Handle {
-    fn drop(&mut self) {
-        self.unlock();
     }
 }
