@@ -49,6 +49,27 @@ fn reading_changes_no_byte_and_a_checkpoint_is_a_copy() {
 }
 
 #[test]
+fn every_store_command_works_without_the_map() {
+    let folder = Folder::new();
+    folder.write("records", r#"{"key":"a","value":"b"}"#);
+    let making = ["put db k v", "import db records", "ycsb load -P a -p recordcount=9 --db db"];
+    for arguments in making.into_iter().chain(NEED_A_STORE) {
+        folder.run(0, &format!("{arguments} --no-mmap"));
+    }
+    assert_eq!(folder.succeeds("get copy a"), "b\n");
+}
+
+#[test]
+fn a_checkpoint_of_a_private_store_is_private() {
+    use std::os::unix::fs::PermissionsExt;
+    let folder = Folder::new();
+    folder.succeeds("put db k v");
+    fs::set_permissions(folder.path("db"), fs::Permissions::from_mode(0o600)).unwrap();
+    folder.succeeds("checkpoint db copy");
+    assert_eq!(folder.path("copy").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+}
+
+#[test]
 fn a_store_in_use_is_refused() {
     let folder = Folder::new();
     let _open = Db::open(folder.path("db")).unwrap();

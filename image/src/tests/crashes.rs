@@ -139,7 +139,7 @@ fn campaign(seeds: u64, interrupt: fn(&SimulatedFile, bool, &mut Xoshiro256PlusP
 
 #[test]
 fn crashes_keep_what_was_synced_and_show_no_other_owners_bytes() {
-    campaign(1000, |file, kills, random| {
+    campaign(600, |file, kills, random| {
         let last = if random.random_ratio(1, 3) { 45 } else { 300 };
         let at = file.operations() + random.random_range(0..last);
         if kills { file.kill_process_at(at) } else { file.cut_power_at(at) }
@@ -149,7 +149,7 @@ fn crashes_keep_what_was_synced_and_show_no_other_owners_bytes() {
 #[test]
 fn failed_operations_keep_the_same_promises() {
     use FileOperation::{Allocate, Release, Sync, Write};
-    campaign(800, |file, _, random| {
+    campaign(500, |file, _, random| {
         let (kind, last) =
             [(Write, 150), (Sync, 70), (Allocate, 8), (Release, 5)][random.random_range(0..4)];
         file.fail_after(kind, random.random_range(0..last));

@@ -123,7 +123,8 @@ impl Builder {
             Device::simulated_image(
                 &flashblox::Runtime::native(),
                 &flashblox::SimulatedFile::new(0),
-            ),
+            )
+            .memory_map(false),
             VirtualSsdSpec::new(Isolation::Unisolated),
         );
         self.open_on(device.open()?.alloc_virtual_ssd(DEFAULT_VIRTUAL_SSD, spec)?)

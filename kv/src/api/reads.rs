@@ -60,6 +60,9 @@ impl Reads<'_> {
     }
 
     pub(super) fn estimated_len(self) -> u64 {
+        if !self.keyspace.store.engine.process.is_current() {
+            return 0;
+        }
         self.with_snapshot(|snapshot| snapshot.estimate_keys(self.keyspace))
     }
 

@@ -41,13 +41,17 @@ impl<K, V> Watcher<K, V> {
     pub(super) fn new(keyspace: &Keyspace, prefix: Span, decode: Decode<K, V>) -> Self {
         let engine = &keyspace.store.engine;
         // With writers shut out, each commit is either seen by the caller's next read or announced.
-        let subscription = engine.between_commits(|| {
+        let subscribe = || {
             let subscription = engine.watchers.subscribe(prefix);
             if keyspace.state.check_exists().is_err() {
                 subscription.queue.end(End::KeyspaceDropped);
             }
             subscription
-        });
+        };
+        let subscription = match engine.process.is_current() {
+            true => engine.between_commits(subscribe),
+            false => Subscription::inherited(engine.process),
+        };
         let (runtime, keyspace) = (engine.runtime().clone(), keyspace.state.clone());
         Watcher { subscription, runtime, keyspace, decode }
     }
@@ -55,7 +59,9 @@ impl<K, V> Watcher<K, V> {
     /// Sets the most memory that commits may take while they wait. The default is 16 MiB.
     /// One commit always fits, whatever its size.
     pub fn buffer_bytes(self, bytes: u64) -> Self {
-        self.subscription.queue.set_limit(bytes);
+        if self.subscription.end_by_fork().is_none() {
+            self.subscription.queue.set_limit(bytes);
+        }
         self
     }
 
@@ -66,7 +72,7 @@ impl<K, V> Watcher<K, V> {
 
     /// The next commit, if there is one already.
     pub fn try_recv(&mut self) -> Result<Option<Vec<Change<K, V>>>> {
-        self.subscription.queue.pop().map(|delivery| self.unpack(delivery)).transpose()
+        self.subscription.pop().map(|delivery| self.unpack(delivery)).transpose()
     }
 
     /// Waits for the next commit, but no longer than `timeout` on the store's clock.
@@ -74,7 +80,8 @@ impl<K, V> Watcher<K, V> {
         let timeout_ns = u64::try_from(timeout.as_nanos()).unwrap_or(u64::MAX);
         let (queue, runtime) = (&self.subscription.queue, &self.runtime);
         let deadline_ns = runtime.now_ns().saturating_add(timeout_ns);
-        let delivery = queue.changed.wait_until_deadline(runtime, deadline_ns, || queue.pop());
+        let delivery =
+            queue.changed.wait_until_deadline(runtime, deadline_ns, || self.subscription.pop());
         delivery.map(|delivery| self.unpack(delivery)).transpose()
     }
 
@@ -85,12 +92,16 @@ impl<K, V> Watcher<K, V> {
 
     /// Polls for the next commit, as a `Stream` would.
     pub fn poll_recv(&mut self, context: &mut Context<'_>) -> Poll<Result<Vec<Change<K, V>>>> {
-        self.subscription.queue.poll(context.waker()).map(|delivery| self.unpack(delivery))
+        let poll = || self.subscription.queue.poll(context.waker());
+        self.subscription
+            .end_by_fork()
+            .map_or_else(poll, Poll::Ready)
+            .map(|delivery| self.unpack(delivery))
     }
 
     fn wait(&self) -> Delivery {
         let queue = &self.subscription.queue;
-        queue.changed.wait_until(|| queue.pop())
+        queue.changed.wait_until(|| self.subscription.pop())
     }
 
     fn unpack(&self, delivery: Delivery) -> Result<Vec<Change<K, V>>> {
@@ -103,6 +114,7 @@ impl<K, V> Watcher<K, V> {
             }
             Delivery::Gap { missed_commits } => Err(Error::Lagged { missed_commits }),
             Delivery::End(End::Closed) => Err(Error::Closed),
+            Delivery::End(End::Forked(forked)) => Err(flashblox::Error::from(forked).into()),
             Delivery::End(End::KeyspaceDropped) => Err(catalog::not_found(name)),
         }
     }

@@ -58,7 +58,7 @@ pub(crate) struct Engine {
     pub(crate) context: Context,
     pub(crate) watchers: Watchers,
     /// The process that opened it. In a forked child its tasks are gone and its locks may be held.
-    process: Process,
+    pub(crate) process: Process,
     memtable_parts: MemtableParts,
     writer: Lock<Writer>,
     group_commit: GroupCommit,

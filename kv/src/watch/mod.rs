@@ -13,6 +13,7 @@ use std::ops::Bound::Excluded;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use flashblox::Process;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
@@ -52,6 +53,7 @@ pub(crate) struct Subscription {
     pub(crate) queue: Arc<Queue>,
     registry: Arc<Registry>,
     prefix: Vec<u8>,
+    process: Process,
 }
 
 impl Watchers {
@@ -65,7 +67,7 @@ impl Watchers {
         });
         topic.queues.push(queue.clone());
         self.0.is_watched.store(true, Relaxed);
-        Subscription { queue, registry: self.0.clone(), prefix }
+        Subscription { queue, registry: self.0.clone(), prefix, process: Process::current() }
     }
 
     #[inline]
@@ -131,8 +133,32 @@ impl Drop for Watchers {
     }
 }
 
+impl Subscription {
+    /// For a store that `process` opened, in a child that it forked.
+    pub(crate) fn inherited(process: Process) -> Subscription {
+        Subscription {
+            queue: Arc::default(),
+            registry: Arc::default(),
+            prefix: Vec::new(),
+            process,
+        }
+    }
+
+    /// In a forked child, the end that stands in for every delivery. It takes no lock.
+    pub(crate) fn end_by_fork(&self) -> Option<Delivery> {
+        self.process.check().err().map(|forked| Delivery::End(End::Forked(forked)))
+    }
+
+    pub(crate) fn pop(&self) -> Option<Delivery> {
+        self.end_by_fork().or_else(|| self.queue.pop())
+    }
+}
+
 impl Drop for Subscription {
     fn drop(&mut self) {
+        if !self.process.is_current() {
+            return;
+        }
         let Topics { by_prefix, lengths } = &mut *self.registry.topics.lock();
         let Some(topic) = by_prefix.get_mut(&self.prefix) else { return };
         topic.queues.retain(|queue| !Arc::ptr_eq(queue, &self.queue));

@@ -34,6 +34,7 @@ struct State {
 pub(crate) enum End {
     Closed,
     KeyspaceDropped,
+    Forked(flashblox::Forked),
 }
 
 pub(crate) enum Delivery {

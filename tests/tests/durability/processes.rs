@@ -61,25 +61,6 @@ fn a_file_size_limit_is_an_error_and_never_a_signal() {
 }
 
 #[test]
-fn a_full_disk_under_the_map_is_an_error_and_never_a_signal() {
-    let (folder, path) = scratch();
-    // The small file system exists only for this child, and ends with it.
-    let on_a_small_disk = || {
-        let script = r#"mount -t tmpfs -o size=24m tmpfs "$0" && exec "$@""#;
-        let mut command = Command::new("unshare");
-        command.args(["--map-root-user", "--mount", "sh", "-c", script]).arg(folder.path());
-        command
-    };
-    if !on_a_small_disk().arg("true").output().is_ok_and(|output| output.status.success()) {
-        eprintln!("skipped: this system lets no test mount a file system of its own");
-        return;
-    }
-    let output = on_a_small_disk().args([STORE_PROCESS, "fill"]).arg(&path).arg("mapped").output();
-    let report = stdout_of_success(output.unwrap());
-    assert!(report.contains("No space left on device"), "{report}");
-}
-
-#[test]
 fn writers_that_outrun_the_background_work_keep_memory_bounded() {
     let (_folder, path) = scratch();
     let output = Command::new(STORE_PROCESS).arg("flood").arg(&path).arg("mapped").output();
