@@ -138,6 +138,11 @@ impl Ingest {
 
     /// Gives back at once the blocks of an ingest that will not be committed.
     pub(crate) fn abandon(self, engine: &Engine) -> Result<()> {
+        if let Err(forked) = engine.check_process() {
+            // Its blocks are the parent's, and letting go of them takes locks.
+            std::mem::forget(self);
+            return Err(forked);
+        }
         if self.open_tables.is_empty() {
             return Ok(());
         }
