@@ -15,7 +15,18 @@ use smallvec::SmallVec;
 /// assert_eq!(&bytes[..2], b"ad");
 /// ```
 #[derive(Clone, Default, Eq, PartialOrd, Ord)]
-pub struct Bytes(SmallVec<[u8; 40]>);
+pub struct Bytes(SmallVec<[u8; SHORT_BYTES]>);
+
+/// Up to this length it needs no allocation.
+pub(crate) const SHORT_BYTES: usize = 40;
+
+impl Bytes {
+    /// The front of `padded`. A copy of fixed size is much quicker than one of `length`.
+    #[inline(always)]
+    pub(crate) fn of_padded(padded: [u8; SHORT_BYTES], length: usize) -> Bytes {
+        Bytes(SmallVec::from_buf_and_len(padded, length))
+    }
+}
 
 impl Deref for Bytes {
     type Target = [u8];

@@ -4,6 +4,8 @@ use std::ops::Bound;
 
 use smallvec::SmallVec;
 
+use crate::bytes::{Bytes, SHORT_BYTES};
+
 /// The longest key. The empty key is allowed.
 pub const MAX_KEY_BYTES: usize = 65_535;
 pub(crate) const KEYSPACE_BYTES: usize = 4;
@@ -27,6 +29,23 @@ pub(crate) fn user_part(key: &[u8]) -> &[u8] {
     key.get(KEYSPACE_BYTES..).unwrap_or_default()
 }
 
+/// A key whose user's part is short, with bytes of no meaning after it.
+#[derive(Clone, Copy)]
+pub(crate) struct PaddedKey {
+    pub(crate) padded: [u8; PaddedKey::BYTES],
+    pub(crate) length: usize,
+}
+
+impl PaddedKey {
+    pub(crate) const BYTES: usize = KEYSPACE_BYTES + SHORT_BYTES;
+
+    #[inline(always)]
+    pub(crate) fn user_part(&self) -> Bytes {
+        let [_, _, _, _, padded @ ..] = self.padded;
+        Bytes::of_padded(padded, self.length.saturating_sub(KEYSPACE_BYTES))
+    }
+}
+
 /// The least key that is greater than `key`.
 #[inline]
 pub(crate) fn successor(key: &[u8]) -> Key {
@@ -46,17 +65,33 @@ pub(crate) fn spread(number: u64) -> u64 {
     number.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
-/// The first `N` bytes, padded with zeros. Heads that differ order as their keys do.
+/// The first four bytes, padded with zeros. Heads that differ order as their keys do.
 #[inline]
-pub(crate) fn head<const N: usize>(key: &[u8]) -> [u8; N] {
-    key.first_chunk()
-        .copied()
-        .unwrap_or_else(|| std::array::from_fn(|i| key.get(i).map_or(0, |b| *b)))
+pub(crate) fn head(key: &[u8]) -> u32 {
+    match *key {
+        [] => 0,
+        [a] => u32::from_be_bytes([a, 0, 0, 0]),
+        [a, b] => u32::from_be_bytes([a, b, 0, 0]),
+        [a, b, c] => u32::from_be_bytes([a, b, c, 0]),
+        [a, b, c, d, ..] => u32::from_be_bytes([a, b, c, d]),
+    }
 }
 
+/// The same with sixteen bytes.
 #[inline]
 pub(crate) fn long_head(key: &[u8]) -> u128 {
-    u128::from_be_bytes(head(key))
+    if let Some(head) = key.first_chunk() {
+        return u128::from_be_bytes(*head);
+    }
+    // The two ends overlap in a short key, where they agree.
+    let padding_bits = 8 * (16 - key.len());
+    match (key.first_chunk(), key.last_chunk()) {
+        (Some(first), Some(last)) => {
+            u128::from(u64::from_be_bytes(*first)) << 64
+                | u128::from(u64::from_be_bytes(*last)) << padding_bits
+        }
+        _ => u128::from(head(key)) << 96 | u128::from(head(key.get(4..).unwrap_or_default())) << 64,
+    }
 }
 
 /// The keys from `start` up to, but without, `end`.
@@ -159,5 +194,20 @@ impl Direction {
     #[inline]
     pub(crate) fn land(self, keys_below: usize) -> usize {
         if self == Direction::Forward { keys_below } else { keys_below.wrapping_sub(1) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_head_is_the_start_of_a_key_padded_with_zeros() {
+        for length in 0..20 {
+            let key: Vec<u8> = (0..length).map(|index| 255 - index).collect();
+            let padded = std::array::from_fn(|index| key.get(index).copied().unwrap_or(0));
+            assert_eq!(long_head(&key), u128::from_be_bytes(padded));
+            assert_eq!(u128::from(head(&key)), long_head(&key) >> 96);
+        }
     }
 }

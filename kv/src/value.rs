@@ -114,6 +114,13 @@ impl<'a> Value<'a> {
         Some(Value { body, expires_ms })
     }
 
+    /// Decodes only the usual value: one that is inline and never expires.
+    #[inline(always)]
+    pub(crate) fn decode_plain(decoder: &mut Decoder<'a>) -> Option<&'a [u8]> {
+        decoder.byte().filter(|flags| *flags == INLINE)?;
+        decoder.sized()
+    }
+
     #[inline]
     pub(crate) fn pointer(&self) -> Option<Pointer> {
         match self.body {

@@ -130,8 +130,19 @@ impl Iter {
         }
     }
 
+    #[inline(always)]
+    fn next_pair(&mut self, direction: Direction) -> Option<Result<(Bytes, Bytes)>> {
+        if let (Some(scan), None) = (&mut self.scan, &self.trail)
+            && let Some((key, value)) = scan.next_plain(&self.store.engine, direction)
+        {
+            let value = Bytes::from(value);
+            return Some(Ok((key.user_part(), value)));
+        }
+        self.step(direction, pair)
+    }
+
     /// What `read` makes of the next row.
-    #[inline]
+    #[inline(never)]
     fn step<T>(
         &mut self,
         direction: Direction,
@@ -160,7 +171,7 @@ impl Iterator for Iter {
     type Item = Result<(Bytes, Bytes)>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.step(Direction::Forward, pair)
+        self.next_pair(Direction::Forward)
     }
 
     fn last(mut self) -> Option<Self::Item> {
@@ -170,7 +181,7 @@ impl Iterator for Iter {
 
 impl DoubleEndedIterator for Iter {
     fn next_back(&mut self) -> Option<Self::Item> {
-        self.step(Direction::Backward, pair)
+        self.next_pair(Direction::Backward)
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::engine::Engine;
-use crate::storage::{BlockName, Stream};
+use crate::storage::Stream;
 use crate::tree::{Run, Version};
 
 /// Sizes at one moment, and counts since the store was opened. See [`Db::stats`](crate::Db::stats).
@@ -105,8 +105,7 @@ impl Stats {
 /// The blocks of the value log, less what is not written yet of the last in each stream.
 fn written_value_log_bytes(version: &Version, block_bytes: u64) -> u64 {
     let unwritten_bytes = |stream| {
-        let last = version.value_blocks.last_before(&BlockName::new(stream, u64::MAX).to_bytes());
-        let last = last.filter(|last| last.held.name().stream() == stream);
+        let last = version.value_blocks.last_of(stream);
         last.map_or(0, |last| block_bytes - last.block.written_bytes())
     };
     version.value_blocks.total() * block_bytes

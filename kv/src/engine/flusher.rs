@@ -4,15 +4,16 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use flashblox::Lock;
+use rustc_hash::FxHashSet;
 
 use super::Context;
 use super::run_writer::{RunWriter, sync_tables};
 use super::view::{Frozen, View};
 use crate::error::{Result, UnlessDamaged};
-use crate::key::{Direction, Span};
+use crate::key::{Direction, Key, Span};
 use crate::memtable::Memtable;
 use crate::range_tombstones::RangeTombstone;
-use crate::tree::{Edit, LedgerEdit, Merge, Probe};
+use crate::tree::{Edit, LOOKAHEAD, LedgerEdit, Merge, Probe};
 use crate::value::{Entry, ExpiryFloor, Pointer};
 
 #[derive(Default)]
@@ -75,7 +76,7 @@ fn for_each_entry(
 fn flush(context: &Context, Frozen { memtable, log_end }: Frozen) -> Result<()> {
     let (now_ms, block_bytes) = (context.now_ms(), context.sizes.block_bytes);
     let is_live = |entry: &Entry<'_>| entry.is_live(ExpiryFloor::default(), || now_ms);
-    let mut pointed_to = BTreeSet::new();
+    let mut pointed_to = FxHashSet::default();
     let parts = {
         let (older, mut stream) = (context.versions.version(), context.level_0_stream.lock());
         let range_tombstones = memtable.read_point().range_tombstones;
@@ -95,22 +96,35 @@ fn flush(context: &Context, Frozen { memtable, log_end }: Frozen) -> Result<()> 
         parts
     };
     // The rest of the log is never read again, so it need not reach the medium at all.
+    let pointed_to: BTreeSet<_> = pointed_to.into_iter().collect();
     context.space().sync(pointed_to.iter().filter_map(|name| memtable.log_block(*name)))?;
 
     let editor = context.versions.edit();
     let (version, mut tally) = (editor.version(), editor.books.ledger.tally());
     if !pointed_to.is_empty() || version.total().pointed_bytes > 0 {
         let mut older = Probe::new(&context.tables, &version.runs);
-        for_each_entry(context, &memtable, |entry| {
+        let mut waiting: Vec<(Key, Option<Pointer>)> = Vec::new();
+        let mut count = |older: &mut Probe<'_>, (key, pointer): (Key, Option<Pointer>)| {
             // A pointer that cannot be read stays counted, which only keeps its block longer.
-            if let Some(Some(replaced)) = older.counted_pointer(entry.key).unless_damaged()? {
-                tally.charge(entry.key, &replaced);
+            if let Some(Some(replaced)) = older.counted_pointer(&key).unless_damaged()? {
+                tally.charge(&key, &replaced);
             }
-            if let Some(pointer) = entry.value.pointer().filter(|_| is_live(&entry)) {
-                tally.add(entry.key, &pointer, |name| memtable.log_block(name));
-            }
+            pointer.inspect(|pointer| tally.add(&key, pointer, |name| memtable.log_block(name)));
             Ok(())
+        };
+        for_each_entry(context, &memtable, |entry| {
+            older.expect(entry.key);
+            waiting.push((
+                Key::from_slice(entry.key),
+                entry.value.pointer().filter(|_| is_live(&entry)),
+            ));
+            if waiting.len() < 2 * LOOKAHEAD {
+                return Ok(());
+            }
+            let _pin = context.tables.pin();
+            waiting.drain(..).try_for_each(|entry| count(&mut older, entry))
         })?;
+        waiting.into_iter().try_for_each(|entry| count(&mut older, entry))?;
     }
     let ledger = tally.finish();
     let dead_bytes = dead_bytes_made(&ledger, version.values.live_bytes, block_bytes);

@@ -166,6 +166,7 @@ impl Reader<'_> {
         };
         let hidden_by = |set: &RangeTombstones| set.containing(key).map_or(0, |it| it.sequence);
 
+        let _pin = engine.context.tables.pin();
         // The memtables' hash tables and the tables' filters all miss the processor's cache at once.
         let (memtable_hash, hash) = (engine.memtable_parts.hasher.hash(key), key::hash(key));
         view.memtables().for_each(|memtable| memtable.prefetch(memtable_hash));

@@ -1,6 +1,7 @@
 //! Scans: the live entries of a span at one moment, from either end.
 //!
 //! Each end takes rows from its merge in batches, so that the cache misses of large values overlap.
+//! A plain row, which is small and lies in a table, needs no batch.
 
 use std::ops::Range;
 
@@ -9,7 +10,7 @@ use super::view::View;
 use super::{Engine, ReadView};
 use crate::bytes::Bytes;
 use crate::error::{Error, Result};
-use crate::key::{Direction, Span};
+use crate::key::{Direction, PaddedKey, Span};
 use crate::prefetch::prefetch_bytes;
 use crate::range_tombstones::RangeTombstone;
 use crate::storage::Extent;
@@ -74,6 +75,10 @@ struct End {
     /// The batch, and how many of its rows were yielded.
     rows: Vec<BatchRow>,
     yielded: usize,
+    /// The last plain row's key, if no batch has followed it. The batch is then empty.
+    plain_key: Option<PaddedKey>,
+    /// The merge stands on a row that has been taken from it.
+    is_on_taken_row: bool,
     /// The keys and small values of the batch.
     bytes: Vec<u8>,
     /// The keys that it has passed as dead had all expired by this time.
@@ -120,6 +125,27 @@ impl Scan {
             span.start = span.end.clone();
         }
         span
+    }
+
+    /// The next row's key and value, if it is plain and no other end is in use. Else `next` gives it.
+    #[inline(always)]
+    pub(crate) fn next_plain(
+        &mut self,
+        engine: &Engine,
+        direction: Direction,
+    ) -> Option<(PaddedKey, &[u8])> {
+        let ((Direction::Forward, [Some(end), None]) | (Direction::Backward, [None, Some(end)])) =
+            (direction, &mut self.ends)
+        else {
+            return None;
+        };
+        if self.is_over || !engine.process.is_current() || !end.leave_taken_row(engine) {
+            return None;
+        }
+        let (key, value) = end.merge.plain_entry()?;
+        end.rows.clear();
+        (end.yielded, end.plain_key, end.is_on_taken_row) = (0, Some(key), true);
+        Some((key, value))
     }
 
     /// After an error or the last row, the scan is over at both ends.
@@ -174,18 +200,12 @@ impl Scan {
             true => (end.rows.len() * COLD_BATCH_GROWTH).min(MAX_COLD_BATCH_ROWS),
             false => (end.rows.len() * BATCH_GROWTH).clamp(1, MAX_BATCH_ROWS),
         };
-        let mut is_on_row = !end.rows.is_empty();
         end.rows.clear();
         end.bytes.clear();
-        end.yielded = 0;
+        (end.yielded, end.plain_key) = (0, None);
         while end.rows.len() < wanted_rows && end.failure.is_none() {
-            match end.take_row(
-                engine,
-                &self.read_view,
-                is_on_row,
-                (&self.span, self.own_writes.as_ref()),
-            ) {
-                Ok(true) => is_on_row = true,
+            match end.take_row(engine, &self.read_view, (&self.span, self.own_writes.as_ref())) {
+                Ok(true) => end.is_on_taken_row = true,
                 Ok(false) => break,
                 Err(error) => end.failure = Some(error),
             }
@@ -213,14 +233,43 @@ impl Scan {
         merge.hide(&hints.spans, point.sequence);
         merge.start(&engine.context.tables, &self.span)?;
         let (rows, bytes, expired_by_ms) = (Vec::new(), Vec::new(), hints.valid_from.now_ms);
-        Ok(End { merge, direction, rows, yielded: 0, bytes, expired_by_ms, failure: None })
+        Ok(End {
+            merge,
+            direction,
+            rows,
+            yielded: 0,
+            plain_key: None,
+            is_on_taken_row: false,
+            bytes,
+            expired_by_ms,
+            failure: None,
+        })
     }
 }
 
 impl End {
-    /// The last key that the batch has yielded.
+    /// Moves the merge on, if the next row may well be plain. Says whether it went just one step.
+    #[inline(always)]
+    fn leave_taken_row(&mut self, engine: &Engine) -> bool {
+        let is_batch_done = self.yielded == self.rows.len()
+            && self.rows.last().is_none_or(|row| row.pointer.is_none());
+        if !is_batch_done || !self.is_on_taken_row || self.failure.is_some() {
+            return false;
+        }
+        (self.is_on_taken_row, self.merge.steps) = (false, 0);
+        if let Err(error) = self.merge.advance(&engine.context.tables) {
+            self.failure = Some(error);
+            return false;
+        }
+        self.merge.steps == 1
+    }
+
+    /// The last key that it has yielded since it took its batch.
     #[inline]
     fn last_key(&self) -> Option<&[u8]> {
+        if let Some(key) = &self.plain_key {
+            return Some(&key.padded[..key.length]);
+        }
         Some(&self.bytes[self.rows.get(self.yielded.checked_sub(1)?)?.key.clone()])
     }
 
@@ -258,11 +307,10 @@ impl End {
         &mut self,
         engine: &Engine,
         read_view: &ReadView,
-        is_on_row: bool,
         (span, own_writes): (&Span, Option<&OwnWrites>),
     ) -> Result<bool> {
         let (rows_before, version) = (self.rows.len(), &read_view.view.version);
-        if is_on_row {
+        if std::mem::take(&mut self.is_on_taken_row) {
             self.merge.steps = 0;
             self.merge.advance(&engine.context.tables)?;
         }

@@ -16,6 +16,9 @@ const NS_PER_BYTE_AT_BACKLOG_ONE: f64 = 16.0;
 /// A slowed writer pays for this much log at a time, so that no one write waits for many.
 const PAID_AT_ONCE_BYTES: u64 = 1024;
 
+/// A shorter wait would spin, and keep a core from the very work that it waits for.
+const MIN_SLEEP_NS: u64 = 50_000;
+
 const LIMIT: f64 = 3.0;
 
 /// Writers slow once this share of the memtables, or of the unflushed log, is taken.
@@ -85,11 +88,12 @@ impl Throttle {
             let bytes =
                 if self.ns_per_byte > 0.0 { unpaid_bytes.min(pacing_bytes) } else { unpaid_bytes };
             let due_ns = self.paid_ns + (bytes as f64 * self.ns_per_byte) as u64;
-            self.paid_ns = runtime.now_ns();
-            if due_ns > self.paid_ns {
+            let now_ns = runtime.now_ns();
+            // What it overslept counts as paid.
+            self.paid_ns = due_ns.max(now_ns.saturating_sub(2 * MIN_SLEEP_NS));
+            if due_ns > now_ns + MIN_SLEEP_NS {
                 runtime.sleep_until_ns(due_ns);
-                context.count_stall(due_ns - self.paid_ns);
-                self.paid_ns = due_ns;
+                context.count_stall(due_ns - now_ns);
             }
             unpaid_bytes -= bytes;
             if unpaid_bytes == 0 {

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use crate::error::{Error, Result};
 use crate::key::Key;
 use crate::range_tombstones::RangeTombstone;
-use crate::storage::{BlockName, BlockSet};
+use crate::storage::{BlockName, BlockSet, ReadyBlock};
 use crate::table::{Table, TableFacts, TableReader};
-use crate::tree::{Account, Ledger, LogPosition, Part, RunId, ValueBlock, ValueTotals, Version};
+use crate::tree::{Account, Ledger, LogPosition, Part, RunId, ValueTotals, Version};
 use crate::value::ExpiryFloor;
 
 #[derive(Default)]
@@ -67,7 +67,7 @@ impl Draft {
         }
         version.listed_tombstones = listed.into_iter().map(Arc::new).collect();
 
-        let value_blocks = self.accounts.keys().map(|name| find(*name).map(ValueBlock::new));
+        let value_blocks = self.accounts.keys().map(|name| find(*name).map(ReadyBlock::new));
         version.value_blocks = value_blocks.collect::<Result<_>>()?;
         let ledger = Ledger::new(block_bytes, self.accounts, self.values, self.uncounted_from);
         version.values = ledger.totals;

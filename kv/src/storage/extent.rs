@@ -79,12 +79,6 @@ impl BlockName {
         Stream((self.0 >> SERIAL_BITS) as u8)
     }
 
-    /// Bytes that sort as names do.
-    #[inline]
-    pub(crate) fn to_bytes(self) -> [u8; 8] {
-        self.0.to_be_bytes()
-    }
-
     #[inline]
     pub(crate) fn serial(self) -> u64 {
         self.0 & ((1 << SERIAL_BITS) - 1)

@@ -4,11 +4,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::cache::{Admission, Section};
+use super::current_key::CurrentKey;
+use super::slot::Slot;
 use super::sorted_block::SortedBlock;
 use super::{Caching, Kind, ROOT_SLOT, TRAILER_BYTES, Table, TableReader, decode_entry};
+use crate::codec::Decoder;
 use crate::error::Result;
-use crate::key::{Direction, Key};
-use crate::value::Entry;
+use crate::key::{Direction, PaddedKey};
+use crate::value::{Entry, Value};
 
 /// The most that is read at once. Reads grow towards this as a walk goes on.
 const MAX_WINDOW_BYTES: u64 = 256 << 10;
@@ -23,7 +26,7 @@ pub(crate) struct TableCursor {
     block: Block,
     block_number: usize,
     position: usize,
-    key: Key,
+    key: CurrentKey,
     /// Where the entry's payload is in the block. Empty when the cursor stands on no entry.
     payload: Range<usize>,
     /// Bytes of the table from `window_offset` on.
@@ -31,6 +34,10 @@ pub(crate) struct TableCursor {
     window_offset: u64,
     /// The blocks that were walked through since the last seek.
     walked_bytes: u64,
+    /// It was placed by `seek`, or has found a key in the block before this one.
+    is_walking: bool,
+    /// The end of the block that the processor has been asked for.
+    prefetched_offset: u64,
 }
 
 enum Block {
@@ -65,15 +72,18 @@ impl TableCursor {
             block: Block::None,
             block_number: 0,
             position: 0,
-            key: Key::new(),
+            key: CurrentKey::default(),
             payload: 0..0,
             window: Vec::new(),
             window_offset: 0,
             walked_bytes: 0,
+            is_walking: false,
+            prefetched_offset: 0,
         }
     }
 
     pub(crate) fn seek(&mut self, tables: &TableReader, boundary: &[u8]) -> Result<()> {
+        self.is_walking = true;
         let Some(below) = self.enter_block_for(tables, boundary)? else { return Ok(()) };
         self.position = self.direction.land(below.unwrap_or_else(|below| below));
         self.arrive(tables)
@@ -87,7 +97,7 @@ impl TableCursor {
         self.entry().map(Some).ok_or_else(|| self.table.malformed(&tables.space))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn advance(&mut self, tables: &TableReader) -> Result<()> {
         self.position = self.direction.step(self.position);
         self.arrive(tables)
@@ -95,7 +105,21 @@ impl TableCursor {
 
     #[inline]
     pub(crate) fn key(&self) -> Option<&[u8]> {
-        (!self.payload.is_empty()).then_some(&self.key[..])
+        (!self.payload.is_empty()).then(|| self.key.bytes())
+    }
+
+    /// The `key::long_head` of its key.
+    #[inline(always)]
+    pub(crate) fn head(&self) -> Option<u128> {
+        (!self.payload.is_empty()).then_some(self.key.head())
+    }
+
+    /// The key and the value, if the one is short and the other is inline and never expires.
+    #[inline(always)]
+    pub(crate) fn plain_entry(&self) -> Option<(PaddedKey, &[u8])> {
+        let mut decoder = Decoder(self.block.bytes(&self.window).get(self.payload.clone())?);
+        decoder.varint()?;
+        Some((self.key.padded()?, Value::decode_plain(&mut decoder)?))
     }
 
     /// `None` at the end, and also where the entry is malformed.
@@ -103,7 +127,7 @@ impl TableCursor {
     pub(crate) fn entry(&self) -> Option<Entry<'_>> {
         decode_entry(
             &self.table,
-            &self.key,
+            self.key.bytes(),
             self.block.bytes(&self.window).get(self.payload.clone())?,
         )
     }
@@ -132,6 +156,7 @@ impl TableCursor {
         }
         let block_number = number_for(&self.piece);
         if matches!(self.block, Block::None) || block_number != self.block_number {
+            self.is_walking |= block_number == self.block_number + 1;
             self.load_block(tables, block_number)?;
         }
         let block = SortedBlock::decode(self.block.bytes(&self.window));
@@ -149,8 +174,7 @@ impl TableCursor {
         let bytes = self.block.bytes(&self.window);
         let Some(block) = SortedBlock::decode(bytes) else { return false };
         let Some((suffix, payload)) = block.entry(self.position) else { return false };
-        self.key.truncate(block.prefix().len());
-        self.key.extend_from_slice(suffix);
+        self.key.set_suffix(&bytes[suffix.as_ptr().addr() - bytes.as_ptr().addr()..], suffix.len());
         let start = payload.as_ptr().addr() - bytes.as_ptr().addr();
         self.payload = start..start + payload.len();
         !payload.is_empty()
@@ -197,6 +221,22 @@ impl TableCursor {
         (self.block, self.block_number) = (Block::None, number);
         let piece = self.piece.as_ref().ok_or_else(|| self.table.malformed(&tables.space))?;
         let (slot, uses_cache) = (&piece.slots[number], self.caching == Caching::Use);
+        let prefetch = |slot: &Slot<Section>| {
+            if !slot.prefetch() {
+                self.table.prefetch_stored(&tables.space, slot.bounds());
+            }
+        };
+        if uses_cache {
+            if std::mem::replace(&mut self.prefetched_offset, 0) != slot.bounds().1 {
+                prefetch(slot);
+            }
+            if let Some(next) =
+                piece.slots.get(self.direction.step(number)).filter(|_| self.is_walking)
+            {
+                prefetch(next);
+                self.prefetched_offset = next.bounds().1;
+            }
+        }
         let cached = if uses_cache { slot.get(&crossbeam_epoch::pin()) } else { None };
         let block = if let Some(section) = cached {
             tables.cache.hits.add(1);
@@ -209,8 +249,7 @@ impl TableCursor {
         };
         let sorted = SortedBlock::decode(block.bytes(&self.window));
         let sorted = sorted.ok_or_else(|| self.table.malformed(&tables.space))?;
-        self.key.clear();
-        self.key.extend_from_slice(sorted.prefix());
+        self.key.set_prefix(sorted.prefix());
         let count = sorted.len();
         self.block = block;
         Ok(count)

@@ -20,9 +20,6 @@ use crate::range_tombstones::RangeTombstone;
 use crate::storage::Space;
 use crate::value::Entry;
 
-/// About what a search reads at the front of a sorted block.
-const SEARCHED_BYTES: usize = 320;
-
 pub(crate) struct WholeFilter {
     bytes: Vec<u8>,
     marks_pointers: bool,
@@ -67,28 +64,31 @@ impl Table {
     }
 
     /// Whether the table may have an entry for the key with this `key::hash`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn may_contain(&self, tables: &TableReader, hash: u64) -> Result<bool> {
         let (index, group) = self.filter_place(hash);
         let Some(slot) = self.anchor.slots.get(index) else { return Ok(false) };
-        let probe = |page: &Section| {
-            let group = page.bytes.as_chunks().0.get(group);
-            group.map(|group| filter::may_contain(group, hash))
-        };
-        let cached = slot.peek(&crossbeam_epoch::pin()).map(probe);
-        let answer = match cached {
-            Some(answer) => answer,
-            None => probe(&*self.fetch(tables, (&self.anchor, index), Kind::Leaf, Caching::Use)?),
-        };
-        answer.ok_or_else(|| self.malformed(&tables.space))
+        let cached = slot.peek(&crossbeam_epoch::pin()).and_then(|page| passes(page, group, hash));
+        cached.map_or_else(|| self.may_contain_after_miss(tables, hash), Ok)
+    }
+
+    #[inline(never)]
+    fn may_contain_after_miss(&self, tables: &TableReader, hash: u64) -> Result<bool> {
+        let (index, group) = self.filter_place(hash);
+        let page = self.fetch(tables, (&self.anchor, index), Kind::Leaf, Caching::Use)?;
+        passes(&page, group, hash).ok_or_else(|| self.malformed(&tables.space))
     }
 
     /// Whether the table may have a pointer for the key with this `key::hash`.
     #[inline]
     pub(crate) fn may_point(&self, tables: &TableReader, hash: u64) -> Result<bool> {
-        let summary = &self.facts.summary;
-        let mark = if summary.marks_pointers() { filter::pointer_mark(hash) } else { hash };
-        Ok(summary.pointers > 0 && self.may_contain(tables, mark)?)
+        Ok(self.facts.summary.pointers > 0 && self.may_contain(tables, self.pointer_mark(hash))?)
+    }
+
+    /// What `may_point` looks for in the filter.
+    #[inline]
+    pub(crate) fn pointer_mark(&self, hash: u64) -> u64 {
+        if self.facts.summary.marks_pointers() { filter::pointer_mark(hash) } else { hash }
     }
 
     /// All pages of the filter, from the medium.
@@ -120,6 +120,7 @@ impl Table {
         let bounds = unwanted.map(Slot::bounds);
         drop(guard);
         if let Some(bounds) = bounds {
+            self.prefetch_stored(&tables.space, bounds);
             tables.cache.misses.add(1);
             return self.search(tables, &self.read_section(&tables.space, bounds)?, key, found);
         }
@@ -193,6 +194,12 @@ impl Table {
     }
 }
 
+/// `None` if the filter's page has no such group.
+#[inline(always)]
+fn passes(page: &Section, group: usize, hash: u64) -> Option<bool> {
+    Some(filter::may_contain(page.bytes.as_chunks().0.get(group)?, hash))
+}
+
 /// The slot of the section that would have `key`, or else the last.
 #[inline]
 fn slot_for<'a>(index: &'a Section, key: &[u8]) -> Option<&'a Slot<Section>> {
@@ -202,7 +209,8 @@ fn slot_for<'a>(index: &'a Section, key: &[u8]) -> Option<&'a Slot<Section>> {
 /// The cached section of `slot`. Its bytes are asked for without waiting for the way to them.
 #[inline]
 fn enter<'a>(slot: &'a Slot<Section>, guard: &'a Guard) -> Option<&'a Section> {
-    slot.peek(guard).inspect(|_| prefetch_bytes(slot.address(), SEARCHED_BYTES))
+    slot.prefetch();
+    slot.peek(guard)
 }
 
 /// The key of an entry is the tombstone's end, and its payload the sequence number and the start.

@@ -6,6 +6,7 @@
 
 mod builder;
 mod cache;
+mod current_key;
 mod cursor;
 mod expiry;
 mod facts;
@@ -20,6 +21,8 @@ mod tests;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
+use flashblox::Clock;
+
 pub(crate) use self::builder::TableBuilder;
 pub(crate) use self::cache::Cache;
 use self::cache::{Admission, Section, UsedBytes};
@@ -30,7 +33,7 @@ use self::slot::Slot;
 use self::sorted_block::{SortedBlock, SortedBlockBuilder};
 use crate::codec::{self, Decoder, Sink};
 use crate::error::{Error, Result};
-use crate::storage::{BlockName, Extent, Held, Space};
+use crate::storage::{BlockName, Extent, Held, ReadyBlock, Space};
 use crate::value::{Entry, Value};
 
 /// An ingest writes this for a sequence number. It stands for the table's `max_sequence`.
@@ -57,6 +60,15 @@ pub(crate) struct TableReader {
     pub(crate) cache: Cache,
 }
 
+impl TableReader {
+    /// Makes the lookups that follow cheaper, while it is held. Each would otherwise start with a
+    /// fence, which keeps their cache misses from overlapping.
+    #[inline]
+    pub(crate) fn pin(&self) -> Option<crossbeam_epoch::Guard> {
+        (self.space.runtime().clock() != Clock::Virtual).then(crossbeam_epoch::pin)
+    }
+}
+
 /// Whether a read goes through the cache.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Caching {
@@ -81,6 +93,10 @@ pub(crate) struct Table {
     pub(crate) facts: TableFacts,
     /// The blocks of the extent, in order. There is at least one.
     pub(crate) blocks: Vec<Arc<Held>>,
+    ready_blocks: Box<[ReadyBlock]>,
+    /// Those of the first block.
+    first_serial: u64,
+    generation: u64,
     cached_bytes: UsedBytes,
     cold_misses: AtomicU8,
 }
@@ -111,6 +127,9 @@ impl Table {
             filter_groups: group_bytes / filter::GROUP_BYTES,
             filter_groups_per_page: (page_bytes / filter::GROUP_BYTES).max(1),
             facts,
+            first_serial: blocks[0].name().serial(),
+            generation: blocks[0].block.generation(),
+            ready_blocks: blocks.iter().cloned().map(ReadyBlock::new).collect(),
             blocks,
             cached_bytes: cache.used_bytes.clone(),
             cold_misses: 0.into(),
@@ -129,9 +148,11 @@ impl Table {
         if caching == Caching::Bypass {
             return self.load(&tables.space, slot.bounds(), kind).map(Arc::new);
         }
+        slot.prefetch();
         if let Some(section) = slot.get(&crossbeam_epoch::pin()) {
             return Ok(section);
         }
+        self.prefetch_stored(&tables.space, slot.bounds());
         self.note_miss(tables);
         let section = self.load(&tables.space, slot.bounds(), kind)?;
         // A data block is fetched only once the cache has asked for it.
@@ -159,8 +180,22 @@ impl Table {
 
     #[inline]
     fn block(&self, name: BlockName) -> Option<&flashblox::Block> {
-        let index = name.serial().checked_sub(self.blocks[0].name().serial())?;
-        Some(&self.blocks.get(index as usize)?.block)
+        Some(&self.ready_block(name)?.block)
+    }
+
+    #[inline]
+    fn ready_block(&self, name: BlockName) -> Option<&ReadyBlock> {
+        self.ready_blocks.get(name.serial().checked_sub(self.first_serial)? as usize)
+    }
+
+    /// Asks the processor for the stored bytes of a section, if they are mapped.
+    #[inline]
+    fn prefetch_stored(&self, space: &Space, (start, end): (u64, u64)) {
+        if let Some(piece) = self.part(start, end).pieces(space.block_bytes).next()
+            && let Some(ready) = self.ready_block(piece.block)
+        {
+            ready.prefetch(piece);
+        }
     }
 
     fn load(&self, space: &Space, (start, end): (u64, u64), kind: Kind) -> Result<Section> {
@@ -218,9 +253,8 @@ impl Table {
     #[inline]
     fn unseal(&self, space: &Space, offset: u64, section: &[u8]) -> Result<Option<Vec<u8>>> {
         let extent = self.part(offset, offset);
-        let generation = self.blocks[0].block.generation();
         let intact = section.split_last_chunk().filter(|(checked, stored)| {
-            u32::from_le_bytes(**stored) == seal(checked, generation, extent.address)
+            u32::from_le_bytes(**stored) == seal(checked, self.generation, extent.address)
         });
         match intact.and_then(|(checked, _)| checked.split_last()) {
             Some((&PLAIN, _)) => Ok(None),

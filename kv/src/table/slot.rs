@@ -9,8 +9,13 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicUsize};
 
 use crossbeam_epoch::Guard;
 
-/// Every guard comes from `crossbeam_epoch::pin`. None is held across a wait, since the coroutines
-/// of a simulation share their thread's epoch.
+use crate::prefetch::prefetch_bytes;
+
+/// They lie just before the item.
+const ARC_COUNTS_BYTES: usize = 2 * size_of::<usize>();
+
+/// Every guard comes from `crossbeam_epoch::pin`. None is held across a wait in a simulation,
+/// whose coroutines share their thread's epoch.
 pub(super) struct Slot<T> {
     /// Null, or from `Arc::into_raw`. The slot owns that count, and gives it up only in `drop` or
     /// after all guards that could have seen the pointer are gone.
@@ -53,6 +58,17 @@ impl<T: Send + Sync + 'static> Slot<T> {
     #[inline]
     pub(super) fn address(&self) -> usize {
         self.address.load(Relaxed)
+    }
+
+    /// Asks the processor for the item and all its bytes at once. Says whether there is one.
+    #[inline]
+    pub(super) fn prefetch(&self) -> bool {
+        let item = self.item.load(Relaxed);
+        if !item.is_null() {
+            prefetch_bytes(item.addr() - ARC_COUNTS_BYTES, ARC_COUNTS_BYTES + size_of::<T>());
+            prefetch_bytes(self.address(), self.stored_bytes());
+        }
+        !item.is_null()
     }
 
     #[inline]

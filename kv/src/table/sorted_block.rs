@@ -10,8 +10,6 @@ use std::cmp::Ordering;
 use crate::codec::{Decoder, Sink};
 use crate::key;
 
-const HEAD_BYTES: usize = 4;
-
 #[derive(Clone, Copy)]
 pub(super) struct SortedBlock<'a> {
     heads: &'a [[u8; 4]],
@@ -68,7 +66,7 @@ impl<'a> SortedBlock<'a> {
     #[inline]
     pub(super) fn search(&self, key: &[u8]) -> Result<usize, usize> {
         let suffix = self.suffix_of(key)?;
-        let (heads, head) = (self.heads, u32::from_be_bytes(key::head(suffix)));
+        let (heads, head) = (self.heads, key::head(suffix));
         let mut low = heads.partition_point(|other| u32::from_be_bytes(*other) < head);
         let same_head = |other: &[u8; 4]| u32::from_be_bytes(*other) == head;
         let mut high = match heads.get(low + 1) {
@@ -144,7 +142,7 @@ impl SortedBlockBuilder {
             out.put_varint(suffix.len() as u64);
             out.put(&self.buffer[start + prefix_bytes..end]);
             let entry_end = (out.len() - entries_start) as u32;
-            out[heads_start + 4 * index..][..4].copy_from_slice(&key::head::<HEAD_BYTES>(suffix));
+            out[heads_start + 4 * index..][..4].copy_from_slice(&key::head(suffix).to_be_bytes());
             out[ends_start + 4 * index..][..4].copy_from_slice(&entry_end.to_le_bytes());
         }
         self.buffer.clear();

@@ -21,7 +21,7 @@ fn table_of(tables: &TableReader, count: u32, compressed: Vec<u32>) -> (Arc<Tabl
     let mut builder = TableBuilder::new(compressed);
     for number in (0..count).step_by(2) {
         let value = Value { body: Body::Inline(b"a value that repeats"), expires_ms: None };
-        builder.add(&Entry { key: &key_of(number), sequence: number.into(), value });
+        builder.add(&Entry { key: &key_of(number), sequence: u64::from(number) + 1, value });
     }
     [100, 200].iter().for_each(|number| builder.add_range_tombstone(&range_tombstone(*number)));
     let (table, _) = builder.write(tables, &mut stream, 1).unwrap().unwrap();
@@ -68,7 +68,7 @@ fn a_table_finds_its_keys_and_no_others() {
         let tables = tables();
         let (table, _) = table(&tables, compressed_keyspaces);
         for number in 0..610 {
-            let expected = (number < 600 && number % 2 == 0).then_some(number.into());
+            let expected = (number < 600 && number % 2 == 0).then_some(u64::from(number) + 1);
             assert_eq!(sequence_of(&table, &tables, number).unwrap(), expected);
         }
         assert_eq!(count(&table, &tables, Direction::Forward, Caching::Bypass).unwrap(), 149);
@@ -96,7 +96,7 @@ fn a_table_copied_to_another_place_fails_its_checksums() {
 fn a_lookup_in_a_large_table_caches_only_a_few_small_pieces_and_a_drop_frees_them() {
     let tables = tables();
     let (table, _) = table_of(&tables, 200_000, vec![]);
-    assert_eq!(sequence_of(&table, &tables, 123_456).unwrap(), Some(123_456));
+    assert_eq!(sequence_of(&table, &tables, 123_456).unwrap(), Some(123_457));
     assert_eq!(tables.cache.misses.get(), 4, "a filter page, the root, a piece and a block");
     assert!(tables.cache.used_bytes() < 16 << 10, "{}", tables.cache.used_bytes());
     assert_eq!(count(&table, &tables, Direction::Forward, Caching::Use).unwrap(), 99_849);

@@ -7,7 +7,7 @@ use super::run_cursor::RunCursor;
 use super::tombstone_cursor::{TombstoneCursor, Tombstones};
 use super::{OwnWrites, Run};
 use crate::error::{Error, Result};
-use crate::key::{self, Direction, Key, Span};
+use crate::key::{self, Direction, Key, PaddedKey, Span};
 use crate::memtable::{Memtable, MemtableCursor, ReadPoint};
 use crate::range_tombstones::RangeTombstones;
 use crate::table::{Caching, TableReader};
@@ -30,6 +30,14 @@ impl Source {
             Source::OwnWrites(cursor) => cursor.entry().map(|entry| entry.key),
             Source::Memtable(cursor) => cursor.key(),
             Source::Run(cursor) => cursor.key(),
+        }
+    }
+
+    #[inline(always)]
+    fn head(&self) -> Option<u128> {
+        match self {
+            Source::Run(cursor) => cursor.table_cursor()?.head(),
+            _ => self.key().map(key::long_head),
         }
     }
 
@@ -62,7 +70,7 @@ impl Source {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, tables: &TableReader) -> Result<()> {
         match self {
             Source::OwnWrites(cursor) => cursor.advance(),
@@ -97,6 +105,7 @@ pub(crate) struct Merge {
     order: Vec<Rank>,
     direction: Direction,
     far_boundary: Key,
+    far_head: u128,
     tombstones: Vec<TombstoneCursor>,
     /// How many entries and hidden stretches have been stepped over.
     pub(crate) steps: u64,
@@ -105,12 +114,13 @@ pub(crate) struct Merge {
 impl Merge {
     /// A merge that must [`start`](Self::start) once it has its sources, the newest first.
     pub(crate) fn new(direction: Direction, source_count: usize) -> Merge {
-        let (sources, order) = (Vec::with_capacity(source_count), Vec::new());
+        let (sources, order) = (Vec::with_capacity(source_count), Vec::with_capacity(source_count));
         Merge {
             sources,
             order,
             direction,
             far_boundary: Key::new(),
+            far_head: 0,
             tombstones: Vec::new(),
             steps: 0,
         }
@@ -155,6 +165,8 @@ impl Merge {
 
     pub(crate) fn start(&mut self, tables: &TableReader, span: &Span) -> Result<()> {
         self.far_boundary = Key::from_slice(span.far(self.direction));
+        self.far_head = key::long_head(&self.far_boundary);
+        let _pin = tables.pin();
         for source in &mut self.sources {
             source.seek(tables, span.near(self.direction))?;
         }
@@ -165,11 +177,27 @@ impl Merge {
     /// The newest version of the current key, which may be a tombstone. `None` at the end.
     #[inline(always)]
     pub(crate) fn entry(&self) -> Result<Option<Entry<'_>>> {
-        let Some(source) = self.order.first().map(|first| &self.sources[first.source]) else {
-            return Ok(None);
-        };
+        let Some(first) = self.order.first() else { return Ok(None) };
+        let source = &self.sources[first.source];
         let entry = source.entry().ok_or_else(|| source.malformed())?;
-        Ok((!self.direction.has_crossed(entry.key, &self.far_boundary)).then_some(entry))
+        Ok((!self.has_crossed(first)).then_some(entry))
+    }
+
+    /// The same, if it comes from a table and is one that `TableCursor::plain_entry` gives.
+    #[inline(always)]
+    pub(crate) fn plain_entry(&self) -> Option<(PaddedKey, &[u8])> {
+        let first = self.order.first().filter(|first| !self.has_crossed(first))?;
+        let Source::Run(cursor) = &self.sources[first.source] else { return None };
+        cursor.table_cursor()?.plain_entry()
+    }
+
+    #[inline(always)]
+    fn has_crossed(&self, rank: &Rank) -> bool {
+        if rank.head != self.far_head {
+            return (rank.head > self.far_head) == (self.direction == Direction::Forward);
+        }
+        let key = self.sources[rank.source].key();
+        key.is_none_or(|key| self.direction.has_crossed(key, &self.far_boundary))
     }
 
     #[inline]
@@ -185,8 +213,17 @@ impl Merge {
         while let Some(&first) = self.order.first() {
             let is_repeated =
                 self.order.get(1).is_some_and(|second| self.compare(&first, second).is_eq());
-            self.sources[first.source].advance(tables)?;
-            self.sink(0);
+            let source = &mut self.sources[first.source];
+            source.advance(tables)?;
+            match (source.head(), &mut self.order[..]) {
+                (Some(head), [only]) => only.head = head,
+                (Some(head), [first, second, ..])
+                    if head < second.head && self.direction == Direction::Forward =>
+                {
+                    first.head = head
+                }
+                _ => self.sink(0),
+            }
             if !is_repeated {
                 break;
             }
@@ -205,11 +242,11 @@ impl Merge {
     #[inline]
     fn sink(&mut self, mut rank: usize) {
         let source = self.order[rank].source;
-        let Some(key) = self.sources[source].key() else {
+        let Some(head) = self.sources[source].head() else {
             self.order.remove(rank);
             return;
         };
-        let moved = Rank { head: key::long_head(key), source };
+        let moved = Rank { head, source };
         while let Some(&next) = self.order.get(rank + 1) {
             let by_key = self.compare(&moved, &next);
             let by_key =

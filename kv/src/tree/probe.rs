@@ -9,6 +9,9 @@ use crate::range_tombstones::RangeTombstone;
 use crate::table::{Caching, Garbage, Table, TableCursor, TableReader};
 use crate::value::{Entry, Pointer};
 
+/// How many lookups ahead `expect` should be called.
+pub(crate) const LOOKAHEAD: usize = 8;
+
 pub(crate) struct Probe<'a> {
     tables: &'a TableReader,
     /// Newest first.
@@ -22,23 +25,35 @@ struct ProbedRun<'a> {
     run: &'a Run,
     /// The first part that ends after the last key.
     part: Option<&'a Part>,
+    /// Those of the part's start and end. A key whose head is between them lies in it.
+    heads: (u128, u128),
     cursor: Option<TableCursor>,
 }
 
 impl<'a> ProbedRun<'a> {
     #[inline]
     fn part_for(&mut self, key: &[u8]) -> Option<&'a Part> {
+        let head = key::long_head(key);
+        if self.heads.0 < head && head < self.heads.1 {
+            return self.part;
+        }
         if self.part?.end()[..] <= *key {
             (self.part, self.cursor) = (self.run.parts.first_after(key), None);
         }
+        self.heads =
+            self.part.map_or((0, 0), |it| (key::long_head(&it.start), key::long_head(it.end())));
         self.part.filter(|part| part.start[..] <= *key)
     }
 }
 
 impl<'a> Probe<'a> {
     pub(crate) fn new(tables: &'a TableReader, runs: &'a [Run]) -> Self {
-        let probed =
-            |run: &'a Run| ProbedRun { run, part: run.parts.first_from(&[]), cursor: None };
+        let probed = |run: &'a Run| ProbedRun {
+            run,
+            part: run.parts.first_from(&[]),
+            heads: (0, 0),
+            cursor: None,
+        };
         let has_pointers = runs.iter().any(|run| run.total().pointed_bytes > 0);
         Probe {
             tables,
@@ -50,6 +65,18 @@ impl<'a> Probe<'a> {
 
     pub(crate) fn has_runs(&self) -> bool {
         !self.runs.is_empty()
+    }
+
+    /// Readies the filters for a key that will be looked up soon, and lies near the last one.
+    #[inline]
+    pub(crate) fn expect(&self, key: &[u8]) {
+        let hash = key::hash(key);
+        for Part { table, .. } in self.runs.iter().filter_map(|run| run.part) {
+            table.prefetch_filter(hash);
+            if table.pointer_mark(hash) != hash {
+                table.prefetch_filter(table.pointer_mark(hash));
+            }
+        }
     }
 
     /// Whether a run may have an entry for `key`. Only filters are read.
@@ -68,7 +95,7 @@ impl<'a> Probe<'a> {
         key: &[u8],
         passes: impl Fn(&Table, &TableReader, u64) -> Result<bool>,
     ) -> Result<bool> {
-        let hash = key::hash(key);
+        let (hash, _pin) = (key::hash(key), self.tables.pin());
         // The oldest run is the largest, and so the likeliest.
         for part in self.runs.iter_mut().rev().filter_map(|run| run.part_for(key)) {
             if passes(&part.table, self.tables, hash)? {
@@ -84,7 +111,7 @@ impl<'a> Probe<'a> {
         key: &[u8],
         found: impl FnOnce(Entry<'_>, &Arc<Table>) -> T,
     ) -> Result<Option<T>> {
-        let hash = key::hash(key);
+        let (hash, _pin) = (key::hash(key), self.tables.pin());
         for run in &mut self.runs {
             let Some(Part { table, .. }) = run.part_for(key) else { continue };
             if table.may_contain(self.tables, hash)? {

@@ -23,11 +23,11 @@ impl RunCursor {
         self.leave_finished_parts(tables)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn advance(&mut self, tables: &TableReader) -> Result<()> {
         let Some((_, cursor)) = &mut self.place else { return Ok(()) };
         cursor.advance(tables)?;
-        if self.direction == Direction::Forward && cursor.key().is_some() {
+        if self.direction == Direction::Forward && cursor.head().is_some() {
             return Ok(());
         }
         self.leave_finished_parts(tables)
@@ -36,6 +36,11 @@ impl RunCursor {
     #[inline]
     pub(super) fn key(&self) -> Option<&[u8]> {
         self.place.as_ref()?.1.key()
+    }
+
+    #[inline(always)]
+    pub(super) fn table_cursor(&self) -> Option<&TableCursor> {
+        Some(&self.place.as_ref()?.1)
     }
 
     #[inline(always)]

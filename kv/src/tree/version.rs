@@ -4,15 +4,10 @@
 //! alive, so tables need only the newest version of each key. Versions share all that an edit leaves
 //! alone, so an edit costs the same in a store of any size.
 
-use std::num::NonZeroUsize;
-use std::sync::Arc;
-
-use flashblox::Block;
-
-use super::{LedgerEdit, Part, Run, RunId, RunTotal, ValueTotals};
+use super::{LedgerEdit, Part, Run, RunId, RunTotal, ValueBlocks, ValueTotals};
 use crate::range_tombstones::RangeTombstones;
-use crate::shared_tree::{Item, SharedTree, Total};
-use crate::storage::{BlockName, Held};
+use crate::shared_tree::Total;
+use crate::storage::{BlockName, ReadyBlock};
 use crate::value::ExpiryFloor;
 
 /// A place in the log, between two records.
@@ -23,44 +18,13 @@ pub(crate) struct LogPosition {
     pub(crate) sequence: u64,
 }
 
-/// A block of the value log that tables point into.
-#[derive(Clone)]
-pub(crate) struct ValueBlock {
-    name: [u8; 8],
-    /// A second handle, which saves each read of a value a cache miss.
-    pub(crate) block: Block,
-    /// Lets a value be asked for while the handle is still on its way.
-    pub(crate) mapped_address: Option<NonZeroUsize>,
-    pub(crate) held: Arc<Held>,
-}
-
-impl ValueBlock {
-    pub(crate) fn new(held: Arc<Held>) -> Self {
-        let mapped_address = held.block.mapped_address().and_then(NonZeroUsize::new);
-        ValueBlock { name: held.name().to_bytes(), block: held.block.clone(), mapped_address, held }
-    }
-}
-
-impl Item for ValueBlock {
-    type Total = u64;
-
-    #[inline]
-    fn key(&self) -> &[u8] {
-        &self.name
-    }
-
-    fn total(&self) -> u64 {
-        1
-    }
-}
-
 #[derive(Clone, Default)]
 pub(crate) struct Version {
     /// How many edits since the store was opened led to it.
     pub(crate) number: u64,
     /// Newest first: those of level 0, then one for each level that is not empty.
     pub(crate) runs: Vec<Run>,
-    pub(crate) value_blocks: SharedTree<ValueBlock>,
+    pub(crate) value_blocks: ValueBlocks,
     pub(crate) values: ValueTotals,
     /// Recovery replays the log from here.
     pub(crate) flushed: LogPosition,
@@ -109,8 +73,8 @@ impl Version {
     }
 
     #[inline]
-    pub(crate) fn value_block(&self, name: BlockName) -> Option<&ValueBlock> {
-        self.value_blocks.get(&name.to_bytes())
+    pub(crate) fn value_block(&self, name: BlockName) -> Option<&ReadyBlock> {
+        self.value_blocks.get(name)
     }
 
     /// The tables and the value log.
@@ -132,10 +96,10 @@ impl Version {
         if let Some(ledger) = &edit.ledger {
             next.values = ledger.totals;
             for held in &ledger.new_blocks {
-                next.value_blocks.insert(ValueBlock::new(held.clone()));
+                next.value_blocks.insert(ReadyBlock::new(held.clone()));
             }
             for name in ledger.freed_blocks() {
-                next.value_blocks.remove(&name.to_bytes());
+                next.value_blocks.remove(name);
             }
         }
         if edit.drops_listed_tombstones {

@@ -8,6 +8,7 @@ use flashblox::Block;
 use crate::codec::Decoder;
 use crate::commit::{Operation, Operations};
 use crate::error::Result;
+use crate::key;
 use crate::storage::{BlockName, Extent, HEADER_BYTES, Header, Space, Stream, frame};
 
 /// More than a frame takes, or the header and body of a record with one value.
@@ -16,78 +17,83 @@ const MAX_HEAD_BYTES: usize = 66 << 10;
 /// A window is at least this long, so that a search gets on.
 pub(super) const MIN_WINDOW_BYTES: u64 = 4 * MAX_HEAD_BYTES as u64;
 
-/// Stretches of blocks, held in memory while they are cleaned.
+/// Stretches of blocks that are being cleaned. Those that are not mapped stay in memory, so that
+/// their values are not read twice.
 #[derive(Default)]
 pub(super) struct Windows {
     bytes: Vec<u8>,
-    by_block: BTreeMap<BlockName, Window>,
-}
-
-struct Window {
-    /// In its stream.
-    address: u64,
-    generation: u64,
-    place: Range<usize>,
-    reaches_block_end: bool,
+    kept_bytes: usize,
+    /// The address of each in its stream, and its place in `bytes`.
+    by_block: BTreeMap<BlockName, (u64, Range<usize>)>,
 }
 
 impl Windows {
     pub(super) fn clear(&mut self) {
-        self.bytes.clear();
+        self.kept_bytes = 0;
         self.by_block.clear();
     }
 
-    /// Reads up to `most_bytes` of a block, from `offset` on.
+    /// Reads up to `most_bytes` of a block from `offset` on, and calls `found` with each key there.
+    /// Gives the address at which to go on, if the block has more.
     pub(super) fn read(
         &mut self,
         space: &Space,
         (name, block): (BlockName, &Block),
-        offset: u64,
-        most_bytes: u64,
-    ) -> Result<()> {
+        (offset, most_bytes): (u64, u64),
+        mut found: impl FnMut(&[u8]),
+    ) -> Result<Option<u64>> {
         let left_bytes = block.written_bytes().saturating_sub(offset);
-        let (address, start) = (name.serial() * space.block_bytes + offset, self.bytes.len());
+        let (address, start) = (name.serial() * space.block_bytes + offset, self.kept_bytes);
         let extent = Extent { stream: name.stream(), address, bytes: left_bytes.min(most_bytes) };
+        self.bytes.truncate(start);
         space.read_onto(extent, |_| Some(block), &mut self.bytes)?;
-        let (place, reaches_block_end) = (start..self.bytes.len(), left_bytes <= most_bytes);
-        self.by_block.insert(
-            name,
-            Window { address, generation: block.generation(), place, reaches_block_end },
-        );
-        Ok(())
+        if block.mapped_address().is_none() {
+            self.kept_bytes = self.bytes.len();
+            self.by_block.insert(name, (address, start..self.kept_bytes));
+        }
+
+        let (bytes, mut at, has_more) = (&self.bytes[start..], 0, left_bytes > most_bytes);
+        let cut_bytes = if has_more { MAX_HEAD_BYTES } else { 0 };
+        while at + cut_bytes < bytes.len() {
+            let place = (block.generation(), address + at as u64);
+            let passed_bytes = pass_frame(&bytes[at..], &mut found)
+                .or_else(|| pass_record(&bytes[at..], place, &mut found));
+            // Padding, and what a crash left, are passed a byte at a time.
+            at += passed_bytes.unwrap_or(1);
+        }
+        Ok(has_more.then_some(address + at as u64))
     }
 
     /// The bytes of `extent`, if one window has them all.
     #[inline]
     pub(super) fn get(&self, extent: Extent, block_bytes: u64) -> Option<&[u8]> {
-        let window =
+        let (address, place) =
             self.by_block.get(&BlockName::new(extent.stream, extent.address / block_bytes))?;
-        let start = extent.address.checked_sub(window.address)? as usize;
-        self.bytes[window.place.clone()].get(start..start + extent.bytes as usize)
+        let start = extent.address.checked_sub(*address)? as usize;
+        self.bytes[place.clone()].get(start..start + extent.bytes as usize)
+    }
+}
+
+/// Keys side by side in memory.
+#[derive(Default)]
+pub(super) struct FoundKeys {
+    bytes: Vec<u8>,
+    places: Vec<Range<usize>>,
+}
+
+impl FoundKeys {
+    pub(super) fn add(&mut self, key: &[u8]) {
+        self.places.push(self.bytes.len()..self.bytes.len() + key.len());
+        self.bytes.extend_from_slice(key);
     }
 
-    /// Calls `found` with every key in the windows. Gives the block that has more beyond its
-    /// window, if one has, and the address at which to go on.
-    pub(super) fn find_keys<'a>(
-        &'a self,
-        mut found: impl FnMut(&'a [u8]),
-    ) -> Option<(BlockName, u64)> {
-        let mut unfinished = None;
-        for (name, window) in &self.by_block {
-            let (bytes, mut at) = (&self.bytes[window.place.clone()], 0);
-            let cut_bytes = if window.reaches_block_end { 0 } else { MAX_HEAD_BYTES };
-            while at + cut_bytes < bytes.len() {
-                let place = (window.generation, window.address + at as u64);
-                let passed_bytes = pass_frame(&bytes[at..], &mut found)
-                    .or_else(|| pass_record(&bytes[at..], place, &mut found));
-                // Padding, and what a crash left, are passed a byte at a time.
-                at += passed_bytes.unwrap_or(1);
-            }
-            if !window.reaches_block_end {
-                unfinished = Some((*name, window.address + at as u64));
-            }
-        }
-        unfinished
+    /// Each once.
+    pub(super) fn sorted(&self) -> Vec<&[u8]> {
+        let keys = self.places.iter().map(|place| &self.bytes[place.clone()]);
+        let mut keys: Vec<_> = keys.map(|key| (key::long_head(key), key)).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        keys.into_iter().map(|(_, key)| key).collect()
     }
 }
 

@@ -10,16 +10,16 @@ mod walk;
 
 use std::collections::BTreeSet;
 
-use self::block_scan::{MIN_WINDOW_BYTES, Windows};
+use self::block_scan::{FoundKeys, MIN_WINDOW_BYTES, Windows};
 use self::relocation::{Move, Relocation};
 use self::victims::Budget;
 pub(super) use self::victims::Closed;
 use self::walk::Sweep;
 use super::Context;
 use crate::error::{Result, UnlessDamaged};
-use crate::key::{self, Key};
+use crate::key::Key;
 use crate::storage::{BlockName, BlockSet, Space, Stream, StreamWriter};
-use crate::tree::{Account, Probe, Version};
+use crate::tree::{Account, LOOKAHEAD, Probe, Version};
 
 /// Routine cleaning copies at most this many bytes for each that it frees.
 const ROUTINE_COPY_RATIO: u64 = 16;
@@ -189,31 +189,31 @@ impl Collector {
         victims: &[(BlockName, Account)],
     ) -> Result<()> {
         let (space, block_bytes) = (context.space(), context.sizes.block_bytes);
-        let mut keys = Vec::new();
+        let (mut keys, mut unfinished) = (FoundKeys::default(), None);
         self.windows.clear();
         for (name, account) in victims {
             let Some((first, value)) = account.first.as_ref().zip(version.value_block(*name))
             else {
                 continue;
             };
-            keys.push((key::long_head(&first.key), &first.key[..]));
+            keys.add(&first.key);
             let resumed = self.unfinished.filter(|(unfinished, _)| unfinished == name);
             let offset = resumed
                 .map_or(first.end_offset, |(_, address)| address - name.serial() * block_bytes);
             // A block that cannot be read turns out stubborn.
             let place = (*name, &value.block);
-            self.windows
-                .read(space, place, offset, Self::window_bytes(context))
-                .unless_damaged()?;
+            let stretch = (offset, Self::window_bytes(context));
+            let rest = self.windows.read(space, place, stretch, |key| keys.add(key));
+            unfinished =
+                rest.unless_damaged()?.flatten().map(|address| (*name, address)).or(unfinished);
         }
-        let unfinished = self.windows.find_keys(|key| keys.push((key::long_head(key), key)));
-        keys.sort_unstable();
-        keys.dedup();
+        let keys = keys.sorted();
 
         let names: BTreeSet<BlockName> = victims.iter().map(|(name, _)| *name).collect();
         let setting = (version, context.now_ms(), block_bytes);
         let (mut newest, mut moves) = (Probe::new(&context.tables, &version.runs), Vec::new());
-        for (_, key) in keys {
+        for (index, key) in keys.iter().enumerate() {
+            keys.get(index + LOOKAHEAD).inspect(|coming| newest.expect(coming));
             let moved = newest
                 .newest(key, |entry, _| Move::of(&entry, setting, |name| names.contains(&name)))?;
             moves.extend(moved.flatten());

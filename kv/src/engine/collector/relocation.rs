@@ -16,6 +16,9 @@ use crate::value::{Body, Entry, Pointer, Value};
 /// Values are gathered, and long ones are copied, in pieces of this size.
 const STAGED_BYTES: u64 = 256 << 10;
 
+/// Key order is no order in the blocks, so values are asked for this far ahead.
+const PREFETCHED_VALUES: usize = 3;
+
 /// A counted pointer into a block that is being cleaned.
 pub(super) struct Move {
     key: Key,
@@ -80,9 +83,13 @@ impl Relocation<'_> {
         let (space, start) = (self.context.space(), stream.address());
         let find = |name| self.version.value_block(name).map(|value| &value.block);
         let (mut written, mut staged) = (BlockSet::new(), Vec::new());
-        for (key, place) in
-            self.moves.iter_mut().filter_map(|it| Some((&it.key, it.place.as_mut()?)))
-        {
+        for index in 0..self.moves.len() {
+            if let Some(coming) = self.moves.get(index + PREFETCHED_VALUES)
+                && let Some(piece) = coming.old.extent.pieces(space.block_bytes).next()
+            {
+                self.version.value_block(piece.block).inspect(|block| block.prefetch(piece));
+            }
+            let Move { key, place: Some(place), .. } = &mut self.moves[index] else { continue };
             frame::encode(key, place.bytes, &mut staged);
             let address = stream.address() + staged.len() as u64;
             for offset in (0..place.bytes).step_by(STAGED_BYTES as usize) {
