@@ -106,7 +106,10 @@ impl Usage {
         let after_removal = last_blocks
             + open_blocks
             + (unflushed_bytes + step_bytes.max(share_bytes)) / block_bytes;
-        Reserve { after_removal, after_insert: after_removal + 1 + share_bytes / block_bytes }
+        let after_insert = after_removal + 1 + share_bytes / block_bytes;
+        // Its own flush may take a block, and a removal then needs one of log and one for its flush.
+        let least_blocks = if stored_bytes + unflushed_bytes > 0 { last_blocks + 3 } else { 0 };
+        Reserve { after_removal, after_insert: after_insert.max(least_blocks) }
     }
 }
 

@@ -32,7 +32,7 @@ pub(crate) struct Manifest {
     synced_sequence: u64,
     /// At this address the manifest starts over in a new block. Zero: at the next commit.
     rollover_address: u64,
-    /// The length of the last full statement that this opening wrote.
+    /// The length of the last full statement. Until this opening has written one, an estimate.
     statement_bytes: u64,
     /// Versions whose commit failed but may have reached the medium.
     doubtful_versions: Vec<Arc<Version>>,
@@ -70,18 +70,20 @@ impl Manifest {
         let (version, ledger) = draft.unwrap_or_default().finish(tables, found)?;
         let mut manifest = Manifest {
             stream: StreamWriter::new(space, Stream::MANIFEST, found, 0).after_a_gap(),
+            statement_bytes: blocks.values().map(|held| held.block.written_bytes()).sum::<u64>()
+                / 2,
             blocks,
             durable: Arc::new(version),
             sequence,
             synced_sequence: sequence,
             rollover_address: 0,
-            statement_bytes: 0,
             doubtful_versions: Vec::new(),
             doubtful_blocks: log_blocks.clone().filter(|_| !is_sealed).collect(),
             unflushed_log: log_blocks.collect(),
             has_edits,
         };
         manifest.let_go_of_flushed_log(space);
+        manifest.leave_room(space);
         Ok((manifest, ledger))
     }
 
@@ -119,6 +121,18 @@ impl Manifest {
         self.durable = Arc::new(self.durable.aged_to(now_ms));
     }
 
+    /// Keeps blocks free for the edits that may still come, and the next statement beside them all.
+    fn leave_room(&self, space: &Space) {
+        let blocks_to_seal = |address: u64| {
+            let seal_end = address.next_multiple_of(space.ssd.page_size()) + HEADER_BYTES as u64;
+            seal_end.div_ceil(space.block_bytes)
+        };
+        let held_to = self.stream.address().div_ceil(space.block_bytes);
+        let edit_blocks = blocks_to_seal(self.rollover_address).saturating_sub(held_to);
+        let statement_blocks = blocks_to_seal(self.statement_bytes + self.statement_bytes / 8);
+        space.leave_room_for_manifest(edit_blocks + statement_blocks);
+    }
+
     /// Makes `edit` durable, and gives the bytes written. Its blocks must be durable already.
     pub(crate) fn commit(&mut self, space: &Space, ledger: &Ledger, edit: &Edit) -> Result<u64> {
         let (rolls_over, mut body) = (self.stream.address() >= self.rollover_address, Vec::new());
@@ -149,9 +163,7 @@ impl Manifest {
             self.rollover_address = start + edits_bytes.max(2 * body.len() as u64);
             self.statement_bytes = body.len() as u64;
         }
-        // The edits that may still come, and then the next statement beside them all.
-        let edits_bytes = self.rollover_address.saturating_sub(self.stream.address());
-        space.leave_room_for_manifest(edits_bytes.min(self.statement_bytes) + self.statement_bytes);
+        self.leave_room(space);
         (self.durable, self.has_edits) = (version, !rolls_over);
         self.let_go_of_flushed_log(space);
         self.doubtful_versions.clear();

@@ -12,8 +12,8 @@ use super::read_ahead::Warmth;
 use super::{BlockName, Extent};
 use crate::error::{Error, Result};
 
-/// See `Space::last_blocks`. This many are enough while the manifest and the tables are short.
-const MIN_LAST_BLOCKS: u64 = 3;
+/// Repacking fills a block before it frees one, and leaves one partly empty behind it.
+const MIN_REPACKING_BLOCKS: u64 = 2;
 
 /// What the host fetches for a miss.
 const PAGE_BYTES: u64 = 4096;
@@ -94,7 +94,7 @@ impl Space {
                 freeing,
                 held_blocks,
                 reserved_blocks,
-                manifest_blocks: AtomicU64::new(0),
+                manifest_blocks: AtomicU64::new(1),
                 repacking_blocks: AtomicU64::new(0),
                 warmth: Warmth::default(),
             },
@@ -116,11 +116,13 @@ impl Space {
 
     /// The last free blocks, which are left to the manifest and to work that is sure to free more.
     pub(crate) fn last_blocks(&self) -> u64 {
-        MIN_LAST_BLOCKS + self.manifest_blocks.load(Relaxed) + self.repacking_blocks.load(Relaxed)
+        MIN_REPACKING_BLOCKS
+            + self.manifest_blocks.load(Relaxed)
+            + self.repacking_blocks.load(Relaxed)
     }
 
-    pub(crate) fn leave_room_for_manifest(&self, bytes: u64) {
-        self.manifest_blocks.store(bytes / self.block_bytes, Relaxed);
+    pub(crate) fn leave_room_for_manifest(&self, blocks: u64) {
+        self.manifest_blocks.store(blocks, Relaxed);
     }
 
     pub(crate) fn leave_room_for_repacking(&self, bytes: u64) {

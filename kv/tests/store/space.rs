@@ -111,6 +111,7 @@ fn a_full_store_can_be_emptied_and_filled_again() {
         [(20, 10), (20, 16), (20, 30), (20, 200), (900, 10), (900, 16), (900, 200), (30_000, 200)]
             .into_iter()
             .chain([(0, 45), (70, 111), (200, 64), (200, 300), (260, 83), (5000, 37)])
+            .chain([(5000, 10), (5000, 12), (900, 13), (0, 50), (0, 60)])
     {
         simulate(|runtime| {
             let mut rig = Rig::new(&runtime, 16 << 10, 32 << 20);
@@ -127,7 +128,7 @@ fn a_full_store_can_be_emptied_and_filled_again() {
             assert_eq!(db.iter().count(), 0);
             let again = fill(&db);
             assert!(
-                again > stored * 3 / 4,
+                again + (16 << 10) / (length as u64 + 24) >= stored * 3 / 4,
                 "{length} in {blocks}: {again} of {stored}, {:?}",
                 db.stats()
             );

@@ -102,6 +102,10 @@ impl Collector {
         is_wanted: impl Fn(BlockName, &Account) -> bool,
     ) -> Result<bool> {
         let outcome = self.take_step(context, copy_ratio, is_wanted);
+        if outcome.is_err() {
+            // What a failed step has copied must not keep a block that a full store needs.
+            self.drop_dead_block(context)?;
+        }
         context.space().free_unused()?;
         outcome.inspect_err(|error| {
             if error.is_no_space() {
