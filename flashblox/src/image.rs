@@ -60,6 +60,11 @@ impl Device {
         self.backend::<ImageDevice>().is_none_or(|device| device.memory_map)
     }
 
+    /// Options for making an image in memory, on the native clock. It is gone when it is closed.
+    pub fn image_in_memory() -> ImageOptions {
+        ImageOptions::new(Source::Memory)
+    }
+
     /// Options for opening an image on a simulated host, which can fail and lose power.
     pub fn simulated_image(runtime: &Runtime, file: &SimulatedFile) -> ImageOptions {
         ImageOptions::new(Source::Simulated(runtime.clone(), file.clone()))
@@ -79,6 +84,7 @@ pub struct ImageOptions {
 #[derive(Clone, Debug)]
 enum Source {
     Path(PathBuf),
+    Memory,
     Simulated(Runtime, SimulatedFile),
 }
 
@@ -120,6 +126,11 @@ impl ImageOptions {
             Source::Path(path) => {
                 let runtime = Runtime::native();
                 let opened = self.options.open(&runtime, path);
+                (runtime, opened)
+            }
+            Source::Memory => {
+                let runtime = Runtime::native();
+                let opened = self.options.open_in_memory(&runtime);
                 (runtime, opened)
             }
             Source::Simulated(runtime, file) => {

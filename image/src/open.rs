@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use crate::file::HostFile;
 use crate::file::disk::DiskFile;
+use crate::file::memory::MemoryFile;
 use crate::format::{
     FIRST_WRITE_BYTES, Identity, Label, Layout, MAX_OWNERS, OwnerRecord, PAGE_BYTES, RECORD_BYTES,
     REGION_BYTES, SUPERBLOCK_OFFSET, SYNC_FAILED_OFFSET, Superblock, VERSION, new_record,
@@ -87,6 +88,12 @@ impl ImageOptions {
         let (name, new_layout) = ("the simulated file", self.new_layout()?);
         let file = file.open(runtime, name, !self.read_only, self.memory_map)?;
         self.open_file(runtime, file, name.into(), new_layout)
+    }
+
+    /// Makes an image that has no file, and is gone when it is dropped.
+    pub fn open_in_memory(&self, runtime: &Runtime) -> Result<(Image, Vec<Extent>), ImageError> {
+        let (file, name) = (Box::new(MemoryFile::default()), "the image in memory");
+        self.open_file(runtime, file, name.into(), self.new_layout()?)
     }
 
     /// The layout to give a new image, if one may be made.

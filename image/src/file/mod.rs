@@ -6,6 +6,7 @@ mod disk_map;
 mod flushers;
 pub(super) mod lock;
 pub(super) mod mapping;
+pub(super) mod memory;
 pub(super) mod simulated;
 
 use std::io;

@@ -119,15 +119,9 @@ impl Builder {
 
     /// Makes an empty store that has no file, as [`Db::in_memory`] does.
     pub fn open_in_memory(&self) -> Result<Db> {
-        let (device, spec) = (
-            Device::simulated_image(
-                &flashblox::Runtime::native(),
-                &flashblox::SimulatedFile::new(0),
-            )
-            .memory_map(false),
-            VirtualSsdSpec::new(Isolation::Unisolated),
-        );
-        self.open_on(device.open()?.alloc_virtual_ssd(DEFAULT_VIRTUAL_SSD, spec)?)
+        let device = Device::image_in_memory().open()?;
+        let spec = VirtualSsdSpec::new(Isolation::Unisolated);
+        self.open_on(device.alloc_virtual_ssd(DEFAULT_VIRTUAL_SSD, spec)?)
     }
 
     /// Opens the store on a virtual SSD, of an image file or of a modelled drive.
