@@ -152,7 +152,18 @@ pub(crate) struct Entry<'a> {
     pub(crate) value: Value<'a>,
 }
 
+/// Tells an entry from all others of its key. Cleaning keeps the sequence number of what it moves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct EntryId {
+    sequence: u64,
+    pointer: Option<Pointer>,
+}
+
 impl Entry<'_> {
+    pub(crate) fn id(&self) -> EntryId {
+        EntryId { sequence: self.sequence, pointer: self.value.pointer() }
+    }
+
     /// Neither a tombstone nor expired. The clock is read only for a value that expires.
     #[inline]
     pub(crate) fn is_live(&self, floor: ExpiryFloor, now_ms: impl FnOnce() -> u64) -> bool {

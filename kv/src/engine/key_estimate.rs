@@ -11,6 +11,7 @@ use crate::key::{self, Span};
 use crate::memtable::Memtable;
 use crate::table::{Table, TableReader};
 use crate::tree::Part;
+use crate::value::EntryId;
 
 const SAMPLED_BLOCKS: u64 = 128;
 
@@ -33,15 +34,15 @@ impl ReadView {
         (in_memtables + self.keys_in_tables(engine, &Span::of_prefix(keyspace, &[]))).round() as u64
     }
 
-    fn answers_with(&self, engine: &Engine, key: &[u8], sequence: u64) -> bool {
-        self.reader(engine).sequence_of(key).map_or(true, |answer| answer == Some(sequence))
+    fn answers_with(&self, engine: &Engine, key: &[u8], id: EntryId) -> bool {
+        self.reader(engine).entry_id_of(key).map_or(true, |answer| answer == Some(id))
     }
 
     fn keys_in_memtable(&self, engine: &Engine, memtable: &Memtable, keyspace: u32) -> f64 {
         let (keys, sample) = memtable.sample_keys(keyspace, self.sequence());
         let answers = sample.iter().filter(|key| {
             let entry = memtable.get(key, engine.memtable_parts.hasher.hash(key), self.sequence());
-            entry.is_some_and(|entry| self.answers_with(engine, key, entry.sequence))
+            entry.is_some_and(|entry| self.answers_with(engine, key, entry.id()))
         });
         keys as f64 * answers.count() as f64 / sample.len().max(1) as f64
     }
@@ -76,10 +77,7 @@ impl ReadView {
         let first = sample_number * SAMPLED_ENTRIES_PER_BLOCK;
         let places = (first..first + SAMPLED_ENTRIES_PER_BLOCK).map(key::spread);
         let block = table.sample_block(&engine.context.tables, offset, span, places)?;
-        let answers = block
-            .entries
-            .iter()
-            .filter(|(key, sequence)| self.answers_with(engine, key, *sequence));
+        let answers = block.entries.iter().filter(|(key, id)| self.answers_with(engine, key, *id));
         Ok(block.entries_per_byte * answers.count() as f64 / SAMPLED_ENTRIES_PER_BLOCK as f64)
     }
 }

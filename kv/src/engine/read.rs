@@ -16,7 +16,7 @@ use crate::memtable::ReadPoint;
 use crate::prefetch::prefetch_bytes;
 use crate::range_tombstones::RangeTombstones;
 use crate::storage::Space;
-use crate::value::{Body, Entry, MAX_VALUE_BYTES, Pointer};
+use crate::value::{Body, Entry, EntryId, MAX_VALUE_BYTES, Pointer};
 
 const PROBES_PER_NOTICE: u64 = 1 << 16;
 
@@ -146,6 +146,11 @@ impl Reader<'_> {
     /// The sequence number that wrote the key's value. Reads no large value.
     pub(crate) fn sequence_of(&self, key: &[u8]) -> Result<Option<u64>> {
         self.find(key, |entry| entry.sequence)
+    }
+
+    /// Which entry has the key's value.
+    pub(super) fn entry_id_of(&self, key: &[u8]) -> Result<Option<EntryId>> {
+        self.find(key, |entry| entry.id())
     }
 
     /// When the key's value expires, if it has one that does.

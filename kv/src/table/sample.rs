@@ -8,13 +8,13 @@ use super::sorted_block::SortedBlock;
 use super::{Caching, Kind, ROOT_SLOT, Table, TableReader, decode_entry};
 use crate::error::Result;
 use crate::key::{Key, Span};
+use crate::value::EntryId;
 
 /// Some of the entries that one data block has in a span.
 pub(crate) struct BlockSample {
     /// How many it has there, for each byte that it takes in the table.
     pub(crate) entries_per_byte: f64,
-    /// Keys and their sequence numbers.
-    pub(crate) entries: Vec<(Key, u64)>,
+    pub(crate) entries: Vec<(Key, EntryId)>,
 }
 
 impl Table {
@@ -51,8 +51,8 @@ impl Table {
             let (suffix, payload) = block.entry(first + index as usize)?;
             let mut key = Key::from_slice(block.prefix());
             key.extend_from_slice(suffix);
-            let sequence = decode_entry(self, &key, payload)?.sequence;
-            Some((key, sequence))
+            let id = decode_entry(self, &key, payload)?.id();
+            Some((key, id))
         };
         let entries: Option<_> = places.filter(|_| count > 0).map(entry_at).collect();
         let entries_per_byte = count as f64 / (end - start) as f64;

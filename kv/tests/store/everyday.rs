@@ -70,6 +70,23 @@ fn an_estimate_is_not_misled_by_hot_or_expired_keys() {
 }
 
 #[test]
+fn a_value_that_cleaning_has_moved_is_estimated_once() {
+    simulate(|runtime| {
+        let db = Rig::new(&runtime, 16 << 10, 64 << 10).open();
+        for round in 0..12u64 {
+            for number in
+                (0..400u64).filter(|number| round == 0 || draw(number + 400 * round, 2) == 0)
+            {
+                db.insert(number.to_be_bytes(), noise(number, 1000)).unwrap();
+            }
+            runtime.sleep(Duration::from_secs(10));
+            assert_within_a_fifth(&db, "after cleaning");
+        }
+        assert!(db.stats().blocks_cleaned > 0);
+    });
+}
+
+#[test]
 fn counts_and_lookups_of_a_dropped_keyspace_are_errors() {
     let db = Db::in_memory().unwrap();
     let gone = db.keyspace("gone").unwrap();
