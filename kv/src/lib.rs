@@ -18,7 +18,10 @@
 //!
 //! Start at [`Db`]. It derefs to a [`Keyspace`], which has the methods of a map. [`Batch`],
 //! [`Snapshot`] and [`Transaction`] work across keyspaces. [`Builder::open_on`] runs the same
-//! engine on any virtual SSD of the [`flashblox`] crate.
+//! engine on any virtual SSD of the [`flashblox`] crate. [`Keyspace::watch`] tells of changes.
+//!
+//! The feature `typed` adds the module of that name: tables with ordered keys, such as integers and
+//! tuples, and serde values. `json` and `bincode` add those codecs for them.
 //!
 //! The store reports flushes, compactions, stalls and failures as `tracing` events.
 

@@ -104,6 +104,18 @@ impl Commit {
     fn send(&self, db: &Db) -> Result<(), Error> {
         let open = |keyspace: usize| db.keyspace(KEYSPACES[keyspace]);
         match *self {
+            // An update keeps the old expiry, which the model does not, so here it only removes.
+            Self::Writes(ref writes) if let [(keyspace, key, None)] = writes[..] => {
+                open(keyspace)?.update([key], |_| None::<&[u8]>).map(drop)
+            }
+            Self::RemoveRange(keyspace, start, end) if start % 2 == 0 => {
+                let keyspace = open(keyspace)?;
+                db.try_transact(|tx| {
+                    tx.get_many(&keyspace, [[start], [end]])?;
+                    tx.remove_range(&keyspace, [start]..[end]);
+                    Ok(())
+                })
+            }
             Self::Writes(ref writes) => {
                 let mut batch = db.batch();
                 for &(keyspace, key, value) in writes {
@@ -309,6 +321,16 @@ fn read(db: &Db) -> Result<Model, Box<dyn std::error::Error>> {
                 return Err("a lookup and a scan disagree".into());
             }
             content.insert(key[0], value);
+        }
+        let (mut upper, middle) = (keyspace.iter(), KEYS / 2);
+        upper.seek([middle]);
+        let ends = [keyspace.first_key_value()?, keyspace.last_key_value()?];
+        if keyspace.len()? != content.len() as u64
+            || upper.try_count()? != content.range(middle..).count() as u64
+            || ends.map(|end| end.map(|(key, _)| key[0]))
+                != [content.keys().next().copied(), content.keys().last().copied()]
+        {
+            return Err("a count or an end disagrees with a scan".into());
         }
     }
     Ok(model)

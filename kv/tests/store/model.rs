@@ -1,165 +1,26 @@
 //! Random histories give the same answers as a `BTreeMap`, whatever the block size and options.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::ops::{Bound, RangeBounds};
-use std::time::Duration;
+mod maps;
+mod mirror;
+mod reads;
+mod steps;
+
+use std::collections::VecDeque;
+use std::time::{Duration, SystemTime};
 
 use flashblox::Runtime;
-use flashblox_kv::{Compression, Db, Error, Iter, Keyspace, KeyspaceOptions, Snapshot, Stats};
+use flashblox_kv::{Compression, Db, Error, Keyspace, KeyspaceOptions, Snapshot, Stats};
 use proptest::collection::vec;
-use proptest::prelude::*;
+use proptest::prelude::ProptestConfig;
 use proptest::test_runner::{RngSeed, TestRunner};
 
-use crate::common::{Pairs, Rig, noise, pairs};
+use self::maps::Model;
+use self::mirror::Mirror;
+use self::reads::{check_reads, check_seeks, from_both_ends};
+use self::steps::{Bounds, Key, Step, Value, Write, step};
+use crate::common::{Rig, pairs};
 
 const NAMES: [&str; 3] = ["default", "a", "b"];
-
-type Key = Vec<u8>;
-type Bounds = (Bound<Key>, Bound<Key>);
-
-#[derive(Clone, Debug)]
-struct Value {
-    seed: u8,
-    length: usize,
-}
-
-impl Value {
-    /// Half of all values compress.
-    fn bytes(&self) -> Vec<u8> {
-        if self.seed.is_multiple_of(2) {
-            noise(self.seed.into(), self.length)
-        } else {
-            vec![self.seed; self.length]
-        }
-    }
-}
-
-#[derive(Clone, Debug)]
-enum Write {
-    Insert(Key, Value, Option<u64>),
-    Remove(Key),
-    RemoveRange(Bounds),
-    RemovePrefix(Key),
-}
-
-#[derive(Clone, Debug)]
-enum Step {
-    Write(usize, Write),
-    /// Many keys, so that tables, levels and dead spans come about.
-    Fill(usize, u8, Option<Value>),
-    Batch(Vec<(usize, Write)>),
-    /// Writes, with a range read after each; then a commit or a drop.
-    Transaction(Vec<(usize, Write, Bounds)>, bool),
-    /// Pairs with their lives, and a keyspace to replace; then a commit or a drop.
-    Ingest(BTreeMap<(Key, usize), (Value, Option<u64>)>, Option<usize>, bool),
-    CompareAndSwap(usize, Key, bool, Option<Value>),
-    Get(usize, Key),
-    /// The bits say from which end each entry is taken.
-    Scan(usize, Bounds, u64),
-    Clear(usize),
-    DropKeyspace(usize),
-    SetCompression(usize, bool),
-    TakeSnapshot,
-    Sleep(u64),
-    Sync,
-    Compact,
-    Reopen,
-    Checkpoint,
-}
-
-fn key() -> impl Strategy<Value = Key> {
-    let short = vec(prop_oneof![Just(0), Just(1), Just(b'k'), Just(0xff), 0..40u8], 0..3);
-    // Some keys agree for longer than the heads that the memtable and tables compare first.
-    (short, prop::bool::weighted(0.15))
-        .prop_map(|(key, long)| if long { [vec![b'k'; 30], key].concat() } else { key })
-}
-
-fn value() -> impl Strategy<Value = Value> {
-    let length = prop_oneof![8 => 0..40usize, 2 => 254..258usize, 6 => 300..1500usize, 1 => 4000..20_000usize];
-    (any::<u8>(), length).prop_map(|(seed, length)| Value { seed, length })
-}
-
-fn bounds() -> impl Strategy<Value = Bounds> {
-    let bound = || prop_oneof![1 => Just(Bound::Unbounded), 3 => key().prop_map(Bound::Included), 3 => key().prop_map(Bound::Excluded)];
-    (bound(), bound())
-}
-
-fn write() -> impl Strategy<Value = Write> {
-    let ttl_ms = prop::option::weighted(0.2, 0..8000u64);
-    prop_oneof![
-        24 => (key(), value(), ttl_ms).prop_map(|(key, value, ttl_ms)| Write::Insert(key, value, ttl_ms)),
-        6 => key().prop_map(Write::Remove),
-        1 => bounds().prop_map(Write::RemoveRange),
-        1 => key().prop_map(Write::RemovePrefix),
-    ]
-}
-
-fn step() -> impl Strategy<Value = Step> {
-    let space = || prop_oneof![3 => Just(0), 1 => Just(1), 1 => Just(2usize)];
-    let maybe_value = || prop::option::weighted(0.75, value());
-    prop_oneof![
-        120 => (space(), write()).prop_map(|(space, write)| Step::Write(space, write)),
-        20 => (space(), 0..40u8, maybe_value()).prop_map(|(space, first, value)| Step::Fill(space, first, value)),
-        16 => vec((space(), write()), 0..12).prop_map(Step::Batch),
-        10 => (vec((space(), write(), bounds()), 0..6), prop::bool::weighted(0.8))
-            .prop_map(|(writes, commits)| Step::Transaction(writes, commits)),
-        8 => (space(), key(), any::<bool>(), maybe_value())
-            .prop_map(|(space, key, right, new)| Step::CompareAndSwap(space, key, right, new)),
-        30 => (space(), key()).prop_map(|(space, key)| Step::Get(space, key)),
-        30 => (space(), bounds(), prop_oneof![Just(0), Just(u64::MAX), any::<u64>()])
-            .prop_map(|(space, bounds, ends)| Step::Scan(space, bounds, ends)),
-        8 => (
-            prop::collection::btree_map((key(), space()), (value(), prop::option::weighted(0.1, 0..8000u64)), 0..40),
-            prop::option::weighted(0.15, space()),
-            prop::bool::weighted(0.9),
-        ).prop_map(|(pairs, replaced, commits)| Step::Ingest(pairs, replaced, commits)),
-        1 => space().prop_map(Step::Clear),
-        1 => (1..3usize).prop_map(Step::DropKeyspace),
-        3 => (space(), any::<bool>()).prop_map(|(space, on)| Step::SetCompression(space, on)),
-        5 => Just(Step::TakeSnapshot),
-        12 => (0..3000u64).prop_map(Step::Sleep),
-        4 => Just(Step::Sync),
-        1 => Just(Step::Compact),
-        3 => Just(Step::Reopen),
-        1 => Just(Step::Checkpoint),
-    ]
-}
-
-#[derive(Clone, Default)]
-struct Model {
-    /// Each value, and when it expires.
-    spaces: [BTreeMap<Key, (Vec<u8>, u64)>; 3],
-    now_ms: u64,
-}
-
-impl Model {
-    fn apply(&mut self, space: usize, write: &Write) {
-        let map = &mut self.spaces[space];
-        match write {
-            Write::Insert(key, value, ttl_ms) => {
-                map.insert(
-                    key.clone(),
-                    (value.bytes(), ttl_ms.map_or(u64::MAX, |ttl_ms| self.now_ms + ttl_ms)),
-                );
-            }
-            Write::Remove(key) => drop(map.remove(key)),
-            Write::RemoveRange(bounds) => map.retain(|key, _| !bounds.contains(key)),
-            Write::RemovePrefix(prefix) => map.retain(|key, _| !key.starts_with(prefix)),
-        }
-    }
-
-    fn get(&self, space: usize, key: &Key) -> Option<Vec<u8>> {
-        self.spaces[space]
-            .get(key)
-            .filter(|(_, at_ms)| *at_ms > self.now_ms)
-            .map(|(value, _)| value.clone())
-    }
-
-    fn range(&self, space: usize, bounds: &impl RangeBounds<Key>) -> Pairs {
-        let keys = self.spaces[space].keys().filter(|key| bounds.contains(key));
-        keys.filter_map(|key| Some((key.clone(), self.get(space, key)?))).collect()
-    }
-}
 
 /// Batches and transactions have the same methods, but no trait in common.
 macro_rules! add {
@@ -176,21 +37,11 @@ macro_rules! add {
     };
 }
 
-fn from_both_ends(mut iter: Iter, ends: u64) -> Pairs {
-    let (mut front, mut back) = (Vec::new(), VecDeque::new());
-    for turn in 0.. {
-        let is_back = ends >> (turn % 64) & 1 == 1;
-        let Some(entry) = (if is_back { iter.next_back() } else { iter.next() }) else { break };
-        if is_back { back.push_front(entry) } else { front.push(entry) }
-    }
-    assert!(iter.next().is_none() && iter.next_back().is_none());
-    pairs(front.into_iter().chain(back))
-}
-
 struct Trial {
     db: Db,
     model: Model,
     snapshots: VecDeque<(Snapshot, [Keyspace; 3], Model)>,
+    mirrors: VecDeque<Mirror>,
 }
 
 impl Trial {
@@ -215,23 +66,42 @@ impl Trial {
 
     fn transact(&mut self, writes: &[(usize, Write, Bounds)], commits: bool) {
         let spaces = [0, 1, 2].map(|space| self.space(space));
-        let (mut transaction, mut model) = (self.db.transaction(), self.model.clone());
-        for (space, write, bounds) in writes {
-            add!(transaction, &spaces[*space], write);
-            model.apply(*space, write);
-            let seen = from_both_ends(transaction.range(&spaces[*space], bounds.clone()), 0b0110);
-            assert_eq!(seen, model.range(*space, bounds));
-            if let Write::Insert(key, ..) | Write::Remove(key) | Write::RemovePrefix(key) = write {
-                assert_eq!(
-                    transaction.get(&spaces[*space], key).unwrap().map(Vec::from),
-                    model.get(*space, key)
-                );
+        let outcome = self.db.try_transact(|transaction| {
+            let mut model = self.model.clone();
+            for (space, write, bounds) in writes {
+                let keyspace = &spaces[*space];
+                add!(transaction, keyspace, write);
+                model.apply(*space, write);
+                let (mut entries, expected) =
+                    (transaction.range(keyspace, bounds.clone()), model.range(*space, bounds));
+                assert_eq!(from_both_ends(&mut entries, 0b0110), expected);
+                if let Write::Insert(key, ..) | Write::Remove(key) | Write::RemovePrefix(key) =
+                    write
+                {
+                    check_seeks(entries, &expected, &[(key.clone(), 2), (key.clone(), 1)]);
+                    check_reads!(model.range(*space, &..), key, transaction, keyspace);
+                }
             }
+            // `None` stands for the caller's own error.
+            if commits { Ok(model) } else { Err(None::<Error>) }
+        });
+        match outcome {
+            Ok(model) => self.model = model,
+            Err(error) => assert!(!commits && error.is_none(), "{error:?}"),
         }
-        if commits {
-            transaction.commit().unwrap();
-            self.model = model;
-        }
+    }
+
+    /// An update keeps the expiry of a value that was there.
+    fn update(&mut self, space: usize, key: &Key, new: Option<Vec<u8>>) {
+        let old = self.model.get(space, key);
+        let updated = self.space(space).update(key, |seen| {
+            assert_eq!(seen, old.as_deref());
+            new.as_ref()
+        });
+        assert_eq!(updated.unwrap(), new.as_ref());
+        let map = &mut self.model.spaces[space];
+        let at_ms = map.remove(key).filter(|_| old.is_some()).map_or(u64::MAX, |(_, at_ms)| at_ms);
+        map.extend(new.map(|new| (key.clone(), (new, at_ms))));
     }
 
     fn take(&mut self, step: &Step, rig: &Rig) {
@@ -300,16 +170,33 @@ impl Trial {
                 let mut with_prefix = self.model.range(*space, &(key..));
                 with_prefix.retain(|(other, _)| other.starts_with(key));
                 assert_eq!(pairs(self.space(*space).prefix(key)), with_prefix);
+                check_reads!(self.model.range(*space, &..), key, self.space(*space));
             }
             Step::Scan(space, bounds, ends) => {
                 let expected = self.model.range(*space, bounds);
                 assert_eq!(
-                    from_both_ends(self.space(*space).range(bounds.clone()), *ends),
+                    from_both_ends(&mut self.space(*space).range(bounds.clone()), *ends),
                     expected
                 );
                 let keys =
                     self.space(*space).range(bounds.clone()).keys().rev().map(Result::unwrap);
                 assert!(keys.eq(expected.iter().rev().map(|(key, _)| key)));
+                let values = self.space(*space).range(bounds.clone()).values().map(Result::unwrap);
+                assert!(values.eq(expected.iter().map(|(_, value)| value)));
+            }
+            Step::Seek(space, bounds, targets) => {
+                let entries = self.space(*space).range(bounds.clone());
+                check_seeks(entries, &self.model.range(*space, bounds), targets);
+            }
+            Step::Update(space, key, new) => {
+                // Random keys seldom meet, so it takes the next that has been written.
+                let written = self.model.spaces[*space].range(key.clone()..).next();
+                let key = written.map_or(key, |(key, _)| key).clone();
+                self.update(*space, &key, new.as_ref().map(Value::bytes));
+            }
+            Step::Watch(space, prefix) => {
+                self.check_mirrors(3);
+                self.mirrors.push_back(Mirror::new(self.space(*space), prefix));
             }
             Step::Clear(space) => {
                 self.space(*space).clear().unwrap();
@@ -343,6 +230,13 @@ impl Trial {
             Step::Reopen => unreachable!("the caller owns the handle"),
             Step::Checkpoint => self.check_checkpoint(),
         }
+        let commits = if matches!(step, Step::Fill(..)) { 40 } else { 1 };
+        self.mirrors.retain_mut(|mirror| mirror.catch_up(commits));
+    }
+
+    fn check_mirrors(&mut self, keep: usize) {
+        let now = SystemTime::UNIX_EPOCH + Duration::from_millis(self.db.runtime().unix_time_ms());
+        self.mirrors.drain(..self.mirrors.len().saturating_sub(keep)).for_each(|it| it.check(now));
     }
 
     fn check_snapshots(&mut self, keep: usize) {
@@ -351,6 +245,7 @@ impl Trial {
         {
             for (space, keyspace) in spaces.iter().enumerate() {
                 assert_eq!(pairs(snapshot.iter(keyspace)), model.range(space, &..));
+                check_reads!(model.range(space, &..), &Key::new(), snapshot, keyspace);
                 for key in model.spaces[space].keys().step_by(7) {
                     assert_eq!(
                         snapshot.get(keyspace, key).unwrap().map(Vec::from),
@@ -363,11 +258,15 @@ impl Trial {
 
     fn check_all(&mut self) {
         self.check_snapshots(0);
+        self.check_mirrors(0);
         let mut keys = 0;
         for space in 0..3 {
             let expected = self.model.range(space, &..);
             assert_eq!(pairs(self.space(space).iter()), expected);
-            keys += expected.len() as u64;
+            // The sample is coarse where most entries are dead, as they often are here.
+            let (estimate, exact) = (self.space(space).estimated_len(), expected.len() as u64);
+            assert!(estimate.abs_diff(exact) <= exact / 5 + 10, "{estimate} for {exact}");
+            keys += exact;
         }
         assert_eq!(self.db.verify().unwrap().keys, keys);
     }
@@ -394,9 +293,14 @@ fn run(
     let history = |runtime: Runtime| {
         let mut rig = Rig::new(&runtime, block_bytes, write_buffer_bytes);
         rig.builder = rig.builder.cache_bytes(cache_bytes);
+        if cache_bytes == 0 {
+            rig.builder = rig.builder.sync_interval(Duration::from_millis(50));
+        }
         let (mut model, mut stats) = (Model::default(), Vec::new());
         for steps in steps.split(|step| matches!(step, Step::Reopen)) {
-            let mut trial = Trial { db: rig.open(), model, snapshots: VecDeque::new() };
+            let db = rig.open();
+            let mirrors = [Mirror::new(Keyspace::clone(&db), &Key::new())].into();
+            let mut trial = Trial { db, model, snapshots: VecDeque::new(), mirrors };
             let mut most_levels = Vec::new();
             for step in steps {
                 trial.take(step, &rig);
@@ -446,7 +350,7 @@ fn tiny_blocks_and_buffers() {
 }
 
 #[test]
-fn blocks_larger_than_the_buffer_and_no_cache() {
+fn blocks_larger_than_the_buffer_no_cache_and_periodic_syncs() {
     check_histories((256 << 10, 16 << 10, 0));
 }
 

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::panic, reason = "helpers of tests fail by panicking")]
 
 mod damage;
+mod everyday;
 mod fixture;
 mod full_disk;
 mod kit;
