@@ -27,18 +27,10 @@ power_cut() {
     done
 }
 
-# Each of the next four gets `NoSpace` and no signal, loses nothing, and writes on once there is room.
+# Each of the next three gets `NoSpace` and no signal, loses nothing, and writes on once there is room.
 disk_fills() {
     host-process load $STORE "$1" 1000
     host-process run-out-of-space $STORE "$1" fill_disk free_disk
-}
-
-large_folios_beside_holes() {
-    set_read_ahead_kib 8192
-    host-process thin-out $STORE "$1"
-    (($(allocated_kib $STORE) * 1024 < $(stat -c %s $STORE) / 2))
-    local evict="dd if=$STORE iflag=nocache count=0 status=none"
-    host-process run-out-of-space $STORE "$1" "fill_disk; $evict; cat $STORE >/dev/null" free_disk
 }
 
 reflink_while_closed() {
@@ -51,6 +43,13 @@ reflink_while_closed() {
 reflink_while_open() {
     host-process load $STORE "$1" 1000
     host-process run-out-of-space $STORE "$1" "cp --reflink=always $STORE disk/copy && fill_disk" free_disk
+}
+
+# Another program's read caches the open block and a hole as one folio.
+large_folios_beside_holes() {
+    set_read_ahead_kib 8192
+    local evict="sync $STORE; dd if=$STORE iflag=nocache count=0 status=none"
+    host-process append-beside-holes $STORE "$1" "fill_disk; $evict; cat $STORE >/dev/null"
 }
 
 # The store itself fills the disk. It then reopens, removes keys and takes new ones.

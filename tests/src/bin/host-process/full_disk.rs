@@ -5,6 +5,7 @@
 use std::process::Command;
 
 use flashblox_kv::crash::Outcome;
+use flashblox_kv::flashblox::{Device, Isolation, VirtualSsdSpec};
 use flashblox_kv::{Db, Error};
 
 use crate::{Store, records};
@@ -37,11 +38,7 @@ fn write_until_full(store: &Store<'_>, db: &Db, squeeze: &str) -> Outcome {
         Ok(()) | Err(Error::NoSpace { .. }) => {}
         Err(error) => return Err(error.into()),
     }
-    // As under memory pressure. No other program can evict a page while it is mapped.
-    for addresses in store.mapped_addresses() {
-        // SAFETY: these are shared maps of a file, so their content stays.
-        unsafe { libc::madvise(addresses.start as _, addresses.len(), libc::MADV_DONTNEED) };
-    }
+    unmap_pages(store);
     run(squeeze)?;
     let first = records::count(db)?;
     let (count, error) = (first..first + 100_000)
@@ -53,6 +50,37 @@ fn write_until_full(store: &Store<'_>, db: &Db, squeeze: &str) -> Outcome {
     }
     assert_eq!(records::count(db)?, count);
     records::check_holds(db, count)
+}
+
+/// Appends to a block that has holes on both sides, after `squeeze`. The block has its space, so the
+/// append must work even where the kernel wants space for the holes too.
+pub(crate) fn append_beside_holes(store: &Store<'_>, memory_map: bool, squeeze: &str) -> Outcome {
+    let device = Device::image(store.path).memory_map(memory_map).open()?;
+    let ssd = device.alloc_virtual_ssd("raw", VirtualSsdSpec::new(Isolation::Unisolated))?;
+    let mut blocks = (0..96).map(|tag| ssd.alloc_block(tag)).collect::<Result<Vec<_>, _>>()?;
+    // Far enough in for read-ahead to have reached its largest folios.
+    let (_last, open) = (blocks.pop(), blocks.swap_remove(81));
+    blocks.into_iter().try_for_each(|block| ssd.free_block(block))?;
+    ssd.trim()?;
+    let expected = Vec::from_iter((0..ssd.block_size()).map(|at| (at % 251) as u8));
+    ssd.write_data(&open, &expected[..100])?;
+    ssd.sync(&[&open])?;
+
+    unmap_pages(store);
+    run(squeeze)?;
+    let mut found = Vec::new();
+    expected[100..].chunks(3000).try_for_each(|bytes| ssd.write_data(&open, bytes))?;
+    ssd.sync(&[&open])?;
+    ssd.read_onto(&open, 0, expected.len(), &mut found)?;
+    if found == expected { Ok(()) } else { Err("the block is not as written".into()) }
+}
+
+/// As under memory pressure. No other program can evict a page while it is mapped.
+fn unmap_pages(store: &Store<'_>) {
+    for addresses in store.mapped_addresses() {
+        // SAFETY: these are shared maps of a file, so their content stays.
+        unsafe { libc::madvise(addresses.start as _, addresses.len(), libc::MADV_DONTNEED) };
+    }
 }
 
 fn run(script: &str) -> Outcome {

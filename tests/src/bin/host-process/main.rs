@@ -22,13 +22,15 @@ fn main() -> Outcome {
         ("load", [count]) => records::load(&store, count.parse()?),
         ("check", [at_least]) => records::check(&store, at_least.parse()?),
         ("keep-last", [count]) => records::keep_last(&store, count.parse()?),
-        ("thin-out", []) => records::thin_out(&store),
         ("sync-until-killed", []) => records::sync_until_killed(&store),
         ("checkpoint-until-killed", [folder]) => {
             let db = store.open()?;
             Ok((0..u32::MAX).try_for_each(|n| db.checkpoint(format!("{folder}/{n}")))?)
         }
         ("run-out-of-space", [squeeze, relieve]) => full_disk::run_out(&store, squeeze, relieve),
+        ("append-beside-holes", [squeeze]) => {
+            full_disk::append_beside_holes(&store, access == "mapped", squeeze)
+        }
         ("foreign-bus-error", []) => full_disk::raise_foreign_bus_error(&store),
         ("fork", [count]) => forks::fork_beside_writers(&store, count.parse()?),
         ("hand-over", [how]) => forks::hand_over(&store, how == "drop"),

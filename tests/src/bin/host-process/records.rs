@@ -70,21 +70,6 @@ pub(crate) fn keep_last(store: &Store<'_>, records: u64) -> Outcome {
     Ok(db.close()?)
 }
 
-/// Leaves the file with holes between its blocks, by writing some that die among some that stay.
-pub(crate) fn thin_out(store: &Store<'_>) -> Outcome {
-    let db = store.open()?;
-    let passing = db.keyspace("passing")?;
-    for number in 0..8_u8 {
-        passing.insert([number], vec![1; 3 << 20])?;
-        append(&db, 120)?;
-    }
-    db.settle()?;
-    db.drop_keyspace("passing")?;
-    db.settle()?;
-    drop(passing);
-    Ok(db.close()?)
-}
-
 /// Prints how many records there are after each sync.
 pub(crate) fn sync_until_killed(store: &Store<'_>) -> Outcome {
     let db = store.open()?;
