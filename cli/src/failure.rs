@@ -61,7 +61,8 @@ impl<E: Error + 'static> From<E> for Failure {
         }
         if matches!(error.downcast_ref(), Some(flashblox_kv::Error::Locked { .. })) {
             message.push_str(
-                ". Stop the program that has it open (`fuser` on the file finds it) and try again",
+                ". Stop the program that has it open (`fuser` on the file finds it) and try again. \
+                 Meanwhile get, scan, export, info, verify and checkpoint can read it",
             );
         }
         let kind = match (error.downcast_ref().map(io::Error::kind), error.downcast_ref()) {

@@ -66,9 +66,15 @@ impl StoreArgs {
     /// Also returns the names of the file's other virtual SSDs.
     fn open_among_others(&self, access: Access) -> Outcome<(Db, Vec<String>)> {
         let read_only = access == Access::Read;
-        let image = Device::image(&self.path).read_only(read_only).create(false);
+        let image = Device::image(&self.path).follow(read_only).create(false);
         let image = image.memory_map(self.mapping.memory_map());
-        let device = image.open().map_err(flashblox_kv::Error::from)?;
+        let device = image.open().map_err(|error| match flashblox_kv::Error::from(error) {
+            error @ flashblox_kv::Error::Locked { .. } if read_only => Failure::new(format_args!(
+                "{error}, which cannot be followed, such as one built with release 1. Stop that \
+                 program (`fuser` on the file finds it), or have it call Db::checkpoint and read the copy"
+            )),
+            error => error.into(),
+        })?;
         let name = self.virtual_ssd.as_deref().unwrap_or(DEFAULT_VIRTUAL_SSD);
         let names = device.virtual_ssds().into_iter().map(|ssd| ssd.name().to_owned());
         let others = names.filter(|other| other != name).collect();

@@ -121,7 +121,8 @@ impl Device {
     ///
     /// # Errors
     ///
-    /// [`Error::Locked`] while it is [claimed](VirtualSsd::claim), as by an open store.
+    /// [`Error::Locked`] while it is [claimed](VirtualSsd::claim), as by an open store,
+    /// or while a store on it is followed.
     pub fn dealloc_virtual_ssd(&self, ssd: VirtualSsd) -> Result<(), Error> {
         self.check_writable()?;
         if !Arc::ptr_eq(&self.0, &ssd.device().0) {

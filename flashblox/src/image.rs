@@ -77,6 +77,7 @@ impl Device {
 pub struct ImageOptions {
     source: Source,
     read_only: bool,
+    follow: bool,
     memory_map: bool,
     options: flashblox_image::ImageOptions,
 }
@@ -93,6 +94,7 @@ impl ImageOptions {
         Self {
             source,
             read_only: false,
+            follow: false,
             memory_map: true,
             options: flashblox_image::ImageOptions::new(),
         }
@@ -106,6 +108,13 @@ impl ImageOptions {
     /// Whether to write nothing. Readers share a file with each other, but not with a writer.
     pub fn read_only(self, read_only: bool) -> Self {
         Self { options: self.options.read_only(read_only), read_only, ..self }
+    }
+
+    /// Whether to read beside a writer, which may be in another process. This implies `read_only`.
+    ///
+    /// Its virtual SSDs list no blocks. A store that is opened on one follows the writer's.
+    pub fn follow(self, follow: bool) -> Self {
+        Self { options: self.options.follow(follow), follow, ..self }
     }
 
     /// Whether to map the file, as by default. A map installs a handler for `SIGBUS`, which turns
@@ -140,7 +149,12 @@ impl ImageOptions {
         let (image, mut extents) = opened.map_err(from_image)?;
         let (owners, block_bytes) = (image.owners(), image.slot_bytes());
         let image = Arc::new(Mutex::new(Some(Arc::new(image))));
-        let backend = ImageDevice { image, block_bytes, memory_map: self.memory_map };
+        let backend = ImageDevice {
+            image,
+            block_bytes,
+            memory_map: self.memory_map,
+            is_followed: self.follow,
+        };
         let mut found = Vec::new();
         for (owner, description) in owners {
             let (name, spec) = decode_description(&description).ok_or_else(|| {
@@ -151,7 +165,7 @@ impl ImageOptions {
             let (backend, blocks) = (backend.ssd(owner, &spec), blocks.collect());
             found.push(FoundSsd { name, spec, backend, blocks });
         }
-        Ok(Device::new(runtime, self.read_only, backend, found))
+        Ok(Device::new(runtime, self.read_only || self.follow, backend, found))
     }
 }
 
@@ -162,15 +176,19 @@ fn decode_description(bytes: &[u8]) -> Option<(String, VirtualSsdSpec)> {
 }
 
 #[derive(Clone)]
-struct ImageDevice {
+pub(crate) struct ImageDevice {
     /// Taken when the device closes.
     image: Arc<Mutex<Option<Arc<Image>>>>,
     block_bytes: u64,
     memory_map: bool,
+    pub(crate) is_followed: bool,
 }
 
 impl ImageDevice {
-    fn with<T>(&self, call: impl FnOnce(&Image) -> Result<T, ImageError>) -> Result<T, Error> {
+    pub(crate) fn with<T>(
+        &self,
+        call: impl FnOnce(&Image) -> Result<T, ImageError>,
+    ) -> Result<T, Error> {
         let image =
             self.image.lock().clone().ok_or_else(|| Error::invalid("the image is closed"))?;
         call(&image).map_err(from_image)
@@ -206,9 +224,9 @@ impl DeviceBackend for ImageDevice {
     }
 }
 
-struct ImageSsd {
-    device: ImageDevice,
-    owner: OwnerId,
+pub(crate) struct ImageSsd {
+    pub(crate) device: ImageDevice,
+    pub(crate) owner: OwnerId,
     capacity_blocks: u64,
 }
 

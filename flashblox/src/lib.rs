@@ -32,6 +32,7 @@ mod block;
 mod conventional;
 mod device;
 mod error;
+mod follow;
 mod image;
 mod modelled;
 mod spec;
@@ -50,6 +51,8 @@ pub use flashblox_runtime::{
 };
 #[doc(hidden)]
 pub use flashblox_runtime::{Forked, Process};
+#[doc(hidden)]
+pub use follow::Sighting;
 pub use image::ImageOptions;
 pub use modelled::{DriveOptions, FlashStats, Wear};
 pub use nand_model;

@@ -257,11 +257,20 @@ impl VirtualSsd {
     /// Gives a block back. Its clones fail from then on.
     ///
     /// After a crash a freed block may be listed again, with any content.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Locked`] while a [follower](crate::ImageOptions::follow) can see it. It is then
+    /// kept, and takes no more writes.
     pub fn free_block(&self, block: Block) -> Result<(), Error> {
         self.device.check_writable()?;
         block.check_held_by(self.state.identity)?;
         block.mark_freed()?;
         let outcome = self.state.backend.free_block(&block);
+        if matches!(outcome, Err(Error::Locked { .. })) {
+            block.unmark_freed();
+            return outcome;
+        }
         self.state.held.lock().by_generation.remove(&block.generation());
         outcome
     }
@@ -289,6 +298,12 @@ impl VirtualSsd {
     pub fn outlying_blocks(&self) -> Vec<Block> {
         let blocks = self.list_blocks();
         if blocks.is_empty() { blocks } else { self.state.backend.outlying_blocks(blocks) }
+    }
+
+    /// Lets it be read through this virtual SSD.
+    pub(crate) fn adopt(&self, block: Block) -> Block {
+        block.set_owner(self.state.identity);
+        block
     }
 
     /// The backend, if it is a `B`.

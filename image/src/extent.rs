@@ -188,8 +188,16 @@ impl Extent {
     /// have been [marked as freed](LifeCycle::mark_freed) beforehand.
     ///
     /// After a crash it may be found again, holding zeros or any bytes its owner ever wrote.
+    ///
+    /// # Errors
+    ///
+    /// [`ImageError::Locked`] while a follower has it [pinned](crate::Image::pin). It is then kept.
     pub fn free(&self) -> Result<(), ImageError> {
         self.shared.storage.check_writable()?;
+        self.shared.unless_pinned((self.owner(), Some(self.slot.index)), || self.remove())
+    }
+
+    fn remove(&self) -> Result<(), ImageError> {
         if self.life_cycle.mark_freed() == Err(Refusal::Busy) {
             return Err(self.refusal(&Refusal::Busy));
         }
@@ -353,6 +361,7 @@ fn take_slot(shared: &Shared, owner: OwnerId) -> Result<(Slot, Option<WritePatte
 
 impl Drop for Extent {
     fn drop(&mut self) {
+        self.shared.unpin(self.owner(), self.slot.index);
         if *self.is_removed.get_mut() && self.shared.storage.process.is_current() {
             if *self.small_syncs.get_mut() > SMALL_SYNCS_BEFORE_SPLIT {
                 self.slot.caching = Caching::Pages;

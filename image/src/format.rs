@@ -3,7 +3,10 @@
 use std::ops::Range;
 
 pub(crate) const MAGIC: [u8; 8] = *b"FLASHBLX";
-pub(crate) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 2;
+pub(crate) const VERSION_OFFSET: u64 = 8;
+/// From this version on, every writer leaves alone what followers have pinned.
+pub(crate) const FIRST_FOLLOWED_VERSION: u32 = 2;
 
 /// The size of the header and of each directory. Bulk data is cached in folios of this size, so no
 /// folio straddles two slots. A folio is a run of pages that the host dirties and writes as one.
@@ -91,7 +94,7 @@ impl Layout {
     }
 }
 
-/// The first bytes of the file, which never change.
+/// The first bytes of the file. Only the version ever changes.
 pub(crate) enum Identity {
     Foreign,
     Newer(u32),
@@ -103,10 +106,12 @@ impl Identity {
     pub(crate) fn encode(layout: Layout) -> [u8; SUPERBLOCK_OFFSET as usize] {
         let mut bytes = [0; SUPERBLOCK_OFFSET as usize];
         bytes[..8].copy_from_slice(&MAGIC);
-        bytes[8..12].copy_from_slice(&VERSION.to_le_bytes());
+        // The checksum is that of version 1, so that an upgrade writes one byte and cannot be torn.
+        bytes[8] = 1;
         bytes[12..16].copy_from_slice(&(layout.slot_bytes as u32).to_le_bytes());
         let checksum = crc32fast::hash(&bytes[..60]);
         bytes[60..].copy_from_slice(&checksum.to_le_bytes());
+        bytes[8..12].copy_from_slice(&VERSION.to_le_bytes());
         bytes
     }
 
@@ -114,8 +119,9 @@ impl Identity {
         match u32_at(bytes, 8) {
             _ if bytes[..8] != MAGIC => Self::Foreign,
             version if version > VERSION => Self::Newer(version),
+            0 => Self::Damaged,
             _ => Layout::new(u32_at(bytes, 12).into())
-                .filter(|&layout| bytes.starts_with(&Self::encode(layout)))
+                .filter(|&layout| bytes[12..].starts_with(&Self::encode(layout)[12..]))
                 .map_or(Self::Damaged, Self::Current),
         }
     }

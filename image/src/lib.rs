@@ -31,6 +31,7 @@ mod durability;
 mod error;
 mod extent;
 mod file;
+mod follow;
 mod format;
 mod life_cycle;
 mod maintenance;
@@ -54,6 +55,7 @@ use parking_lot::Mutex;
 pub use error::ImageError;
 pub use extent::Extent;
 pub use file::simulated::{FileOperation, SimulatedFile};
+pub use follow::Sighting;
 pub use life_cycle::{Appender, LifeCycle, Refusal};
 pub use open::ImageOptions;
 pub use owners::OwnerId;
@@ -83,6 +85,7 @@ struct Shared {
     owners: Mutex<Owners>,
     /// Never held across a system call.
     pool: Mutex<Pool>,
+    pins: follow::Pins,
     /// Wakes the maintenance task.
     work: Signal,
     /// A slot that maintenance had taken out of the pool is back.

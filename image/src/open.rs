@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 use crate::file::HostFile;
 use crate::file::disk::DiskFile;
 use crate::file::memory::MemoryFile;
+use crate::file::sharing::Role;
+use crate::follow::{raise_version, read_beside_writer};
 use crate::format::{
     FIRST_WRITE_BYTES, Identity, Label, Layout, MAX_OWNERS, OwnerRecord, PAGE_BYTES, RECORD_BYTES,
     REGION_BYTES, SUPERBLOCK_OFFSET, SYNC_FAILED_OFFSET, Superblock, VERSION, new_record,
@@ -30,13 +32,20 @@ const OVERHEAD_DIVISOR: u64 = 1024;
 pub struct ImageOptions {
     create: bool,
     read_only: bool,
+    follow: bool,
     memory_map: bool,
     slot_bytes: u64,
 }
 
 impl Default for ImageOptions {
     fn default() -> Self {
-        Self { create: true, read_only: false, memory_map: true, slot_bytes: 512 << 10 }
+        Self {
+            create: true,
+            read_only: false,
+            follow: false,
+            memory_map: true,
+            slot_bytes: 512 << 10,
+        }
     }
 }
 
@@ -54,6 +63,12 @@ impl ImageOptions {
     /// Whether to write nothing. Readers share a file with each other, but not with a writer.
     pub fn read_only(self, read_only: bool) -> Self {
         Self { read_only, ..self }
+    }
+
+    /// Whether to read beside a writer. This implies `read_only`. The open then gives no extents:
+    /// [`Image::survey`] and [`Image::pin`] do.
+    pub fn follow(self, follow: bool) -> Self {
+        Self { follow, ..self }
     }
 
     /// Whether to map the file. A map installs a handler for `SIGBUS`, which turns its faults into
@@ -75,7 +90,7 @@ impl ImageOptions {
         path: impl AsRef<Path>,
     ) -> Result<(Image, Vec<Extent>), ImageError> {
         let (path, new_layout) = (path.as_ref(), self.new_layout()?);
-        let file = DiskFile::open(path, new_layout.is_some(), !self.read_only, self.memory_map)?;
+        let file = DiskFile::open(path, new_layout.is_some(), self.role(), self.memory_map)?;
         self.open_file(runtime, Box::new(file), path.display().to_string(), new_layout)
     }
 
@@ -86,7 +101,7 @@ impl ImageOptions {
         file: &SimulatedFile,
     ) -> Result<(Image, Vec<Extent>), ImageError> {
         let (name, new_layout) = ("the simulated file", self.new_layout()?);
-        let file = file.open(runtime, name, !self.read_only, self.memory_map)?;
+        let file = file.open(runtime, name, self.role() == Role::Writer, self.memory_map)?;
         self.open_file(runtime, file, name.into(), new_layout)
     }
 
@@ -94,6 +109,14 @@ impl ImageOptions {
     pub fn open_in_memory(&self, runtime: &Runtime) -> Result<(Image, Vec<Extent>), ImageError> {
         let (file, name) = (Box::new(MemoryFile::default()), "the image in memory");
         self.open_file(runtime, file, name.into(), self.new_layout()?)
+    }
+
+    fn role(&self) -> Role {
+        match (self.follow, self.read_only) {
+            (true, _) => Role::Follower,
+            (false, true) => Role::Reader,
+            (false, false) => Role::Writer,
+        }
     }
 
     /// The layout to give a new image, if one may be made.
@@ -104,7 +127,7 @@ impl ImageOptions {
                 "a block takes a multiple of 4 KiB up to 1 GiB, not {bytes} bytes"
             ))
         })?;
-        Ok((self.create && !self.read_only).then_some(layout))
+        Ok((self.create && self.role() == Role::Writer).then_some(layout))
     }
 
     fn open_file(
@@ -114,7 +137,7 @@ impl ImageOptions {
         name: String,
         new_layout: Option<Layout>,
     ) -> Result<(Image, Vec<Extent>), ImageError> {
-        let writable = !self.read_only;
+        let writable = self.role() == Role::Writer;
         let made = identify(&*file, &name)?;
         let Some(layout) = made.or(new_layout) else {
             return Err(ImageError::NotAnImage { file: name });
@@ -125,8 +148,12 @@ impl ImageOptions {
         } else if writable {
             match_cache_to_disk(&storage)?;
         }
-        let contents = Contents::read(&storage)?;
+        let contents = match self.follow {
+            true => Contents { labels: Vec::new(), ..read_beside_writer(&storage)? },
+            false => Contents::read(&storage)?,
+        };
         if writable {
+            raise_version(&storage)?;
             drop_unfinished_growth(&storage, contents.labels.len() as u32)?;
         }
         let (shared, extents) = contents.adopt(runtime, storage)?;
@@ -250,15 +277,15 @@ fn drop_unfinished_growth(storage: &Storage, slots: u32) -> Result<(), ImageErro
 }
 
 /// What an image holds.
-struct Contents {
+pub(crate) struct Contents {
     superblock: Superblock,
-    owners: Owners,
+    pub(crate) owners: Owners,
     /// One for each slot. `None` where growth was interrupted before the label reached the disk.
-    labels: Vec<Option<Label>>,
+    pub(crate) labels: Vec<Option<Label>>,
 }
 
 impl Contents {
-    fn read(storage: &Storage) -> Result<Self, ImageError> {
+    pub(crate) fn read(storage: &Storage) -> Result<Self, ImageError> {
         let (name, layout) = (&storage.name, storage.layout);
         let len = storage.file.len().map_err(storage.failed("read"))?;
         if len < REGION_BYTES {
@@ -349,6 +376,7 @@ impl Contents {
             superblock: Lock::new(superblock),
             owners: Mutex::new(owners),
             pool: Mutex::new(pool),
+            pins: Mutex::default(),
             work: Signal::new(),
             slot_returned: Signal::new(),
         });

@@ -111,7 +111,10 @@ impl Shared {
         let entry = {
             let mut owners = self.owners.lock();
             let entry = owners.0.get(&owner.0).ok_or_else(|| unknown(owner))?.entry;
-            self.storage.write_record(owner_offset(entry), &OwnerRecord::default().encode())?;
+            let unused = OwnerRecord::default().encode();
+            self.unless_pinned((owner, None), || {
+                self.storage.write_record(owner_offset(entry), &unused)
+            })?;
             owners.0.remove(&owner.0);
             self.pool.lock().reserved.remove(&owner.0);
             entry

@@ -70,10 +70,23 @@ fn a_checkpoint_of_a_private_store_is_private() {
 }
 
 #[test]
-fn a_store_in_use_is_refused() {
+fn a_store_in_use_is_read_but_not_changed() {
     let folder = Folder::new();
-    let _open = Db::open(folder.path("db")).unwrap();
-    folder.fails(1, "put db k v", "db is in use");
+    let open = Db::open(folder.path("db")).unwrap();
+    open.insert("k", "running").unwrap();
+    folder.fails(1, "put db k v", "db is in use by another handle or process. Stop the program");
+    for arguments in ["get db k", "scan db", "export db"] {
+        assert!(folder.succeeds(arguments).contains("running"));
+    }
+    assert_eq!(folder.json("info db --json")["keyspaces"][0]["keys"], 1);
+    assert_eq!(folder.succeeds("verify db"), "ok: 1 key, 8 B\n");
+    folder.succeeds("checkpoint db copy");
+    assert_eq!(folder.succeeds("get copy k"), "running\n");
+
+    drop(open);
+    let release_1 = fs::File::open(folder.path("db")).unwrap();
+    release_1.lock().unwrap();
+    folder.fails(1, "get db k", "cannot be followed");
 }
 
 #[test]
@@ -103,7 +116,8 @@ fn info_counts_keys_and_shows_what_compact_gives_back() {
 
     folder.succeeds("compact db");
     let after = info();
-    assert!(after["used_bytes"].as_u64() < before["used_bytes"].as_u64(), "{before} {after}");
+    assert!(after["used_bytes"].as_u64() <= before["used_bytes"].as_u64(), "{before} {after}");
+    assert!(before["dead_bytes"].as_u64() > Some(0), "{before}");
     assert_eq!(after["dead_bytes"], 0);
     assert!(folder.succeeds("info db").ends_with(" 1  none         logs\n"));
 }

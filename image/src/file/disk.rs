@@ -11,6 +11,7 @@ use rustix::process::{Resource, getrlimit};
 use super::flushers::{FLUSHERS, Flushers};
 use super::lock::LockableFile;
 use super::mapping::Mapping;
+use super::sharing::{self, Hold, Role};
 use super::{HostFile, disk_map};
 use crate::format::REGION_BYTES;
 use crate::partial_file::sync_folder;
@@ -33,10 +34,10 @@ impl DiskFile {
     pub(crate) fn open(
         path: &Path,
         create: bool,
-        writable: bool,
+        role: Role,
         mapped: bool,
     ) -> Result<Self, ImageError> {
-        let name = path.display().to_string();
+        let (name, writable) = (path.display().to_string(), role == Role::Writer);
         let failed = |error| ImageError::from_io(&name, "open", error);
         let mut options = OpenOptions::new();
         // Without this flag, opening a named pipe would wait for its other end.
@@ -60,10 +61,7 @@ impl DiskFile {
             Err(error) if error.kind() != io::ErrorKind::IsADirectory => Err(failed(error)),
             _ => Err(ImageError::NotAnImage { file: name.clone() }),
         })?;
-        if !lockable
-            .try_lock(writable)
-            .map_err(|error| ImageError::from_io(&name, "lock", error))?
-        {
+        if !lockable.try_lock(role).map_err(|error| ImageError::from_io(&name, "lock", error))? {
             return Err(ImageError::Locked { file: name });
         }
         let flushers = (0..if writable { FLUSHERS } else { 0 }).map(|_| open_again(&lockable.file));
@@ -172,6 +170,10 @@ impl HostFile for DiskFile {
 
     fn access(&self) -> io::Result<Option<FileAccess>> {
         FileAccess::of(self.file()).map(Some)
+    }
+
+    fn try_lock_bytes(&self, range: Range<u64>, hold: Hold) -> io::Result<bool> {
+        sharing::try_lock_bytes(self.file(), range, hold)
     }
 
     fn unlock(&self) {

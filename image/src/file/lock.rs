@@ -16,6 +16,8 @@ use flashblox_runtime::Process;
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::retry_on_intr;
 
+use super::sharing::{self, Role};
+
 /// Each lockable descriptor, with its twin.
 type Descriptors = Vec<(RawFd, RawFd)>;
 
@@ -50,14 +52,14 @@ impl LockableFile {
     }
 
     /// False if someone else holds the lock.
-    pub(super) fn try_lock(&self, is_exclusive: bool) -> io::Result<bool> {
-        try_lock(&self.file, is_exclusive)
+    pub(super) fn try_lock(&self, role: Role) -> io::Result<bool> {
+        sharing::lock(&self.file, role)
     }
 
     /// Closing would not do: a child that was spawned a moment ago may not have run `exec` yet.
     pub(super) fn unlock(&self) {
         if self.process.is_current() {
-            let _ = flock(&self.file, FlockOperation::Unlock);
+            sharing::unlock(&self.file);
         }
     }
 }

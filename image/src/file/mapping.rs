@@ -3,7 +3,9 @@
 //! No reference into a mapping is ever formed. The image keeps one rule, on which the copies
 //! rest: bytes have one writer and no reader until they are published. An extent admits one
 //! appender and is read only below its length, its slot is reused only after it is dropped, and a
-//! record belongs to whoever holds its slot or lock. The file lock keeps other openers out.
+//! record belongs to whoever holds its slot or lock. The file lock keeps other writers out.
+//! A follower does copy bytes that a writer may be appending, through a map of its own. Any bytes
+//! are valid in the copy, and its caller trusts none before they have passed a checksum.
 //!
 //! A copy returns false if the host could not supply a page, now or earlier: see `bus_errors`. The
 //! caller then does the same by plain I/O, which works or says why not.

@@ -7,12 +7,14 @@ mod flushers;
 pub(super) mod lock;
 pub(super) mod mapping;
 pub(super) mod memory;
+pub(super) mod sharing;
 pub(super) mod simulated;
 
 use std::io;
 use std::ops::Range;
 
 use mapping::Mapping;
+use sharing::Hold;
 
 use crate::FileAccess;
 
@@ -64,6 +66,11 @@ pub(super) trait HostFile: Send + Sync {
 
     /// Who may use the file, if it has a name on this host.
     fn access(&self) -> io::Result<Option<FileAccess>>;
+
+    /// Locks or unlocks bytes beyond the end. Returns false if another opener's lock is in the way.
+    fn try_lock_bytes(&self, _: Range<u64>, _: Hold) -> io::Result<bool> {
+        Ok(true)
+    }
 
     /// Lets the next opener in.
     fn unlock(&self);

@@ -144,8 +144,8 @@ fn foreign_newer_and_truncated_files_are_refused_untouched() {
         assert!(matches!(refusal(foreign), ImageError::NotAnImage { .. }));
     }
     let mut newer = good.clone();
-    newer[8] = 2;
-    assert!(matches!(refusal(&newer), ImageError::NewerFormat { found: 2, .. }));
+    newer[8] = 3;
+    assert!(matches!(refusal(&newer), ImageError::NewerFormat { found: 3, .. }));
     for len in [8, 127, 128, 5000, REGION_BYTES as usize, good.len() - 8192, good.len() - 1] {
         assert!(refusal(&good[..len]).to_string().contains("truncated"), "at {len}");
     }

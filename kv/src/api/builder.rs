@@ -75,6 +75,7 @@ impl Builder {
     }
 
     /// Whether to open for reading only. Nothing is then written, and no file is made.
+    /// No writer can open the file meanwhile; [`follow`](Self::follow) lets one.
     pub fn read_only(mut self, read_only: bool) -> Self {
         self.settings.read_only = read_only;
         self
@@ -95,11 +96,16 @@ impl Builder {
     ///
     /// As for [`Db::open`], and [`Error::NotFound`] if the store is absent and may not be made.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Db> {
-        let (path, Settings { create, read_only, .. }) = (path.as_ref(), self.settings);
+        self.open_image(path.as_ref(), false)
+    }
+
+    pub(super) fn open_image(&self, path: &Path, follow: bool) -> Result<Db> {
+        let Settings { create, read_only, .. } = self.settings;
         let create = create && !read_only;
         let device = Device::image(path)
             .create(create)
             .read_only(read_only)
+            .follow(follow)
             .memory_map(self.memory_map)
             .open()?;
         let ssd = match device.find_virtual_ssd(DEFAULT_VIRTUAL_SSD) {

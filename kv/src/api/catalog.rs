@@ -97,6 +97,27 @@ impl Catalog {
         })
     }
 
+    /// For a follower: takes on the changes that a refresh has brought. Handles stay good.
+    pub(super) fn reload(&self, engine: &Engine) -> Result<()> {
+        let mut fresh = Listing::read(engine, engine.read_view())?;
+        let mut listing = self.listing.lock();
+        for (name, old) in &listing.by_name {
+            let Some(new) = fresh.by_name.get_mut(name).filter(|new| new.id == old.id) else {
+                old.dropped.store(true, Relaxed);
+                continue;
+            };
+            old.compress.store(new.compresses(), Relaxed);
+            if let Some(table_type) = new.table_type() {
+                old.table_type.get_or_init(|| table_type.clone());
+            }
+            *new = old.clone();
+        }
+        let compressed = fresh.by_name.values().filter(|state| state.compresses());
+        *engine.context.compressed_keyspaces.lock() = compressed.map(|state| state.id).collect();
+        *listing = fresh;
+        Ok(())
+    }
+
     pub(super) fn names(&self) -> Vec<String> {
         self.listing.lock().by_name.keys().cloned().collect()
     }

@@ -5,6 +5,7 @@ mod builder;
 mod catalog;
 mod checkpoint;
 mod db;
+mod follow;
 mod ingestion;
 mod iter;
 mod key_range;

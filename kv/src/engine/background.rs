@@ -264,7 +264,7 @@ impl Engine {
             if !std::mem::take(&mut merges_level_0)
                 || !self.compactor.lock().level_0_step(context, 1)?
             {
-                return context.space().free_unused();
+                return context.space().free_all_unused();
             }
         }
     }
@@ -282,7 +282,7 @@ impl Engine {
         if !self.context.versions.edit().books.manifest.is_one_statement() {
             self.restate_manifest().or_else(unless_no_space)?;
         }
-        self.context.space().free_unused()
+        self.context.space().free_all_unused()
     }
 
     /// A store that is only ever open for a moment gives its background tasks no time. So a close

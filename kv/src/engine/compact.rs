@@ -122,7 +122,7 @@ impl Engine {
     }
 
     fn trim(&self) -> Result<()> {
-        self.context.space().free_unused()?;
+        self.context.space().free_all_unused()?;
         // A shortage is noted, and is for the next write to meet.
         let _ = self.context.keep_reserve(0);
         Ok(self.context.space().ssd.trim()?)

@@ -53,8 +53,9 @@ impl Engine {
             Sizes::new(settings.write_buffer_bytes, space.block_bytes, space.capacity_bytes());
         let hasher = KeyHasher::new(space.runtime().hash_key());
         let memtable_parts = MemtableParts { arenas: Arc::default(), hasher };
-        let (memtable, frozen, end) =
-            rebuild_memtables(space, &found, &version, &memtable_parts, &sizes)?;
+        let mut replay = Replay::new(&version, &memtable_parts, &sizes);
+        replay.go_on(space, &found, &memtable_parts, &sizes)?;
+        let Replay { memtable, frozen, end, .. } = replay;
         let replayed = end.sequence - version.flushed.sequence;
         tracing::info!(replayed, read_only, "opened the store");
 
@@ -67,7 +68,8 @@ impl Engine {
         let ingests = Ingests::new(space, &found);
         // Blocks that neither the manifest nor the replay holds are left over from a crash.
         drop(found);
-        if manifest.is_new() {
+        // A follower has found nothing yet. Its first refresh does.
+        if manifest.is_new() && !space.ssd.is_followed() {
             check_creatable(space, settings.create)?;
             if !read_only {
                 manifest.commit(space, &ledger, &Edit::default())?;
@@ -104,33 +106,59 @@ impl Engine {
     }
 }
 
-/// Replays the log into the active memtable and those before it, and gives the log's end.
-fn rebuild_memtables(
-    space: &Space,
-    found: &BlockSet,
-    version: &Version,
-    parts: &MemtableParts,
-    sizes: &Sizes,
-) -> Result<(MemtableWriter, Vec<Frozen>, LogPosition)> {
-    let stored_bytes = version.stored_bytes(space.block_bytes);
-    let begin = |start, first| new_memtable(parts, sizes, (start, first), stored_bytes);
-    let (mut memtable, mut frozen) = (begin(version.flushed, Need::default()), Vec::new());
-    let end = replay(space, found, version.flushed, |record, count| {
-        let log_bytes = record.tail.end() - record.address;
-        let need = Need { arena_bytes: memtable::arena_bytes(record.body.len(), count), log_bytes };
-        if !memtable.has_room(need.arena_bytes, record.tail.end()) {
-            let log_end = LogPosition { address: record.address, sequence: memtable.sequence() };
-            let full = std::mem::replace(&mut memtable, begin(log_end, need));
-            if log_end != version.flushed {
-                frozen.insert(0, Frozen { memtable: full.memtable, log_end });
+/// The memtables that the log has filled so far.
+pub(super) struct Replay {
+    pub(super) memtable: MemtableWriter,
+    /// Newest first.
+    pub(super) frozen: Vec<Frozen>,
+    start: LogPosition,
+    end: LogPosition,
+    stored_bytes: u64,
+}
+
+impl Replay {
+    /// Stands where `version` ends.
+    pub(super) fn new(version: &Version, parts: &MemtableParts, sizes: &Sizes) -> Replay {
+        let (start, stored_bytes) = (version.flushed, version.stored_bytes(sizes.block_bytes));
+        let memtable = new_memtable(parts, sizes, (start, Need::default()), stored_bytes);
+        Replay { memtable, frozen: Vec::new(), start, end: start, stored_bytes }
+    }
+
+    pub(super) fn sequence(&self) -> u64 {
+        self.end.sequence
+    }
+
+    /// Adds the records up to the end of the log. Those before a failure stay.
+    pub(super) fn go_on(
+        &mut self,
+        space: &Space,
+        found: &BlockSet,
+        parts: &MemtableParts,
+        sizes: &Sizes,
+    ) -> Result<()> {
+        let Replay { memtable, frozen, start, end, stored_bytes } = self;
+        let outcome = replay(space, found, *end, |record, count| {
+            let log_bytes = record.tail.end() - record.address;
+            let need =
+                Need { arena_bytes: memtable::arena_bytes(record.body.len(), count), log_bytes };
+            if !memtable.has_room(need.arena_bytes, record.tail.end()) {
+                let log_end =
+                    LogPosition { address: record.address, sequence: memtable.sequence() };
+                let next = new_memtable(parts, sizes, (log_end, need), *stored_bytes);
+                let full = std::mem::replace(memtable, next);
+                if log_end != *start {
+                    frozen.insert(0, Frozen { memtable: full.memtable, log_end });
+                }
             }
-        }
-        let extent = Extent { stream: Stream::LOG, address: record.address, bytes: log_bytes };
-        let blocks = extent.pieces(space.block_bytes).filter_map(|piece| found.get(&piece.block));
-        blocks.for_each(|held| memtable.hold(held));
-        memtable.apply(Operations::new(&record.body, record.tail));
-    })?;
-    Ok((memtable, frozen, end))
+            let extent = Extent { stream: Stream::LOG, address: record.address, bytes: log_bytes };
+            let blocks =
+                extent.pieces(space.block_bytes).filter_map(|piece| found.get(&piece.block));
+            blocks.for_each(|held| memtable.hold(held));
+            memtable.apply(Operations::new(&record.body, record.tail));
+            *end = LogPosition { address: record.tail.end(), sequence: memtable.sequence() };
+        });
+        outcome.map(drop)
+    }
 }
 
 fn check_creatable(space: &Space, may_create: bool) -> Result<()> {

@@ -136,6 +136,15 @@ impl Editor<'_> {
         Ok(bytes)
     }
 
+    /// For a follower, which reads versions and makes none.
+    pub(super) fn replace(mut self, books: Option<Books>, view: View) {
+        if let Some(books) = books {
+            self.set.table_slack_bytes.store(books.table_blocks.slack_bytes(), Relaxed);
+            *self.books = books;
+        }
+        self.set.change_view(|current| *current = view);
+    }
+
     fn publish(&self) {
         let version = self.books.manifest.version().clone();
         self.set.change_view(|view| {

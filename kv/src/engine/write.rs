@@ -130,6 +130,9 @@ impl Engine {
 
     pub(crate) fn sync(&self) -> Result<()> {
         self.check_process()?;
+        if self.is_read_only() {
+            return Ok(());
+        }
         self.group_commit.sync(&self.context, || {
             let mut writer = self.writer.lock();
             writer.log.pad(self.context.space())?;

@@ -5,13 +5,16 @@
 
 mod draft;
 mod edit;
+mod follow;
 #[cfg(test)]
 mod tests;
 mod version_1;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use self::draft::Draft;
+pub(crate) use self::follow::{Bookmark, Sighted};
 use crate::codec;
 use crate::error::{Error, Result};
 use crate::storage::{
@@ -49,6 +52,8 @@ pub(crate) struct Manifest {
 struct Reading {
     draft: Option<Draft>,
     sequence: u64,
+    /// From the start of the last full statement to the end of the last edit.
+    addresses: Range<u64>,
     is_sealed: bool,
     has_edits: bool,
 }
@@ -56,11 +61,15 @@ struct Reading {
 impl Manifest {
     /// Reads the manifest among the blocks that were `found`.
     pub(crate) fn recover(tables: &TableReader, found: &BlockSet) -> Result<(Manifest, Ledger)> {
+        Manifest::of(read(&tables.space, found)?, tables, found)
+    }
+
+    fn of(reading: Reading, tables: &TableReader, found: &BlockSet) -> Result<(Manifest, Ledger)> {
         let space = &tables.space;
         let in_stream = |stream| found.iter().filter(move |(name, _)| name.stream() == stream);
         let blocks: BlockSet =
             in_stream(Stream::MANIFEST).map(|(name, held)| (*name, held.clone())).collect();
-        let Reading { draft, sequence, is_sealed, has_edits } = read(space, &blocks)?;
+        let Reading { draft, sequence, is_sealed, has_edits, .. } = reading;
         if draft.is_none() && found.len() > blocks.len() {
             return Err(Error::damaged("the manifest", "the store has data but no manifest"));
         }
@@ -192,7 +201,9 @@ impl Manifest {
 
     /// Reads the records again, and checks that they reach the current version.
     pub(crate) fn verify(&self, space: &Space) -> Result<()> {
-        if read(space, &self.blocks)?.sequence < self.synced_sequence {
+        // To a follower, an edit that is added during the read can look lost.
+        let reading = read(space, &self.blocks).or_else(|_| read(space, &self.blocks))?;
+        if reading.sequence < self.synced_sequence {
             return Err(Error::damaged("the manifest", "its last edit cannot be read"));
         }
         Ok(())
@@ -202,8 +213,9 @@ impl Manifest {
 fn read(space: &Space, blocks: &BlockSet) -> Result<Reading> {
     let mut reader = RecordReader::new(space, blocks, Stream::MANIFEST, 0);
     let (mut draft, mut sequence, mut has_edits) = (None::<Draft>, 0, false);
-    let first_address =
-        blocks.keys().next().map_or(0, |name| name.serial().saturating_mul(space.block_bytes));
+    let first = blocks.keys().next().filter(|name| name.stream() == Stream::MANIFEST);
+    let first_address = first.map_or(0, |name| name.serial().saturating_mul(space.block_bytes));
+    let (mut addresses, mut statement) = (0..0, 0);
     let mut sound_to = Extent { stream: Stream::MANIFEST, address: first_address, bytes: 0 };
     while let Some(record) = reader.next_record()? {
         // Freed blocks of older manifests can come back after a crash. They precede the last statement.
@@ -214,11 +226,22 @@ fn read(space: &Space, blocks: &BlockSet) -> Result<Reading> {
             applied.ok_or_else(|| space.damage(place, "the edit is malformed"))?;
             (sequence, sound_to) = (record.header.sequence, record.tail);
             has_edits = !edit::is_statement(&record.body);
+            // A seal that repeats a statement is not where that starts.
+            if !has_edits && (addresses.is_empty() || record.header.sequence != statement) {
+                (addresses.start, statement) = (record.address, record.header.sequence);
+            }
+            addresses.end = record.tail.end();
         }
     }
     if reader.synced_sequence > sequence {
         let reason = format!("edit {} was synced, but cannot be read", sequence + 1);
         return Err(space.damage(sound_to, &reason));
     }
-    Ok(Reading { draft, sequence, is_sealed: reader.synced_sequence == sequence, has_edits })
+    Ok(Reading {
+        draft,
+        sequence,
+        addresses,
+        is_sealed: reader.synced_sequence == sequence,
+        has_edits,
+    })
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use flashblox::{Block, Lock, Runtime, Signal, VirtualSsd};
+use flashblox::{Block, Lock, Runtime, Sighting, Signal, VirtualSsd};
 use parking_lot::Mutex;
 
 use super::extent::FORMAT_VERSION;
@@ -20,6 +20,9 @@ const PAGE_BYTES: u64 = 4096;
 
 /// A read of this much always asks ahead, as that costs little beside its copying.
 const LONG_READ_BYTES: u64 = 64 << 10;
+
+/// Each pinned block costs a system call to retry, so retries are this far apart for each.
+const RETRY_NS_PER_PINNED_BLOCK: u64 = 200_000;
 
 /// A block that the store needs. When the last holder lets go, it is queued to be freed.
 ///
@@ -39,8 +42,10 @@ impl Held {
 
 impl Drop for Held {
     fn drop(&mut self) {
-        self.unused.blocks.lock().push(self.block.clone());
-        self.unused.signal.notify_all();
+        if !self.unused.only_unpins {
+            self.unused.blocks.lock().push(self.block.clone());
+            self.unused.signal.notify_all();
+        }
     }
 }
 
@@ -48,6 +53,15 @@ impl Drop for Held {
 struct Unused {
     blocks: Mutex<Vec<Block>>,
     signal: Arc<Signal>,
+    /// A follower frees nothing. Dropping a block ends its pin.
+    only_unpins: bool,
+}
+
+/// Unused blocks that could not be freed, because a follower has pinned them.
+#[derive(Default)]
+struct Pinned {
+    blocks: Vec<Block>,
+    retry_ns: u64,
 }
 
 pub(crate) type BlockSet = BTreeMap<BlockName, Arc<Held>>;
@@ -57,7 +71,7 @@ pub(crate) struct Space {
     pub(crate) block_bytes: u64,
     unused: Arc<Unused>,
     /// Held while blocks are freed, so that nobody misses space that is on its way back.
-    freeing: Lock<()>,
+    freeing: Lock<Pinned>,
     held_blocks: AtomicU64,
     /// What is left of the last reservation.
     reserved_blocks: AtomicU64,
@@ -69,23 +83,18 @@ pub(crate) struct Space {
 impl Space {
     /// Takes hold of every block on `ssd`. `signal` is notified when one becomes unused.
     pub(crate) fn open(ssd: VirtualSsd, signal: Arc<Signal>) -> Result<(Space, BlockSet)> {
-        let unused = Arc::new(Unused { blocks: Mutex::default(), signal });
+        let only_unpins = ssd.is_followed();
+        let unused = Arc::new(Unused { blocks: Mutex::default(), signal, only_unpins });
         let mut found = BlockSet::new();
         for block in ssd.list_blocks() {
             let name = BlockName::of_tag(block.tag());
-            let what = || format!("virtual SSD {:?}", ssd.name());
-            let version = BlockName::format_version(block.tag())
-                .ok_or_else(|| Error::NotAStore { what: what() })?;
-            if version > FORMAT_VERSION {
-                let (found, supported) = (version.into(), FORMAT_VERSION.into());
-                return Err(Error::NewerFormat { what: what(), found, supported });
-            }
+            Space::check_tag(&ssd, block.tag())?;
             if found.insert(name, Arc::new(Held { block, unused: unused.clone() })).is_some() {
                 return Err(Error::damaged(name, "two blocks have this name"));
             }
         }
         let (block_bytes, held_blocks) = (ssd.block_size(), AtomicU64::new(found.len() as u64));
-        let (freeing, reserved_blocks) = (Lock::new(()), AtomicU64::new(0));
+        let (freeing, reserved_blocks) = (Lock::new(Pinned::default()), AtomicU64::new(0));
         Ok((
             Space {
                 ssd,
@@ -100,6 +109,29 @@ impl Space {
             },
             found,
         ))
+    }
+
+    /// Passes if this release can read the block.
+    pub(crate) fn check_tag(ssd: &VirtualSsd, tag: u64) -> Result<()> {
+        let what = || format!("virtual SSD {:?}", ssd.name());
+        let version =
+            BlockName::format_version(tag).ok_or_else(|| Error::NotAStore { what: what() })?;
+        if version > FORMAT_VERSION {
+            let (found, supported) = (version.into(), FORMAT_VERSION.into());
+            return Err(Error::NewerFormat { what: what(), found, supported });
+        }
+        Ok(())
+    }
+
+    /// For a follower: takes hold of those blocks that are still there.
+    pub(crate) fn pin(&self, blocks: &[Sighting]) -> Result<Vec<Arc<Held>>> {
+        let held = |block| Arc::new(Held { block, unused: self.unused.clone() });
+        Ok(self.ssd.pin_blocks(blocks)?.into_iter().map(held).collect())
+    }
+
+    /// For a follower: how many blocks the writer holds.
+    pub(crate) fn note_followed_blocks(&self, blocks: u64) {
+        self.held_blocks.store(blocks, Relaxed);
     }
 
     pub(crate) fn runtime(&self) -> &Runtime {
@@ -156,7 +188,7 @@ impl Space {
     fn retry_after_freeing<T>(&self, call: impl Fn() -> Result<T, flashblox::Error>) -> Result<T> {
         match call() {
             Err(flashblox::Error::NoSpace { .. }) => {
-                self.free_unused()?;
+                self.free_all_unused()?;
                 Ok(call()?)
             }
             outcome => Ok(outcome?),
@@ -169,16 +201,32 @@ impl Space {
 
     /// Must not be called once the store has let go of its current version.
     pub(crate) fn free_unused(&self) -> Result<()> {
-        let _freeing = self.freeing.lock();
+        let mut pinned = self.freeing.lock();
         let mut blocks = std::mem::take(&mut *self.unused.blocks.lock());
+        if !pinned.blocks.is_empty() && pinned.retry_ns <= self.runtime().now_ns() {
+            let pause_ns = pinned.blocks.len() as u64 * RETRY_NS_PER_PINNED_BLOCK;
+            pinned.retry_ns = self.runtime().now_ns() + pause_ns;
+            blocks.append(&mut pinned.blocks);
+        }
         // The order of drops follows hash tables; the order of erases must not.
         blocks.sort_by_key(Block::tag);
         let mut outcome = Ok(());
         for block in blocks {
-            self.held_blocks.fetch_sub(1, Relaxed);
-            outcome = outcome.and(self.ssd.free_block(block));
+            match self.ssd.free_block(block.clone()) {
+                Err(flashblox::Error::Locked { .. }) => pinned.blocks.push(block),
+                freed => {
+                    self.held_blocks.fetch_sub(1, Relaxed);
+                    outcome = outcome.and(freed);
+                }
+            }
         }
         Ok(outcome?)
+    }
+
+    /// Like `free_unused`, and does not put off the blocks that followers had pinned.
+    pub(crate) fn free_all_unused(&self) -> Result<()> {
+        self.freeing.lock().retry_ns = 0;
+        self.free_unused()
     }
 
     pub(crate) fn sync<'a>(&self, blocks: impl IntoIterator<Item = &'a Arc<Held>>) -> Result<()> {

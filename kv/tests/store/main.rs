@@ -7,6 +7,7 @@ mod costs;
 mod everyday;
 mod expiry;
 mod features;
+mod follow;
 mod ingest;
 mod limits;
 mod model;

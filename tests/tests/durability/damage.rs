@@ -255,8 +255,8 @@ fn a_foreign_newer_or_truncated_file_is_refused_and_left_untouched() {
     };
     assert!(matches!(refusal(b"my only copy of the thesis"), Error::NotAStore { .. }));
     assert!(matches!(refusal(&value(0, 1 << 20)), Error::NotAStore { .. }));
-    let newer = [&good[..8], &[2], &good[9..]].concat();
-    assert!(matches!(refusal(&newer), Error::NewerFormat { found: 2, .. }));
+    let newer = [&good[..8], &[3], &good[9..]].concat();
+    assert!(matches!(refusal(&newer), Error::NewerFormat { found: 3, .. }));
     for len in [100, 4096, good.len() / 2, good.len() - 1] {
         assert!(matches!(refusal(&good[..len]), Error::Damaged { .. }));
     }

@@ -5,6 +5,7 @@
 mod damage;
 mod everyday;
 mod fixture;
+mod followers;
 mod full_disk;
 mod kit;
 mod known_faults;

@@ -68,3 +68,12 @@ fn writers_that_outrun_the_background_work_keep_memory_bounded() {
     // It writes 43 MB through a write buffer and a cache of 1 MiB each.
     assert!(peak_bytes < 10 << 20, "the heap reached {peak_bytes} bytes");
 }
+
+#[test]
+fn an_ingest_keeps_memory_bounded_however_its_keyspaces_alternate() {
+    let (_folder, path) = scratch();
+    let output = Command::new(STORE_PROCESS).arg("ingest").arg(&path).arg("mapped").output();
+    let peak_bytes: u64 = stdout_of_success(output.unwrap()).trim().parse().unwrap();
+    // It writes 22 MB.
+    assert!(peak_bytes < 10 << 20, "the heap reached {peak_bytes} bytes");
+}
