@@ -64,7 +64,7 @@ impl Ingest {
     fn changed_spans(&self) -> Vec<Span> {
         let whole = |keyspace: &u32| (*keyspace, Span::of_prefix(*keyspace, &[]));
         let mut spans = BTreeMap::from_iter(self.replaced_keyspaces.iter().map(whole));
-        for part in &self.written {
+        for part in &self.tables.written {
             let span = spans.entry(key::keyspace_of(&part.start)).or_insert_with(|| part.span());
             span.end = part.end().max(&span.end).clone();
         }
@@ -78,7 +78,7 @@ impl Ingest {
         check: impl FnOnce() -> Result<()>,
     ) -> Result<LockGuard<'e, Writer>> {
         let context = &engine.context;
-        let mut overwritten = Overwritten::find(context, &self.written)?;
+        let mut overwritten = Overwritten::find(context, &self.tables.written)?;
         // All that can be done before writers are shut out is.
         freeze_unless_empty(engine, &mut engine.writer.lock())?;
         engine.flush_or_reclaim(0)?;
@@ -113,11 +113,11 @@ impl Ingest {
         tally.add_all(&self.values.sums, self.values.blocks.values().cloned());
         let mut edit = Edit { flushed: Some(end), ledger: Some(tally.finish()), ..Edit::default() };
         edit.add(editor.newest_run_id(), tombstones);
-        let parts = self.written.iter().zip(overwritten.hidden_bytes);
+        let parts = self.tables.written.iter().zip(overwritten.hidden_bytes);
         let parts = parts.map(|(part, hidden_bytes)| numbered(context, part, end, hidden_bytes));
         edit.add(editor.newest_run_id(), parts);
 
-        tracing::debug!(tables = self.written.len(), sequence = end.sequence, "ingesting");
+        tracing::debug!(tables = self.tables.written.len(), sequence = end.sequence, "ingesting");
         let stored_bytes = editor.version().stored_bytes(context.sizes.block_bytes);
         let start = (end, Need::default());
         let fresh = new_memtable(&engine.memtable_parts, &context.sizes, start, stored_bytes);

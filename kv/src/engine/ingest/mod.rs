@@ -5,14 +5,15 @@
 
 mod commit;
 mod overwritten;
+mod tables;
 mod values;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use flashblox::Lock;
 
+use self::tables::TableWriter;
 use self::values::ValueWriter;
 use super::Engine;
 use super::write::Need;
@@ -21,7 +22,6 @@ use crate::error::{Error, Result};
 use crate::key::{self, KEYSPACE_BYTES, MAX_KEY_BYTES};
 use crate::storage::{BlockSet, Space, Stream, StreamWriter};
 use crate::table::{TableBuilder, UNNUMBERED};
-use crate::tree::Part;
 use crate::value::{self, Body, Entry, MAX_VALUE_BYTES, Value};
 
 /// An error quotes this much of a key.
@@ -31,6 +31,7 @@ const QUOTED_BYTES: usize = 60;
 pub(super) struct Ingests {
     /// Taken before the writer's lock. The ledger keeps a journal for only one ingest.
     committing: Lock<()>,
+    /// Also taken before the writer's lock.
     table_stream: Lock<StreamWriter>,
     /// Each ingest has blocks of its own for its values, so that the ledger gets them whole.
     next_value_serial: Lock<u64>,
@@ -55,7 +56,7 @@ pub(crate) struct Ingest {
     open_tables: BTreeMap<u32, OpenTable>,
     /// The weight of the entries in all of those.
     buffered_bytes: u64,
-    written: Vec<Part>,
+    tables: TableWriter,
     values: ValueWriter,
     replaced_keyspaces: BTreeSet<u32>,
     user_bytes: u64,
@@ -77,6 +78,12 @@ impl OpenTable {
         let compressed = Vec::from_iter(compress.then(|| key::keyspace_of(&last_key)));
         OpenTable { builder: TableBuilder::new(compressed), buffered_bytes: 0, compress, last_key }
     }
+
+    /// Gives the table so far, and starts the next.
+    fn take(&mut self) -> TableBuilder {
+        let next = OpenTable::new(std::mem::take(&mut self.last_key), self.compress);
+        std::mem::replace(self, next).builder
+    }
 }
 
 impl Ingest {
@@ -84,7 +91,7 @@ impl Ingest {
     #[inline]
     pub(crate) fn add(
         &mut self,
-        engine: &Engine,
+        engine: &Arc<Engine>,
         keyspace: u32,
         (key, value): (&[u8], &[u8]),
         how: Storing,
@@ -121,7 +128,7 @@ impl Ingest {
 
         let sizes = &engine.context.sizes;
         let outcome = if table.builder.is_full(sizes.table_bytes) {
-            self.write_table(engine, keyspace)
+            self.start_table(engine, keyspace)
         } else if self.buffered_bytes > sizes.write_buffer_bytes.max(4 * sizes.table_bytes) {
             let fullest = self.open_tables.iter().max_by_key(|(_, table)| table.buffered_bytes);
             self.write_table(engine, fullest.map_or(keyspace, |(keyspace, _)| *keyspace))
@@ -156,23 +163,24 @@ impl Ingest {
         self.failure.as_ref().map_or_else(|| engine.check_writable(), |error| Err(error.clone()))
     }
 
-    fn write_table(&mut self, engine: &Engine, keyspace: u32) -> Result<()> {
-        let (context, is_alone) = (&engine.context, self.open_tables.len() == 1);
+    /// Hands a full table to a task.
+    fn start_table(&mut self, engine: &Arc<Engine>, keyspace: u32) -> Result<()> {
+        let is_alone = self.open_tables.len() == 1;
         let Some(open) = self.open_tables.get_mut(&keyspace) else { return Ok(()) };
-        engine.secure_space_to_ingest(open.buffered_bytes.min(context.sizes.table_bytes))?;
-        let id = context.versions.new_id();
-        let written =
-            open.builder.write(&context.tables, &mut engine.ingests.table_stream.lock(), id)?;
-        if let Some((table, start)) = written {
-            context.counts.background_bytes.fetch_add(table.facts.extent.bytes, Relaxed);
-            self.written.push(Part::new(Arc::new(table), start));
-        }
-        self.buffered_bytes -= std::mem::take(&mut open.buffered_bytes);
+        self.buffered_bytes -= open.buffered_bytes;
+        let emptied = self.tables.start(engine, open.take())?;
         // A builder keeps its buffers, and there is no bound on the number of keyspaces.
-        if !is_alone {
-            *open = OpenTable::new(std::mem::take(&mut open.last_key), open.compress);
+        if let Some(emptied) = emptied.filter(|_| is_alone) {
+            open.builder = emptied;
         }
         Ok(())
+    }
+
+    fn write_table(&mut self, engine: &Engine, keyspace: u32) -> Result<()> {
+        let Some(open) = self.open_tables.get_mut(&keyspace) else { return Ok(()) };
+        self.buffered_bytes -= open.buffered_bytes;
+        let bytes = open.buffered_bytes.min(engine.context.sizes.table_bytes);
+        self.tables.write(engine, &mut open.take(), bytes)
     }
 
     /// Writes what is still in memory, makes all of it durable, and puts the tables in key order.
@@ -180,11 +188,11 @@ impl Ingest {
         for keyspace in Vec::from_iter(self.open_tables.keys().copied()) {
             self.write_table(engine, keyspace)?;
         }
+        self.tables.finish()?;
         let space = engine.context.space();
         engine.ingests.table_stream.lock().close(space)?;
         self.values.close(space)?;
-        self.written.sort_by(|a, b| a.start.cmp(&b.start));
-        let table_blocks = self.written.iter().flat_map(|part| &part.table.blocks);
+        let table_blocks = self.tables.written.iter().flat_map(|part| &part.table.blocks);
         space.sync(table_blocks.chain(self.values.blocks.values()))
     }
 }
