@@ -224,6 +224,17 @@ impl Error {
     }
 
     #[inline]
+    pub(crate) fn is_damage(&self) -> bool {
+        matches!(self, Self::Damaged { .. })
+    }
+
+    /// What is wrong and where, if this is damage.
+    pub(crate) fn as_cause(&self) -> Option<String> {
+        let Self::Damaged { place, reason } = self else { return None };
+        Some(format!("{reason}, in {place}"))
+    }
+
+    #[inline]
     pub(crate) fn check_size(what: &'static str, bytes: usize, limit_bytes: usize) -> Result<()> {
         if bytes > limit_bytes {
             return Err(Self::TooLarge {

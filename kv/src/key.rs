@@ -46,6 +46,12 @@ impl PaddedKey {
     }
 }
 
+/// The start of the user's key, for a message.
+pub(crate) fn quoted(key: &[u8]) -> String {
+    let (shown, rest) = user_part(key).split_at(user_part(key).len().min(64));
+    format!("\"{}\"{}", shown.escape_ascii(), if rest.is_empty() { "" } else { "..." })
+}
+
 /// The least key that is greater than `key`.
 #[inline]
 pub(crate) fn successor(key: &[u8]) -> Key {
@@ -138,8 +144,22 @@ impl Span {
         Span::of_bounds(keyspace, Bound::Included(prefix), end)
     }
 
+    pub(crate) fn of_key(key: &[u8]) -> Span {
+        Span { start: key.into(), end: successor(key) }
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.start[..] >= self.end[..]
+    }
+
+    pub(crate) fn contains(&self, key: &[u8]) -> bool {
+        self.start[..] <= *key && *key < self.end[..]
+    }
+
+    /// The keys that are in both. It may be empty.
+    pub(crate) fn within(&self, other: &Span) -> Span {
+        let (start, end) = ((&self.start).max(&other.start), (&self.end).min(&other.end));
+        Span { start: start.clone(), end: end.clone() }
     }
 
     /// Where a walk in `direction` begins.

@@ -35,6 +35,7 @@ pub mod crash;
 mod engine;
 mod error;
 mod key;
+mod loss;
 mod manifest;
 mod memtable;
 mod prefetch;
@@ -51,8 +52,8 @@ mod watch;
 #[cfg(feature = "typed")]
 pub use api::typed::{self, Table};
 pub use api::{
-    Batch, Builder, Compression, DEFAULT_KEYSPACE, DEFAULT_VIRTUAL_SSD, Db, Ingestion, Iter,
-    KeyRange, Keyspace, KeyspaceOptions, LevelStats, Snapshot, Stats, Transaction, Watcher,
+    Batch, Builder, Compression, DEFAULT_KEYSPACE, DEFAULT_VIRTUAL_SSD, Damage, Db, Ingestion,
+    Iter, KeyRange, Keyspace, KeyspaceOptions, LevelStats, Snapshot, Stats, Transaction, Watcher,
 };
 pub use bytes::Bytes;
 pub use commit::MAX_BATCH_BYTES;

@@ -28,6 +28,8 @@ const INLINE: u8 = 1;
 const POINTER: u8 = 2;
 /// The kind that only the log has: see `commit`.
 pub(crate) const RANGE_TOMBSTONE: u8 = 3;
+/// The same kind in a table.
+const LOST: u8 = 3;
 const EXPIRES: u8 = 1 << 2;
 const COMPRESSED: u8 = 1 << 3;
 const STREAM_MASK: u8 = 0b11 << 4;
@@ -48,6 +50,9 @@ pub(crate) enum Body<'a> {
     Tombstone,
     Inline(&'a [u8]),
     Pointer(Pointer),
+    /// Damage took this version of the key. The bytes are the encoded value before it, which only
+    /// salvage reads: its pointer is not counted.
+    Lost(&'a [u8]),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,6 +70,7 @@ impl<'a> Value<'a> {
         let kind = match self.body {
             Body::Tombstone => TOMBSTONE,
             Body::Inline(_) => INLINE,
+            Body::Lost(_) => LOST,
             Body::Pointer(Pointer { extent, compressed, .. }) => {
                 POINTER
                     | flag(compressed, COMPRESSED)
@@ -79,7 +85,7 @@ impl<'a> Value<'a> {
         }
         match self.body {
             Body::Tombstone => {}
-            Body::Inline(bytes) => out.put_sized(bytes),
+            Body::Inline(bytes) | Body::Lost(bytes) => out.put_sized(bytes),
             Body::Pointer(pointer) => {
                 out.put_varint(pointer.extent.address);
                 out.put_varint(pointer.extent.bytes);
@@ -109,6 +115,7 @@ impl<'a> Value<'a> {
                 }
                 Body::Pointer(Pointer { extent, checksum, compressed })
             }
+            _ if flags == LOST => Body::Lost(decoder.sized()?),
             _ => return None,
         };
         Some(Value { body, expires_ms })
@@ -185,7 +192,10 @@ impl Entry<'_> {
     /// A measure of the room that the entry takes in a table, before any compression.
     #[inline]
     pub(crate) fn weight(&self) -> u64 {
-        let inline_bytes = if let Body::Inline(bytes) = self.value.body { bytes.len() } else { 0 };
+        let inline_bytes = match self.value.body {
+            Body::Inline(bytes) | Body::Lost(bytes) => bytes.len(),
+            Body::Tombstone | Body::Pointer(_) => 0,
+        };
         (self.key.len() + inline_bytes + 16) as u64
     }
 }

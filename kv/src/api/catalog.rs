@@ -122,6 +122,10 @@ impl Catalog {
         self.listing.lock().by_name.keys().cloned().collect()
     }
 
+    pub(super) fn names_by_number(&self) -> BTreeMap<u32, String> {
+        self.listing.lock().by_name.values().map(|state| (state.id, state.name.clone())).collect()
+    }
+
     pub(super) fn find(&self, name: &str) -> Option<Arc<KeyspaceState>> {
         self.listing.lock().by_name.get(name).cloned()
     }

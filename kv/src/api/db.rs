@@ -210,18 +210,16 @@ impl Db {
     ///
     /// # Errors
     ///
-    /// [`Error::Damaged`], with the first place that is wrong.
+    /// [`Error::Damaged`] if a key cannot be read, or the store's structure is wrong. The message
+    /// lists the first affected ranges, and [`Stats::damage`] then has all.
     pub fn verify(&self) -> Result<Verified> {
-        self.store.engine.verify()
+        let (verified, affected) = self.store.engine.verify()?;
+        super::damage::check_none(&affected, &self.store.catalog).map(|()| verified)
     }
 
     /// Sizes now, and counts since the store was opened.
     pub fn stats(&self) -> Stats {
-        self.store
-            .engine
-            .check_process()
-            .map(|()| Stats::of(&self.store.engine))
-            .unwrap_or_default()
+        self.store.engine.check_process().map(|()| Stats::of(&self.store)).unwrap_or_default()
     }
 
     /// The clock and tasks that the store runs on. Under a simulated clock, use it in place of

@@ -3,7 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::engine::Engine;
+use super::Damage;
+use super::store::Store;
 use crate::storage::Stream;
 use crate::tree::{Run, Version};
 
@@ -41,6 +42,9 @@ pub struct Stats {
     pub compactions: u64,
     /// Blocks of large values that were freed, by cleaning or because all in them had died.
     pub blocks_cleaned: u64,
+    /// Where keys cannot be read, as far as reads, background work and
+    /// [`Db::verify`](crate::Db::verify) have found. Overwriting or removing them heals it.
+    pub damage: Vec<Damage>,
 }
 
 /// One level of the tree.
@@ -60,7 +64,11 @@ impl Stats {
             .then(|| self.bytes_written as f64 / self.user_bytes_written as f64)
     }
 
-    pub(super) fn of(engine: &Engine) -> Stats {
+    pub(super) fn of(Store { engine, catalog, .. }: &Store) -> Stats {
+        let damage = match &engine.known_damage()[..] {
+            [] => Vec::new(),
+            affected => Damage::list(affected, &catalog.names_by_number()),
+        };
         let context = &engine.context;
         let (view, space, counts) = (context.versions.view(), context.space(), &context.counts);
         let (version, cache) = (view.version.aged_to(context.now_ms()), &context.tables.cache);
@@ -98,6 +106,7 @@ impl Stats {
             flushes: counts.flushes.load(Relaxed),
             compactions: counts.compactions.load(Relaxed),
             blocks_cleaned: counts.blocks_cleaned.load(Relaxed),
+            damage,
         }
     }
 }

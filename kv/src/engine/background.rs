@@ -247,6 +247,10 @@ impl Engine {
             return self.check_process();
         }
         self.check_writable()?;
+        self.despite_damage(|| self.try_settling())
+    }
+
+    fn try_settling(&self) -> Result<()> {
         let context = &self.context;
         if context.versions.view().active.logged_bytes() > 0 {
             self.writer.lock().freeze(context, &self.memtable_parts, Need::default())?;
@@ -276,7 +280,7 @@ impl Engine {
             // The log still has it all, and the next open replays it.
             return self.sync().and_then(|()| unless_no_space(error));
         }
-        if let Err(error) = self.do_share_of_upkeep() {
+        if let Err(error) = self.despite_damage(|| self.do_share_of_upkeep()) {
             tracing::warn!(%error, "upkeep was left for the next opening");
         }
         if !self.context.versions.edit().books.manifest.is_one_statement() {

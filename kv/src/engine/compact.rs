@@ -15,9 +15,15 @@ impl Engine {
     /// Locks are taken for each step, so that writers who need a step can get theirs.
     pub(crate) fn compact(&self) -> Result<()> {
         self.check_writable()?;
+        self.despite_damage(|| self.try_compacting())
+    }
+
+    fn try_compacting(&self) -> Result<()> {
         let context = &self.context;
         self.retire_log(&mut self.writer.lock())?;
         self.flush_or_reclaim(0)?;
+        while self.compactor.lock().replace_suspect(context)? {}
+        self.compactor.lock().forget_healed(context)?;
         // A file can only be cut after its last block. After a trim, new blocks take the first
         // free places; the manifest moves there last.
         self.trim()?;

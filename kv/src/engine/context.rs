@@ -41,6 +41,8 @@ pub(crate) struct Counts {
     pub(crate) blocks_cleaned: AtomicU64,
     pub(crate) stalls: AtomicU64,
     pub(crate) stalled_ns: AtomicU64,
+    /// Tables that were rewritten because of damage.
+    pub(super) replaced_tables: AtomicU64,
     /// The work that level 0 has cost readers, in probes of a filter.
     pub(super) level_0_probes: Counter,
 }

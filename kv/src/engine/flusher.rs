@@ -51,7 +51,7 @@ pub(super) fn is_worth_flushing(context: &Context, view: &View) -> Result<bool> 
     let (mut older, mut may_hide_a_large_value) =
         (Probe::new(&context.tables, &view.version.runs), false);
     for_each_entry(context, memtable, |entry| {
-        may_hide_a_large_value |= older.may_point(entry.key)?;
+        may_hide_a_large_value |= older.may_point(entry.key).unless_damaged()?.unwrap_or(true);
         Ok(())
     })?;
     Ok(may_hide_a_large_value)

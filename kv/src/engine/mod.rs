@@ -9,6 +9,7 @@ mod collector;
 mod compact;
 mod compactor;
 mod context;
+mod damage;
 mod flusher;
 mod follower;
 mod group_commit;
@@ -39,6 +40,8 @@ pub(crate) use self::background::Background;
 use self::collector::Collector;
 use self::compactor::Compactor;
 pub(crate) use self::context::Context;
+pub(crate) use self::damage::Affected;
+use self::damage::BadValues;
 use self::flusher::Flusher;
 pub(crate) use self::follower::Follower;
 use self::group_commit::GroupCommit;
@@ -70,6 +73,7 @@ pub(crate) struct Engine {
     collector: Lock<Collector>,
     ingests: Ingests,
     skip_hints: SkipHints,
+    bad_values: BadValues,
     /// Why no write is taken: the store is read-only, or a background task has died.
     refusal: OnceLock<Error>,
 }

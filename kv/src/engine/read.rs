@@ -6,8 +6,8 @@ use std::sync::Arc;
 use flashblox::Process;
 use smallvec::SmallVec;
 
-use super::Engine;
 use super::view::View;
+use super::{Engine, damage};
 use crate::bytes::Bytes;
 use crate::codec;
 use crate::error::Result;
@@ -136,7 +136,11 @@ impl Reader<'_> {
                 if let Some(place) = self.view.locate(&large, space.block_bytes) {
                     prefetch_bytes(place.start, place.len());
                 }
-                Some((self.view.large_value(space, large)?, sequence))
+                let value = self.view.large_value(space, large);
+                Some((
+                    value.inspect_err(|error| self.engine.bad_values.note(key, sequence, error))?,
+                    sequence,
+                ))
             }
             Some((small, None, sequence)) => Some((small, sequence)),
             None => None,
@@ -194,16 +198,25 @@ impl Reader<'_> {
         engine.count_probes(view, 1);
         hidden_through = hidden_through.max(hidden_by(&version.listed_tombstones));
         let tables = &engine.context.tables;
-        for part in parts {
-            hidden_through = hidden_through.max(part.hidden_through(tables, key)?);
-            if part.summary().max_sequence > hidden_through
-                && part.table.may_contain(tables, hash)?
-                && let Some(outcome) =
-                    part.table.get(tables, key, |it| if_live(it, hidden_through))?
-            {
-                return Ok(outcome);
+        let in_sound_tables = |mut hidden_through: u64| -> Result<Option<T>> {
+            for part in &parts {
+                hidden_through = hidden_through.max(part.hidden_through(tables, key)?);
+                if part.summary().max_sequence > hidden_through
+                    && part.table.may_contain(tables, hash)?
+                    && let Some(outcome) =
+                        part.table.get(tables, key, |it| if_live(it, hidden_through))?
+                {
+                    return Ok(outcome);
+                }
+            }
+            Ok(None)
+        };
+        if version.losses.is_empty() {
+            match in_sound_tables(hidden_through) {
+                Err(error) if error.is_damage() => {}
+                outcome => return outcome,
             }
         }
-        Ok(None)
+        damage::find_in_tables(tables, version, (key, hidden_through), if_live)
     }
 }

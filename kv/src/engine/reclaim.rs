@@ -97,6 +97,10 @@ impl Engine {
     ///
     /// Routine work is shut out meanwhile: the blocks that it takes for a while would look used.
     fn reclaim_until(&self, mut is_enough: impl FnMut() -> bool) -> Result<bool> {
+        self.despite_damage(|| self.try_reclaiming_until(&mut is_enough))
+    }
+
+    fn try_reclaiming_until(&self, mut is_enough: impl FnMut() -> bool) -> Result<bool> {
         let context = &self.context;
         let (compactor, collector) = (&mut *self.compactor.lock(), &mut *self.collector.lock());
         collector.drop_dead_block(context)?;

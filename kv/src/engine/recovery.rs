@@ -101,6 +101,7 @@ impl Engine {
             collector: Lock::new(collector),
             ingests,
             skip_hints: Default::default(),
+            bad_values: Default::default(),
             refusal: if read_only { Error::ReadOnly.into() } else { Default::default() },
         })
     }

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Context;
 use crate::error::Result;
 use crate::key::{self, Key, Span};
+use crate::loss::Loss;
 use crate::range_tombstones::RangeTombstone;
 use crate::storage::StreamWriter;
 use crate::table::TableBuilder;
@@ -28,6 +29,8 @@ pub(super) struct RunWriter<'a> {
     stream: &'a mut StreamWriter,
     builder: TableBuilder,
     older: Probe<'a>,
+    /// The tombstones that heal these must stay, though they hide nothing.
+    losses: Vec<Arc<Loss>>,
     /// Those not yet in a table.
     range_tombstones: VecDeque<RangeTombstone>,
     /// Keys of tables that stay in the run. No new table may reach across one.
@@ -50,6 +53,7 @@ impl<'a> RunWriter<'a> {
             stream,
             builder: TableBuilder::new(compressed_keyspaces),
             older: Probe::new(&context.tables, older),
+            losses: context.versions.view().version.losses.clone(),
             range_tombstones: VecDeque::new(),
             fences: VecDeque::new(),
             sample_salt: key::hash(&context.versions.new_id().to_le_bytes()),
@@ -95,10 +99,13 @@ impl<'a> RunWriter<'a> {
 
     /// Leaves a tombstone for an entry that is dead, if an older one might otherwise show.
     pub(super) fn bury(&mut self, entry: Entry<'_>) -> Result<()> {
-        match self.older.may_contain(entry.key).unwrap_or(true) {
-            true => self.add(&entry.buried()),
-            false => Ok(()),
+        if self.older.may_contain(entry.key).unwrap_or(true) {
+            self.add(&entry.buried())?;
+        } else if self.losses.iter().any(|loss| loss.may_have(entry.key)) {
+            self.add(&entry.buried())?;
+            self.builder.keeps_tombstones = true;
         }
+        Ok(())
     }
 
     /// The same for an entry under one of this run's range tombstones. That hides older entries
@@ -168,6 +175,9 @@ impl<'a> RunWriter<'a> {
         if let Some(hidden) = self.older.hidden_by(tombstone) {
             self.builder.add_range_tombstone(tombstone);
             self.builder.hidden = self.builder.hidden.plus(hidden);
+        } else if self.losses.iter().any(|loss| !loss.span.within(&tombstone.span).is_empty()) {
+            self.builder.add_range_tombstone(tombstone);
+            self.builder.keeps_tombstones = true;
         }
     }
 

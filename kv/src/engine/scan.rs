@@ -5,12 +5,14 @@
 
 use std::ops::Range;
 
+use super::damage::Barriers;
 use super::skip_hints::Vantage;
 use super::view::View;
 use super::{Engine, ReadView};
 use crate::bytes::Bytes;
 use crate::error::{Error, Result};
 use crate::key::{Direction, PaddedKey, Span};
+use crate::loss;
 use crate::prefetch::prefetch_bytes;
 use crate::range_tombstones::RangeTombstone;
 use crate::storage::Extent;
@@ -49,10 +51,12 @@ impl Row<'_> {
     pub(crate) fn value(&self, engine: &Engine) -> Result<Bytes> {
         match self.body {
             Body::Pointer(pointer) => {
-                self.read_view.view.large_value(engine.context.space(), pointer)
+                let value = self.read_view.view.large_value(engine.context.space(), pointer);
+                value.inspect_err(|error| engine.bad_values.note(self.key, self.sequence, error))
             }
             Body::Inline(bytes) => Ok(bytes.into()),
             Body::Tombstone => Ok(Bytes::default()),
+            Body::Lost(_) => Err(loss::lost_entry(self.key)),
         }
     }
 }
@@ -65,6 +69,7 @@ pub(crate) struct Scan {
     /// Forward, then backward. Each is set up when first used.
     ends: [Option<End>; 2],
     is_over: bool,
+    barriers: Barriers,
     pub(crate) wants_values: bool,
     pub(crate) caching: Caching,
 }
@@ -85,6 +90,8 @@ struct End {
     expired_by_ms: u64,
     /// What ended the batch early. It is reported after the rows before it.
     failure: Option<Error>,
+    /// Each batch must then be checked, so no row is plain.
+    has_losses: bool,
 }
 
 struct BatchRow {
@@ -107,6 +114,7 @@ impl Scan {
             span,
             ends,
             is_over,
+            barriers: Barriers::default(),
             wants_values: true,
             caching: Caching::Use,
         }
@@ -115,6 +123,7 @@ impl Scan {
     /// Starts over with another span of the same view.
     pub(crate) fn restart(&mut self, span: Span) {
         (self.ends, self.is_over, self.span) = ([None, None], span.is_empty(), span);
+        self.barriers = Barriers::default();
     }
 
     /// The keys that neither end has yielded.
@@ -159,7 +168,9 @@ impl Scan {
         let side = usize::from(direction == Direction::Backward);
         if !self.is_over && self.ends[side].as_ref().is_none_or(|end| end.yielded == end.rows.len())
         {
-            self.take_batch(engine, direction, side).inspect_err(|_| self.is_over = true)?;
+            while let Err(error) = self.take_batch(engine, direction, side) {
+                self.go_round(engine, error).inspect_err(|_| self.is_over = true)?;
+            }
         }
         let [forward, backward] = &mut self.ends;
         let (end, other) = if side == 0 { (forward, backward) } else { (backward, forward) };
@@ -210,10 +221,25 @@ impl Scan {
                 Err(error) => end.failure = Some(error),
             }
         }
+        if end.has_losses {
+            let is_at_end = end.rows.len() < wanted_rows && end.failure.is_none();
+            end.stop_at_loss(engine, &self.read_view, (&self.span, is_at_end), &mut self.barriers)?;
+        }
         if self.wants_values {
             end.prefetch_pages(engine, &self.read_view.view);
         }
         end.failure.take_if(|_| end.rows.is_empty()).map_or(Ok(()), Err)
+    }
+
+    /// Starts anew with stand-ins for the tables that have failed. With none, gives `error` back.
+    #[cold]
+    fn go_round(&mut self, engine: &Engine, error: Error) -> Result<()> {
+        if !error.is_damage() {
+            return Err(error);
+        }
+        let view = self.read_view.view.with_stand_ins(&engine.context.tables)?.ok_or(error)?;
+        (self.span, self.ends, self.read_view.view) = (self.remaining(), [None, None], view);
+        Ok(())
     }
 
     fn open_end(&self, engine: &Engine, direction: Direction) -> Result<End> {
@@ -243,6 +269,7 @@ impl Scan {
             bytes,
             expired_by_ms,
             failure: None,
+            has_losses: !version.losses.is_empty(),
         })
     }
 }
@@ -253,7 +280,7 @@ impl End {
     fn leave_taken_row(&mut self, engine: &Engine) -> bool {
         let is_batch_done = self.yielded == self.rows.len()
             && self.rows.last().is_none_or(|row| row.pointer.is_none());
-        if !is_batch_done || !self.is_on_taken_row || self.failure.is_some() {
+        if !is_batch_done || !self.is_on_taken_row || self.failure.is_some() || self.has_losses {
             return false;
         }
         (self.is_on_taken_row, self.merge.steps) = (false, 0);
@@ -275,6 +302,35 @@ impl End {
 
     fn take_yielded_from(&self, span: &mut Span) {
         self.last_key().into_iter().for_each(|key| span.shrink_past(key, self.direction));
+    }
+
+    /// Cuts the batch at the first loss in its way, and makes that its failure.
+    #[cold]
+    fn stop_at_loss(
+        &mut self,
+        engine: &Engine,
+        read_view: &ReadView,
+        (span, is_at_end): (&Span, bool),
+        barriers: &mut Barriers,
+    ) -> Result<()> {
+        let (mut reached, direction) = (span.clone(), self.direction);
+        if !is_at_end {
+            let Some(last) = self.rows.last() else { return Ok(()) };
+            // A row that lies in a loss may have a lost key just before it.
+            let last = Span::of_key(&self.bytes[last.key.clone()]);
+            match direction {
+                Direction::Forward => reached.end = last.end,
+                Direction::Backward => reached.start = last.start,
+            }
+        }
+        if let Some(loss) =
+            barriers.first(&engine.context.tables, read_view, [span, &reached], direction)?
+        {
+            let edge = loss.span.near(direction);
+            self.rows.retain(|row| !direction.has_crossed(&self.bytes[row.key.clone()], edge));
+            self.failure = Some(loss.error());
+        }
+        Ok(())
     }
 
     /// Has the processor find the pages of the batch's large values, which is the slow part of
@@ -318,8 +374,10 @@ impl End {
             if entry.is_live(version.expiry_floor, || read_view.now_ms) {
                 let key = self.bytes.len()..self.bytes.len() + entry.key.len();
                 self.bytes.extend_from_slice(entry.key);
-                if let Body::Inline(value) = entry.value.body {
-                    self.bytes.extend_from_slice(value);
+                match entry.value.body {
+                    Body::Inline(value) => self.bytes.extend_from_slice(value),
+                    Body::Lost(_) => return Err(loss::lost_entry(entry.key)),
+                    Body::Tombstone | Body::Pointer(_) => {}
                 }
                 let (pointer, expires_ms) = (entry.value.pointer(), entry.value.expires_ms);
                 let (end, sequence) = (self.bytes.len(), entry.sequence);
@@ -330,7 +388,7 @@ impl End {
             self.expired_by_ms = self.expired_by_ms.max(expired_ms);
             self.merge.advance(&engine.context.tables)?;
         }
-        if self.merge.steps >= SKIP_HINT_STEPS {
+        if self.merge.steps >= SKIP_HINT_STEPS && !self.has_losses {
             let span = self.gap_before(rows_before, span);
             if own_writes.is_none_or(|own| !own.touch(&span)) {
                 let hint = RangeTombstone { span, sequence: read_view.sequence() };

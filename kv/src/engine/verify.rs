@@ -1,7 +1,7 @@
 //! Reads every checksum that the store depends on, and checks the tree's invariants.
 
 use super::recovery::replay;
-use super::{Engine, ReadView, Scan};
+use super::{Affected, Engine, ReadView, Scan};
 use crate::error::{Error, Result};
 use crate::key::{self, Direction, Key, Span};
 use crate::storage::{BlockSet, Extent, Space, Stream};
@@ -20,10 +20,13 @@ pub struct Verified {
     pub tables: u64,
     /// Records of the log that are not yet in a table.
     pub log_records: u64,
+    /// Tables with bad bytes that no key depends on. A writable store replaces them by itself.
+    pub damaged_tables: u64,
 }
 
 impl Engine {
-    pub(crate) fn verify(&self) -> Result<Verified> {
+    /// Damage that takes only some keys does not end it. Those are given beside what was sound.
+    pub(crate) fn verify(&self) -> Result<(Verified, Vec<Affected>)> {
         self.check_process()?;
         let tables = &self.context.tables;
         let (read_view, ledger) = {
@@ -39,21 +42,66 @@ impl Engine {
             if !run.is_in_order() || run.total().max_sequence > version.flushed.sequence {
                 return Err(Error::damaged(run.id, "its tables overlap or are too new"));
             }
-            run.parts.iter().try_for_each(|part| verify_table(tables, part))?;
+            for part in run.parts.iter() {
+                verified.damaged_tables += u64::from(has_bad_sections(tables, part)?);
+            }
         }
-        verify_ledger(tables, version, &ledger)?;
+        // Without the lost entries, older pointers would be counted.
+        if verified.damaged_tables == 0 {
+            verify_ledger(tables, version, &ledger)?;
+        }
 
-        let mut scan = Scan::new(read_view, Span::everything(), None);
+        let (mut affected, mut start) = (self.open_losses(&read_view), Key::new());
+        let mut sound_spans = Vec::new();
+        for Affected { span, .. } in &affected {
+            sound_spans.push(Span { start: start.clone(), end: span.start.clone() });
+            start = start.max(span.end.clone());
+        }
+        for span in sound_spans.into_iter().chain([Span { start, ..Span::everything() }]) {
+            self.verify_rows(
+                Scan::new(read_view.clone(), span, None),
+                &mut verified,
+                &mut affected,
+            )?;
+        }
+        Ok((verified, affected))
+    }
+
+    fn verify_rows(
+        &self,
+        mut scan: Scan,
+        verified: &mut Verified,
+        affected: &mut Vec<Affected>,
+    ) -> Result<()> {
         scan.caching = Caching::Bypass;
         while let Some(row) = scan.next(self, Direction::Forward)? {
             let (is_users, key_bytes) =
                 (key::keyspace_of(row.key) > 0, key::user_part(row.key).len());
-            let bytes = key_bytes + row.value(self)?.len();
-            verified.keys += u64::from(is_users);
-            verified.bytes += if is_users { bytes as u64 } else { 0 };
+            match row.value(self) {
+                Ok(value) if is_users => {
+                    verified.keys += 1;
+                    verified.bytes += (key_bytes + value.len()) as u64;
+                }
+                Ok(_) => {}
+                Err(error) => {
+                    let cause = error.as_cause().ok_or(error)?;
+                    affected.push(Affected { span: Span::of_key(row.key), cause });
+                }
+            }
         }
-        Ok(verified)
+        Ok(())
     }
+}
+
+/// A table that is wrong though all its sections are sound is an error.
+fn has_bad_sections(tables: &TableReader, part: &Part) -> Result<bool> {
+    let (space, table) = (&tables.space, &part.table);
+    let error = match verify_table(tables, part) {
+        Ok(()) if table.has_sound_reserves(space)? => return Ok(false),
+        Ok(()) => table.malformed(space),
+        Err(error) => table.blame(space, error),
+    };
+    if error.is_damage() && table.mended(tables)?.has_bad_sections { Ok(true) } else { Err(error) }
 }
 
 fn verify_log(space: &Space, read_view: &ReadView) -> Result<u64> {

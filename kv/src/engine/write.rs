@@ -157,9 +157,9 @@ impl Engine {
                 self.replace_memtable(writer, need)?;
             }
             let end = writer.log.address() + need.log_bytes;
-            writer
-                .throttle
-                .pace(context, (end, need.log_bytes), |worker| self.wait_for_step(worker))?;
+            writer.throttle.pace(context, (end, need.log_bytes), |worker| {
+                self.despite_damage(|| self.wait_for_step(worker))
+            })?;
         }
         if writer.log.blocks_short(need.log_bytes) > 0 || context.budget.is_short() {
             self.secure_space(writer, need, inserts)?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::key::Key;
+use crate::loss::Loss;
 use crate::range_tombstones::RangeTombstone;
 use crate::storage::{BlockName, BlockSet, ReadyBlock};
 use crate::table::{Table, TableFacts, TableReader};
@@ -21,6 +22,7 @@ pub(super) struct Draft {
     pub(super) values: ValueTotals,
     pub(super) uncounted_from: Option<Key>,
     pub(super) listed_tombstones: Vec<RangeTombstone>,
+    pub(super) losses: Vec<Arc<Loss>>,
     /// Format version 1 numbered its runs freely, and listed them: the newest first, each with
     /// whether it is in level 0.
     pub(super) runs_of_version_1: Option<Vec<(RunId, bool)>>,
@@ -42,8 +44,8 @@ impl Draft {
             blocks.get(&name).cloned().ok_or_else(missing)
         };
         let renumbered = self.runs_of_version_1.as_deref().map(renumber).transpose()?;
-        let (flushed, expiry_floor) = (self.flushed, self.expiry_floor);
-        let mut version = Version { flushed, expiry_floor, ..Version::default() };
+        let (flushed, expiry_floor, losses) = (self.flushed, self.expiry_floor, self.losses);
+        let mut version = Version { flushed, expiry_floor, losses, ..Version::default() };
         let table_count = self.tables.len() as u64;
         for (mut run, start, facts) in self.tables.into_values() {
             if let Some(renumbered) = &renumbered {

@@ -9,6 +9,7 @@ use super::draft::Draft;
 use super::version_1;
 use crate::codec::{Decoder, Sink};
 use crate::key::{Key, Span};
+use crate::loss::Loss;
 use crate::range_tombstones::RangeTombstone;
 use crate::storage::{BlockName, Stream};
 use crate::table::TableFacts;
@@ -28,6 +29,8 @@ const FIRST_VALUE: u8 = 23;
 const REMOVE_ACCOUNT: u8 = 24;
 const LISTED_TOMBSTONE: u8 = 25;
 const DROP_LISTED_TOMBSTONES: u8 = 26;
+const LOSS: u8 = 27;
+const HEALED: u8 = 28;
 
 /// No address, sequence number or size is larger, so their sums cannot overflow.
 pub(super) const MAX_NUMBER: u64 = 1 << 60;
@@ -48,6 +51,13 @@ impl Encoder<'_> {
     fn table(&mut self, run: RunId, part: &Part) {
         self.change(SET_TABLE, &[run.0]).put_sized(&part.start);
         part.table.facts.encode(self.0);
+    }
+
+    fn loss(&mut self, Loss { span, table, sequence, unnamed }: &Loss) {
+        let out = self.change(LOSS, &[*table, *sequence, unnamed.is_some().into()]);
+        out.put_sized(&span.start);
+        out.put_sized(&span.end);
+        out.put_sized(unnamed.as_deref().unwrap_or_default().as_flattened());
     }
 
     fn totals(&mut self, totals: &ValueTotals, uncounted_from: &Option<Key>) {
@@ -88,6 +98,7 @@ pub(super) fn encode_statement(version: &Version, ledger: &Ledger, out: &mut Vec
         out.put_sized(&tombstone.span.start);
         out.put_sized(&tombstone.span.end);
     }
+    version.losses.iter().for_each(|loss| encoder.loss(loss));
 }
 
 /// Adds the changes of `edit` to `version` and `ledger`. There is at least one.
@@ -107,6 +118,10 @@ pub(super) fn encode_edit(version: &Version, ledger: &Ledger, edit: &Edit, out: 
     if edit.drops_listed_tombstones {
         encoder.change(DROP_LISTED_TOMBSTONES, &[]);
     }
+    for index in &edit.healed {
+        encoder.change(HEALED, &[*index as u64]);
+    }
+    edit.lost.iter().for_each(|loss| encoder.loss(loss));
 }
 
 pub(super) fn is_statement(body: &[u8]) -> bool {
@@ -155,6 +170,17 @@ pub(super) fn apply(draft: &mut Draft, body: &[u8]) -> Option<()> {
                 draft.listed_tombstones.push(RangeTombstone { span, sequence });
             }
             DROP_LISTED_TOMBSTONES => draft.listed_tombstones.clear(),
+            LOSS => {
+                let [table, sequence, is_listed] = decoder.varints()?;
+                let span = Span { start: decoder.sized()?.into(), end: decoder.sized()?.into() };
+                let (unnamed, []) = decoder.sized()?.as_chunks() else { return None };
+                let unnamed = (is_listed != 0).then(|| unnamed.to_vec());
+                draft.losses.push(Arc::new(Loss { span, table, sequence, unnamed }));
+            }
+            HEALED => {
+                let index = decoder.varint().filter(|index| *index < draft.losses.len() as u64)?;
+                draft.losses.remove(index as usize);
+            }
             _ => return None,
         }
     }

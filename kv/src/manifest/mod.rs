@@ -1,7 +1,8 @@
 //! The manifest: a stream of edits that says which version of the tree is durable.
 //!
-//! Each edit is synced and then followed, on another page, by an empty record that says so. Only
-//! then may anything be freed. So damage to the last edit is never taken for a torn write.
+//! Each edit is synced and then followed, on another page, by a seal: a record that says so. Only
+//! then may anything be freed. So damage to the last edit is never taken for a torn write. Where
+//! there is room, the seal repeats the edit, and then either of the two is enough.
 
 mod draft;
 mod edit;
@@ -161,15 +162,14 @@ impl Manifest {
         self.sequence += 1;
         self.append_durably(space, 0, &body)?;
         self.synced_sequence = self.sequence;
-        let page_bytes = space.ssd.page_size();
-        let gap_bytes = self.stream.address().next_multiple_of(page_bytes) - self.stream.address();
-        self.append_durably(space, gap_bytes, &[])?;
+        let added_bytes = self.seal(space, &body, rolls_over)?;
 
         self.rollover_address = rollover_address;
         if rolls_over {
             self.blocks.retain(|name, _| name.serial() >= start / space.block_bytes);
             let edits_bytes = (space.block_bytes * 3 / 4).min(MAX_EDITS_BYTES);
             self.rollover_address = start + edits_bytes.max(2 * body.len() as u64);
+            self.rollover_address += added_bytes;
             self.statement_bytes = body.len() as u64;
         }
         self.leave_room(space);
@@ -178,6 +178,18 @@ impl Manifest {
         self.doubtful_versions.clear();
         self.doubtful_blocks.clear();
         Ok(self.stream.address() - start)
+    }
+
+    /// An edit is repeated only within the open block. A statement's copy may take more blocks,
+    /// but none of the last. Gives the bytes of the blocks that it took.
+    fn seal(&mut self, space: &Space, body: &[u8], is_statement: bool) -> Result<u64> {
+        let address = self.stream.address();
+        let gap_bytes = address.next_multiple_of(space.ssd.page_size()) - address;
+        let blocks = self.stream.blocks_short(gap_bytes + (HEADER_BYTES + body.len()) as u64);
+        let is_roomy = || space.reserved_blocks() > space.last_blocks() + 2 * blocks;
+        let is_repeated = blocks == 0 || is_statement && is_roomy();
+        self.append_durably(space, gap_bytes, if is_repeated { body } else { &[] })?;
+        Ok(if is_repeated { blocks * space.block_bytes } else { 0 })
     }
 
     fn append_durably(&mut self, space: &Space, gap_bytes: u64, body: &[u8]) -> Result<()> {

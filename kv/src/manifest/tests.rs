@@ -59,10 +59,10 @@ fn an_edit_has_these_bytes() {
         &[16, 17, 0, 0, 18, 0, 0, 21, 0, 0, 0, 0, 0], // the statement of an empty store
         &[17, 128, 96, 9],                            // the log is flushed up to here
         &[19, 0, 5, 0, 0, 0, 1, b'k'],                // a table of the bottom level, and its start
-        &[3, 6, 0, 0, 0, 1, b'k', 0, 7, 0, 176, 1],   // its stream, end, number and place
-        &[38, 67, 104, 104, 133, 1],                  // its layout
+        &[3, 6, 0, 0, 0, 1, b'k', 0, 7, 0, 191, 1],   // its stream, end, number and place
+        &[38, 67, 104, 104, 133, 1, 144, 1, 144, 1],  // its layout
         &[1, 0, 0, 1, 21, 172, 2, 3, 0, 0],           // its summary, and what it hides
-        &[1, 100, 104],                               // when it first expires, and how much of it
+        &[1, 100, 115],                               // when it first expires, and how much of it
         &[0; 16],                                     // the steps of that
         &[172, 2],                                    // how much of its values
         &[0; 16],                                     // the steps of that

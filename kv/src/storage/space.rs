@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use flashblox::{Block, Lock, Runtime, Sighting, Signal, VirtualSsd};
 use parking_lot::Mutex;
@@ -10,7 +11,7 @@ use parking_lot::Mutex;
 use super::extent::FORMAT_VERSION;
 use super::read_ahead::Warmth;
 use super::{BlockName, Extent};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, UnlessDamaged};
 
 /// Repacking fills a block before it frees one, and leaves one partly empty behind it.
 const MIN_REPACKING_BLOCKS: u64 = 2;
@@ -78,6 +79,8 @@ pub(crate) struct Space {
     manifest_blocks: AtomicU64,
     repacking_blocks: AtomicU64,
     warmth: Warmth,
+    /// How many reads of tables have met damage.
+    bad_reads: AtomicU64,
 }
 
 impl Space {
@@ -106,6 +109,7 @@ impl Space {
                 manifest_blocks: AtomicU64::new(1),
                 repacking_blocks: AtomicU64::new(0),
                 warmth: Warmth::default(),
+                bad_reads: AtomicU64::new(0),
             },
             found,
         ))
@@ -310,6 +314,37 @@ impl Space {
             let Some(block) = find(piece.block) else { return };
             self.ssd.read_ahead(block, piece.offset, piece.bytes);
         }
+    }
+
+    /// Like `read_onto`, with zeros for the pages that are missing or cannot be read.
+    pub(crate) fn read_what_is_left<'a>(
+        &self,
+        extent: Extent,
+        find: impl Fn(BlockName) -> Option<&'a Block>,
+        bytes: &mut Vec<u8>,
+    ) -> Result<()> {
+        let (start, page_bytes) = (bytes.len(), self.ssd.page_size());
+        if self.read_onto(extent, &find, bytes).unless_damaged()?.is_some() {
+            return Ok(());
+        }
+        bytes.truncate(start);
+        let mut address = extent.address;
+        while address < extent.end() {
+            let end = (address + 1).next_multiple_of(page_bytes).min(extent.end());
+            let page = Extent { address, bytes: end - address, ..extent };
+            self.read_onto(page, &find, bytes).unless_damaged()?;
+            bytes.resize(start + (end - extent.address) as usize, 0);
+            address = end;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn bad_reads(&self) -> u64 {
+        self.bad_reads.load(SeqCst)
+    }
+
+    pub(crate) fn note_bad_read(&self) {
+        self.bad_reads.fetch_add(1, SeqCst);
     }
 
     #[cold]

@@ -6,7 +6,7 @@ use super::expiry::Expiring;
 use super::sorted_block::SortedBlockBuilder;
 use super::{
     Expiry, Garbage, LZ4, Layout, PLAIN, Summary, TRAILER_BYTES, Table, TableFacts, TableReader,
-    filter, seal,
+    filter, roll, seal,
 };
 use crate::codec::{self, Sink};
 use crate::error::Result;
@@ -30,7 +30,7 @@ const MIN_INDEX_PIECE_ENTRIES: usize = 16;
 const RANGE_TOMBSTONES_BYTES: usize = 8 << 10;
 
 /// Starts the footer, so that a table can be found without the manifest.
-const FOOTER_MAGIC: &[u8] = b"\xb7bloxtbl";
+pub(super) const FOOTER_MAGIC: &[u8] = b"\xb7bloxtbl";
 
 #[derive(Default)]
 pub(crate) struct TableBuilder {
@@ -39,6 +39,11 @@ pub(crate) struct TableBuilder {
     data: SortedBlockBuilder,
     /// The open block is complete, and ends when the next key shows what separates them.
     is_block_full: bool,
+    /// That of the open block. A block has one, so that its loss touches no other.
+    keyspace: u32,
+    /// The blocks that list keyspaces end here.
+    catalog_bytes: usize,
+    roll: Vec<u8>,
     /// The key and the place of each data block.
     index: Vec<(Key, Range<usize>)>,
     range_tombstones: SortedBlockBuilder,
@@ -51,6 +56,8 @@ pub(crate) struct TableBuilder {
     end: Key,
     /// What the caller found that the table hides in older ones.
     pub(crate) hidden: Garbage,
+    /// Its tombstones must stay for now, and so are no garbage.
+    pub(crate) keeps_tombstones: bool,
     /// Sorted.
     compressed_keyspaces: Vec<u32>,
 }
@@ -63,9 +70,40 @@ impl TableBuilder {
     /// Keys must rise.
     #[inline]
     pub(crate) fn add(&mut self, entry: &Entry<'_>) {
-        if self.is_block_full {
+        let keyspace = key::keyspace_of(entry.key);
+        if self.is_block_full || keyspace != self.keyspace {
             self.finish_data_block(Some(entry.key));
+            self.keyspace = keyspace;
         }
+        self.count(entry);
+        let payload = self.data.add(entry.key);
+        payload.put_varint(entry.sequence);
+        entry.value.encode(payload);
+        self.is_block_full = self.data.bytes() >= DATA_BLOCK_BYTES
+            && (self.data.bytes() >= PACKED_DATA_BLOCK_BYTES || !self.compresses(entry.key));
+    }
+
+    /// Lists a data block that is already written.
+    pub(super) fn adopt(&mut self, place: Range<usize>, entries: &[Entry<'_>]) {
+        entries.iter().for_each(|entry| self.count(entry));
+        self.index.extend(entries.last().map(|last| (last.key.into(), place)));
+    }
+
+    /// Gives what must follow `data`, which has the adopted blocks, for them to be read as a table.
+    pub(super) fn finish_after(
+        mut self,
+        data: Vec<u8>,
+        generation: u64,
+        address: u64,
+    ) -> (Vec<u8>, Layout, Summary) {
+        self.bytes = data;
+        let layout = self.add_index_and_filter();
+        self.seal_sections(generation, address);
+        (self.bytes.split_off(layout.index_offset as usize), layout, self.summary)
+    }
+
+    #[inline(always)]
+    fn count(&mut self, entry: &Entry<'_>) {
         if self.summary.entries == 0 {
             self.lower_start_to(entry.key);
         }
@@ -84,11 +122,6 @@ impl TableBuilder {
             self.tombstone_weight += entry.weight();
         }
         self.summary.add(entry);
-        let payload = self.data.add(entry.key);
-        payload.put_varint(entry.sequence);
-        entry.value.encode(payload);
-        self.is_block_full = self.data.bytes() >= DATA_BLOCK_BYTES
-            && (self.data.bytes() >= PACKED_DATA_BLOCK_BYTES || !self.compresses(entry.key));
     }
 
     /// They must come in order, and must not overlap.
@@ -131,6 +164,7 @@ impl TableBuilder {
         let Some(last_key) = self.data.last_key() else { return };
         let (compress, start) = (self.compresses(last_key), self.bytes.len());
         let index_key = Key::from_slice(separator(last_key, next_key.unwrap_or_default()));
+        let first_hash = self.hashes.len() - self.data.len();
         self.data.finish(&mut self.bytes);
         let packed = if compress { codec::compress(&self.bytes[start..]) } else { None };
         if let Some(packed) = &packed {
@@ -139,6 +173,15 @@ impl TableBuilder {
         }
         self.end_section(start, if packed.is_some() { LZ4 } else { PLAIN });
         self.index.push((index_key, start..self.bytes.len()));
+        roll::add(
+            &mut self.roll,
+            self.bytes.len() - start,
+            self.keyspace,
+            &self.hashes[first_hash..],
+        );
+        if self.keyspace == 0 {
+            self.catalog_bytes = self.bytes.len();
+        }
     }
 
     /// The checksum is filled in once the table has a place.
@@ -157,7 +200,7 @@ impl TableBuilder {
         start..self.bytes.len()
     }
 
-    /// Adds all that comes between the data blocks and the footer.
+    /// Adds all that reads need beside the data blocks.
     fn add_index_and_filter(&mut self) -> Layout {
         let list = |index: &mut SortedBlockBuilder, key: &[u8], place: Range<usize>| {
             let payload = index.add(key);
@@ -190,8 +233,40 @@ impl TableBuilder {
         let mut range_tombstones = std::mem::take(&mut self.range_tombstones);
         let tombstones_offset = self.add_sorted_section(&mut range_tombstones).start as u64;
         let root = self.add_sorted_section(&mut root);
-        let (root_offset, footer_offset) = (root.start as u64, root.end as u64);
-        Layout { index_offset, filter_offset, tombstones_offset, root_offset, footer_offset }
+        let (root_offset, end) = (root.start as u64, root.end as u64);
+        Layout {
+            index_offset,
+            filter_offset,
+            tombstones_offset,
+            root_offset,
+            roll_offset: end,
+            spares_offset: end,
+            footer_offset: end,
+        }
+    }
+
+    /// Adds the roll, and room for the spare copies.
+    fn add_reserves(&mut self, layout: Layout) -> Layout {
+        if !self.roll.is_empty() {
+            self.bytes.append(&mut self.roll);
+            self.end_section(layout.roll_offset as usize, PLAIN);
+        }
+        let spares_offset = self.bytes.len() as u64;
+        let footer_offset = spares_offset
+            + std::mem::take(&mut self.catalog_bytes) as u64
+            + (layout.root_offset - layout.tombstones_offset);
+        self.bytes.resize(footer_offset as usize, 0);
+        Layout { spares_offset, footer_offset, ..layout }
+    }
+
+    fn seal_sections(&mut self, generation: u64, table_address: u64) {
+        for section in self.sections.drain(..) {
+            debug_assert!(section.len() >= TRAILER_BYTES);
+            let address = table_address + section.start as u64;
+            if let Some((checked, stored)) = self.bytes[section].split_last_chunk_mut() {
+                *stored = seal(checked, generation, address).to_le_bytes();
+            }
+        }
     }
 
     /// The footer has what it takes to read the table: its number, its layout and its counts.
@@ -217,6 +292,7 @@ impl TableBuilder {
         let after_entries = self.data.last_key().map(key::successor).unwrap_or_default();
         self.finish_data_block(None);
         let layout = self.add_index_and_filter();
+        let layout = self.add_reserves(layout);
         let mut facts = TableFacts {
             id,
             extent: stream.make_room(&tables.space, 0)?,
@@ -229,16 +305,16 @@ impl TableBuilder {
         self.add_footer(&facts);
         facts.extent = stream.make_room(&tables.space, self.bytes.len() as u64)?;
 
-        facts.hidden.table_bytes += facts.bytes_of(std::mem::take(&mut self.tombstone_weight))
-            + (layout.root_offset - layout.tombstones_offset);
+        let tombstone_bytes = facts.bytes_of(std::mem::take(&mut self.tombstone_weight))
+            + 2 * (layout.root_offset - layout.tombstones_offset);
+        if !std::mem::take(&mut self.keeps_tombstones) {
+            facts.hidden.table_bytes += tombstone_bytes;
+        }
         facts.expiry = Expiry::of(&mut self.expiring, |weight| facts.bytes_of(weight));
 
-        for section in self.sections.drain(..) {
-            debug_assert!(section.len() >= TRAILER_BYTES);
-            let address = facts.extent.address + section.start as u64;
-            if let Some((checked, stored)) = self.bytes[section].split_last_chunk_mut() {
-                *stored = seal(checked, stream.generation(), address).to_le_bytes();
-            }
+        self.seal_sections(stream.generation(), facts.extent.address);
+        for (original, spare) in layout.spares() {
+            self.bytes.copy_within(original, spare.start);
         }
         let blocks = stream.open_blocks().iter().cloned().collect();
         stream.write(&tables.space, &self.bytes)?;

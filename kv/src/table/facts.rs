@@ -1,5 +1,7 @@
 //! What the manifest records of a table.
 
+use std::ops::Range;
+
 use super::Expiry;
 use crate::codec::{Decoder, Sink};
 use crate::key::Key;
@@ -29,20 +31,53 @@ pub(crate) struct Layout {
     pub(crate) filter_offset: u64,
     pub(crate) tombstones_offset: u64,
     pub(crate) root_offset: u64,
+    pub(crate) roll_offset: u64,
+    pub(crate) spares_offset: u64,
     pub(crate) footer_offset: u64,
 }
 
 impl Layout {
     /// Format version 1 has an index and a filter of one piece each, and nothing after them.
     pub(crate) fn of_version_1(index_offset: u64, filter_offset: u64, table_bytes: u64) -> Layout {
-        let [tombstones_offset, root_offset, footer_offset] = [table_bytes; 3];
-        Layout { index_offset, filter_offset, tombstones_offset, root_offset, footer_offset }
+        Layout { index_offset, filter_offset, ..Layout::of_offsets([table_bytes; 7]) }
     }
 
-    fn offsets(&self) -> [u64; 5] {
-        let Layout { index_offset, filter_offset, tombstones_offset, root_offset, footer_offset } =
-            *self;
-        [index_offset, filter_offset, tombstones_offset, root_offset, footer_offset]
+    fn of_offsets([index, filter, tombstones, root, roll, spares, footer]: [u64; 7]) -> Layout {
+        Layout {
+            index_offset: index,
+            filter_offset: filter,
+            tombstones_offset: tombstones,
+            root_offset: root,
+            roll_offset: roll,
+            spares_offset: spares,
+            footer_offset: footer,
+        }
+    }
+
+    fn offsets(&self) -> [u64; 7] {
+        let Layout { index_offset, filter_offset, tombstones_offset, root_offset, .. } = *self;
+        let Layout { roll_offset, spares_offset, footer_offset: footer, .. } = *self;
+        [
+            index_offset,
+            filter_offset,
+            tombstones_offset,
+            root_offset,
+            roll_offset,
+            spares_offset,
+            footer,
+        ]
+    }
+
+    /// What has a spare copy, and where that is: the first data blocks, which list keyspaces, and
+    /// the range tombstones. Far more than their own keys depends on those.
+    pub(super) fn spares(&self) -> [(Range<usize>, Range<usize>); 2] {
+        let [index, _, tombstones, root, _, spares, footer] = self.offsets().map(|it| it as usize);
+        let tombstone_bytes = (root - tombstones).min(footer - spares);
+        let front_bytes = (footer - spares - tombstone_bytes).min(index);
+        [
+            (0..front_bytes, spares..spares + front_bytes),
+            (tombstones..tombstones + tombstone_bytes, footer - tombstone_bytes..footer),
+        ]
     }
 }
 
@@ -112,7 +147,9 @@ impl TableFacts {
 
     /// The room that entries of this weight take in the table.
     pub(crate) fn bytes_of(&self, weight: u64) -> u64 {
-        let bytes = u128::from(weight) * u128::from(self.layout.tombstones_offset);
+        let Layout { tombstones_offset, roll_offset, spares_offset, .. } = self.layout;
+        let bytes =
+            u128::from(weight) * u128::from(tombstones_offset + spares_offset - roll_offset);
         (bytes / u128::from(self.summary.weight.max(1))).min(self.extent.bytes.into()) as u64
     }
 
@@ -134,8 +171,7 @@ impl TableFacts {
     pub(crate) fn decode(decoder: &mut Decoder<'_>) -> Option<TableFacts> {
         let (stream, end) = (Stream(decoder.byte()?), decoder.sized()?.into());
         let [id, address, bytes] = decoder.varints()?;
-        let [index_offset, filter_offset, tombstones_offset, root_offset, footer_offset] =
-            decoder.varints()?;
+        let layout = Layout::of_offsets(decoder.varints()?);
         let [entries, tombstones, range_tombstones, pointers, weight, pointed_bytes, max_sequence] =
             decoder.varints()?;
         let [table_bytes, value_bytes, expires] = decoder.varints()?;
@@ -144,13 +180,7 @@ impl TableFacts {
         let facts = TableFacts {
             id,
             extent: Extent::checked(stream, address, bytes)?,
-            layout: Layout {
-                index_offset,
-                filter_offset,
-                tombstones_offset,
-                root_offset,
-                footer_offset,
-            },
+            layout,
             end,
             summary: Summary {
                 entries,

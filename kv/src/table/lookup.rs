@@ -213,6 +213,15 @@ fn enter<'a>(slot: &'a Slot<Section>, guard: &'a Guard) -> Option<&'a Section> {
     slot.peek(guard)
 }
 
+/// All in a section, which is empty if there are none. `None` if it is malformed.
+pub(super) fn range_tombstones_in(section: &[u8]) -> Option<Vec<RangeTombstone>> {
+    if section.is_empty() {
+        return Some(Vec::new());
+    }
+    let block = SortedBlock::decode(section)?;
+    (0..block.len()).map(|index| range_tombstone_at(block, index)).collect()
+}
+
 /// The key of an entry is the tombstone's end, and its payload the sequence number and the start.
 fn range_tombstone_at(block: SortedBlock<'_>, index: usize) -> Option<RangeTombstone> {
     let (suffix, payload) = block.entry(index)?;

@@ -1,8 +1,8 @@
 //! Sorted, immutable tables, with one version of each key.
 //!
 //! A table is its data blocks, the pieces of its index, the pages of its filter, its range
-//! tombstones, the root of its index and a footer. Each such section ends in a byte that names its
-//! compression and a salted checksum, and is read and cached by itself.
+//! tombstones, the root of its index, its roll, spare copies and a footer. Each such section ends in
+//! a byte that names its compression and a salted checksum, and is read and cached by itself.
 
 mod builder;
 mod cache;
@@ -12,14 +12,17 @@ mod expiry;
 mod facts;
 mod filter;
 mod lookup;
+mod mended;
+mod roll;
 mod sample;
 mod slot;
 mod sorted_block;
+mod survey;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use flashblox::Clock;
 
@@ -29,6 +32,8 @@ use self::cache::{Admission, Section, UsedBytes};
 pub(crate) use self::cursor::TableCursor;
 pub(crate) use self::expiry::Expiry;
 pub(crate) use self::facts::{Garbage, Layout, Summary, TableFacts};
+pub(crate) use self::mended::Mended;
+use self::mended::Overlay;
 use self::slot::Slot;
 use self::sorted_block::{SortedBlock, SortedBlockBuilder};
 use crate::codec::{self, Decoder, Sink};
@@ -99,6 +104,10 @@ pub(crate) struct Table {
     generation: u64,
     cached_bytes: UsedBytes,
     cold_misses: AtomicU8,
+    is_suspect: AtomicBool,
+    mended: OnceLock<Box<Mended>>,
+    /// Set if this stands in for a damaged table.
+    overlay: Option<Box<Overlay>>,
 }
 
 impl Drop for Table {
@@ -109,7 +118,7 @@ impl Drop for Table {
 
 impl Table {
     pub(crate) fn new(facts: TableFacts, blocks: Vec<Arc<Held>>, cache: &Cache) -> Table {
-        let Layout { filter_offset, tombstones_offset, root_offset, footer_offset, .. } =
+        let Layout { filter_offset, tombstones_offset, root_offset, roll_offset, .. } =
             facts.layout;
         let filter_bytes = (tombstones_offset - filter_offset) as usize;
         let page_bytes = match facts.is_version_1() {
@@ -118,7 +127,7 @@ impl Table {
         };
         let pages = (filter_offset..tombstones_offset).step_by(page_bytes);
         let pages = pages.map(|start| (start, tombstones_offset.min(start + page_bytes as u64)));
-        let sections = [(root_offset, footer_offset), (tombstones_offset, root_offset)];
+        let sections = [(root_offset, roll_offset), (tombstones_offset, root_offset)];
         let slots = sections.into_iter().chain(pages).map(|(start, end)| Slot::new(start, end));
         let group_bytes =
             filter_bytes.saturating_sub(filter_bytes.div_ceil(page_bytes) * TRAILER_BYTES);
@@ -133,6 +142,9 @@ impl Table {
             blocks,
             cached_bytes: cache.used_bytes.clone(),
             cold_misses: 0.into(),
+            is_suspect: false.into(),
+            mended: OnceLock::new(),
+            overlay: None,
         }
     }
 
@@ -170,7 +182,7 @@ impl Table {
             && self.cold_misses.load(Relaxed) <= COLD_MISSES_BEFORE_WARMING
             && self.cold_misses.fetch_add(1, Relaxed) == COLD_MISSES_BEFORE_WARMING
         {
-            let (data_bytes, end) = (self.facts.layout.index_offset, self.facts.extent.bytes);
+            let (data_bytes, end) = (self.facts.layout.index_offset, self.facts.layout.roll_offset);
             space.read_ahead(self.part(data_bytes, end), |name| self.block(name));
             if cache.spend_on_warming(data_bytes) {
                 space.read_ahead(self.part(0, data_bytes), |name| self.block(name));
@@ -246,7 +258,11 @@ impl Table {
 
     #[inline]
     fn read_onto(&self, space: &Space, (start, end): (u64, u64), out: &mut Vec<u8>) -> Result<()> {
-        space.read_onto(self.part(start, end), |name| self.block(name), out)
+        if let Some(overlay) = &self.overlay {
+            return overlay.read_onto(self, space, (start, end), out);
+        }
+        let read = space.read_onto(self.part(start, end), |name| self.block(name), out);
+        read.map_err(|error| self.blame(space, error))
     }
 
     /// Checks the trailer of the section at `offset`. If the section is packed, gives it unpacked.
@@ -262,8 +278,10 @@ impl Table {
                 .map(Some)
                 .ok_or_else(|| self.malformed(space)),
             Some(_) => Err(self.malformed(space)),
-            None => Err(space
-                .damage(extent, &format!("a block of table {} fails its checksum", self.facts.id))),
+            None => {
+                let reason = format!("a block of table {} fails its checksum", self.facts.id);
+                Err(self.blame(space, space.damage(extent, &reason)))
+            }
         }
     }
 
@@ -275,7 +293,8 @@ impl Table {
 
     #[cold]
     pub(crate) fn malformed(&self, space: &Space) -> Error {
-        space.damage(self.facts.extent, &format!("table {} is malformed", self.facts.id))
+        let reason = format!("table {} is malformed", self.facts.id);
+        self.blame(space, space.damage(self.facts.extent, &reason))
     }
 }
 

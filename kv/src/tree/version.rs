@@ -4,7 +4,10 @@
 //! alive, so tables need only the newest version of each key. Versions share all that an edit leaves
 //! alone, so an edit costs the same in a store of any size.
 
+use std::sync::Arc;
+
 use super::{LedgerEdit, Part, Run, RunId, RunTotal, ValueBlocks, ValueTotals};
+use crate::loss::Loss;
 use crate::range_tombstones::RangeTombstones;
 use crate::shared_tree::Total;
 use crate::storage::{BlockName, ReadyBlock};
@@ -31,6 +34,8 @@ pub(crate) struct Version {
     /// Format version 1 listed these in its manifest. The upgrade moves them into tables.
     pub(crate) listed_tombstones: RangeTombstones,
     pub(crate) expiry_floor: ExpiryFloor,
+    /// What damage has taken, and later writes have not yet made up for.
+    pub(crate) losses: Vec<Arc<Loss>>,
 }
 
 /// How one version differs from the one before.
@@ -41,6 +46,9 @@ pub(crate) struct Edit {
     pub(crate) added: Vec<(RunId, Part)>,
     pub(crate) ledger: Option<LedgerEdit>,
     pub(crate) drops_listed_tombstones: bool,
+    /// Places in the version's losses, the last first.
+    pub(crate) healed: Vec<usize>,
+    pub(crate) lost: Vec<Arc<Loss>>,
 }
 
 impl Edit {
@@ -105,6 +113,8 @@ impl Version {
         if edit.drops_listed_tombstones {
             next.listed_tombstones = RangeTombstones::default();
         }
+        edit.healed.iter().for_each(|index| drop(next.losses.remove(*index)));
+        next.losses.extend_from_slice(&edit.lost);
         next
     }
 

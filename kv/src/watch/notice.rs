@@ -40,7 +40,7 @@ impl Notice {
     /// A pointer in `value` counts from the start of `large_values`, and lies within them.
     pub(super) fn put(&mut self, key: &[u8], value: &Value<'_>, large_values: &[u8]) {
         let (kind, stored) = match value.body {
-            Body::Tombstone => return self.begin(REMOVE, key, 0),
+            Body::Tombstone | Body::Lost(_) => return self.begin(REMOVE, key, 0),
             Body::Inline(bytes) => (INSERT, bytes),
             Body::Pointer(pointer) => (
                 if pointer.compressed { INSERT_COMPRESSED } else { INSERT },

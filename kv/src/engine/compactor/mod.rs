@@ -4,6 +4,7 @@
 mod picker;
 mod plan;
 mod purge;
+mod quarantine;
 mod repack;
 mod sink;
 mod step;
@@ -15,6 +16,7 @@ use self::picker::Due;
 pub(super) use self::picker::Shape;
 use self::plan::{Inputs, MAX_PARTS, Plan};
 pub(super) use self::purge::Purge;
+use self::quarantine::DamageWatch;
 use self::repack::Repack;
 use self::sink::Sunk;
 use self::step::Step;
@@ -44,6 +46,7 @@ pub(super) struct Compactor {
     last_write: (u64, u64),
     /// The most that a step writes, if that is less than usual.
     step_limit_bytes: u64,
+    watch: DamageWatch,
 }
 
 /// A merge of level 0 that is under way. Runs that were flushed since it began wait for the next.
@@ -70,6 +73,7 @@ impl Compactor {
             settled_probes: 0,
             last_write: (0, 0),
             step_limit_bytes: u64::MAX,
+            watch: DamageWatch::default(),
         }
     }
 
@@ -79,7 +83,7 @@ impl Compactor {
 
     /// Takes one step of the work that is due. Returns false if there is none.
     pub(super) fn routine_step(&mut self, context: &Context) -> Result<bool> {
-        if self.sink_step(context)? {
+        if self.damage_step(context)? || self.sink_step(context)? {
             return Ok(true);
         }
         let (version, sizes) = (context.versions.aged_version(context.now_ms()), &context.sizes);

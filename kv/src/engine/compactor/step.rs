@@ -10,7 +10,7 @@ use crate::key::Key;
 use crate::range_tombstones::RangeTombstone;
 use crate::storage::StreamWriter;
 use crate::tree::{Edit, Merge, Part, Probe, Run, Version};
-use crate::value::Pointer;
+use crate::value::{Entry, Pointer};
 
 /// Reading a byte and dropping it counts as this share of writing one.
 const READ_BYTES_PER_WRITTEN: u64 = 4;
@@ -21,8 +21,9 @@ pub(super) struct Step<'a> {
     stream: &'a mut StreamWriter,
     edit: Edit,
     written: Vec<Part>,
-    /// The pointers that it dropped as expired or hidden by a range tombstone, each in key order.
-    retired: Vec<Vec<(Key, Pointer)>>,
+    /// The pointers that it dropped as expired or hidden by a range tombstone, each with its key and
+    /// sequence number. Each list is in key order.
+    retired: Vec<Vec<(Key, u64, Pointer)>>,
 }
 
 impl<'a> Step<'a> {
@@ -78,7 +79,8 @@ impl<'a> Step<'a> {
                 output.add(&entry)?;
             } else {
                 dropped_bytes += entry.weight();
-                retired.extend(entry.value.pointer().map(|pointer| (entry.key.into(), pointer)));
+                retired
+                    .extend(entry.value.pointer().map(|it| (entry.key.into(), entry.sequence, it)));
                 if is_hidden { output.bury_hidden(entry)? } else { output.bury(entry)? }
             }
             merge.advance(&context.tables)?;
@@ -105,8 +107,12 @@ impl<'a> Step<'a> {
         for retired in &retired {
             // A newer entry, in a run that took no part, has charged its pointer already.
             let mut newest = Probe::new(&context.tables, &editor.version().runs);
-            for (key, pointer) in retired {
-                if newest.counted_pointer(key).unless_damaged()? == Some(Some(*pointer)) {
+            for (key, sequence, pointer) in retired {
+                // Addresses of moved values are used again after a reopen, so pointers can repeat.
+                let is_same = |it: Entry<'_>, _: &_| {
+                    it.sequence == *sequence && it.value.pointer() == Some(*pointer)
+                };
+                if newest.newest(key, is_same).unless_damaged()? == Some(Some(true)) {
                     tally.charge(key, pointer);
                 }
             }

@@ -49,9 +49,9 @@ impl Ingest {
         let context = &engine.context;
         // The upgrade from format version 1 must have counted what is to be charged.
         while context.versions.view().version.values.is_partial {
-            engine.collector.lock().step(context, 0, |_, _| false)?;
+            engine.despite_damage(|| engine.collector.lock().step(context, 0, |_, _| false))?;
         }
-        keep_level_0_short(engine)?;
+        engine.despite_damage(|| keep_level_0_short(engine))?;
         let (spans, committing) = (self.changed_spans(), engine.ingests.committing.lock());
         let writer = self.find_overwritten_and_add(engine, check);
         let writer = writer.inspect_err(|_| context.versions.edit().books.ledger.journal = None)?;
