@@ -1,11 +1,11 @@
 //! The arguments that name a store, and the opening of it.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::builder::NonEmptyStringValueParser;
 use flashblox_kv::flashblox::Device;
-use flashblox_kv::{DEFAULT_KEYSPACE, DEFAULT_VIRTUAL_SSD, Db, Keyspace};
+use flashblox_kv::{DEFAULT_KEYSPACE, DEFAULT_VIRTUAL_SSD, Db, Keyspace, Salvage, Salvaged};
 
 use crate::bytes::{Notation, Notations, escaped, unescape};
 use crate::failure::{Failure, Outcome};
@@ -57,9 +57,7 @@ impl StoreArgs {
     /// Opens the store and warns of any others in the file, which the command does not cover.
     pub(crate) fn open_to_read_all(&self) -> Outcome<Db> {
         let (db, others) = self.open_among_others(Access::Read)?;
-        if self.virtual_ssd.is_none() && !others.is_empty() {
-            terminal::warn(format_args!("this leaves out {others:?}; --virtual-ssd chooses one"));
-        }
+        self.warn_of_others(&others);
         Ok(db)
     }
 
@@ -83,6 +81,20 @@ impl StoreArgs {
         };
         let builder = Db::builder().read_only(read_only).create(access == Access::Create);
         Ok((builder.open_on(ssd)?, others))
+    }
+
+    pub(crate) fn salvage(&self, destination: &Path, includes_doubtful: bool) -> Outcome<Salvaged> {
+        let name = self.virtual_ssd.as_deref().unwrap_or(DEFAULT_VIRTUAL_SSD);
+        let salvage = Salvage::new().virtual_ssd(name).memory_map(self.mapping.memory_map());
+        let salvaged = salvage.include_doubtful(includes_doubtful).run(&self.path, destination)?;
+        self.warn_of_others(&salvaged.other_virtual_ssds);
+        Ok(salvaged)
+    }
+
+    fn warn_of_others(&self, others: &[String]) {
+        if self.virtual_ssd.is_none() && !others.is_empty() {
+            terminal::warn(format_args!("this leaves out {others:?}; --virtual-ssd chooses one"));
+        }
     }
 
     pub(crate) fn file_bytes(&self) -> Outcome<u64> {

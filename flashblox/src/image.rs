@@ -7,15 +7,18 @@ use std::cmp::Reverse;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use flashblox_image::{Extent, FileAccess, Image, ImageError, OwnerId, SimulatedFile};
+use flashblox_image::{Extent, FileAccess, Image, ImageError, OwnerId, Rescue, SimulatedFile};
 use flashblox_runtime::Runtime;
 use parking_lot::Mutex;
 
 use crate::backend::{DeviceBackend, FoundSsd, SsdBackend};
 use crate::error::from_image;
-use crate::{Block, Device, Error, VirtualSsdSpec};
+use crate::{Block, Device, Error, Isolation, VirtualSsdSpec};
 
 const PAGE_BYTES: u64 = 4096;
+
+/// In a rescued image, the name of a virtual SSD that has lost its own is this and a number.
+pub const UNNAMED_PREFIX: &str = "unnamed-";
 
 impl Device {
     /// Opens an image file on the native clock, and makes it if it is absent or empty.
@@ -45,6 +48,22 @@ impl Device {
     /// Options for opening an image file.
     pub fn image(path: impl AsRef<Path>) -> ImageOptions {
         ImageOptions::new(Source::Path(path.as_ref().into()))
+    }
+
+    /// Opens a damaged image for reading, with whatever can still be found in it, and no limits.
+    #[doc(hidden)]
+    pub fn rescue_image(path: &Path) -> Result<(Self, Rescue), Error> {
+        let (runtime, mut unnamed) = (Runtime::native(), 0);
+        let (image, extents, rescue) = Image::rescue(&runtime, path).map_err(from_image)?;
+        let describe = |description: &[u8]| {
+            let name = decode_description(description).map(|(name, _)| name).unwrap_or_else(|| {
+                unnamed += 1;
+                format!("{UNNAMED_PREFIX}{unnamed}")
+            });
+            Some((name, VirtualSsdSpec::new(Isolation::Unisolated)))
+        };
+        let options = Self::image(path).read_only(true).memory_map(false);
+        Ok((options.device(runtime, (image, extents), describe)?, rescue))
     }
 
     /// Who may use its image file, if it has one.
@@ -146,7 +165,15 @@ impl ImageOptions {
                 (runtime.clone(), self.options.open_simulated(runtime, file))
             }
         };
-        let (image, mut extents) = opened.map_err(from_image)?;
+        self.device(runtime, opened.map_err(from_image)?, decode_description)
+    }
+
+    fn device(
+        &self,
+        runtime: Runtime,
+        (image, mut extents): (Image, Vec<Extent>),
+        mut describe: impl FnMut(&[u8]) -> Option<(String, VirtualSsdSpec)>,
+    ) -> Result<Device, Error> {
         let (owners, block_bytes) = (image.owners(), image.slot_bytes());
         let image = Arc::new(Mutex::new(Some(Arc::new(image))));
         let backend = ImageDevice {
@@ -157,7 +184,7 @@ impl ImageOptions {
         };
         let mut found = Vec::new();
         for (owner, description) in owners {
-            let (name, spec) = decode_description(&description).ok_or_else(|| {
+            let (name, spec) = describe(&description).ok_or_else(|| {
                 Error::damaged("the image's header", "a virtual SSD's description is invalid")
             })?;
             let blocks =

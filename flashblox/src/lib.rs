@@ -44,7 +44,7 @@ pub use block::Block;
 pub use device::Device;
 pub use error::Error;
 #[doc(hidden)]
-pub use flashblox_image::{FileAccess, PartialFile};
+pub use flashblox_image::{FileAccess, PartialFile, Rescue};
 pub use flashblox_image::{FileOperation, SimulatedFile};
 pub use flashblox_runtime::{
     Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, TaskId, WaitCause, Waits,
@@ -54,6 +54,8 @@ pub use flashblox_runtime::{Forked, Process};
 #[doc(hidden)]
 pub use follow::Sighting;
 pub use image::ImageOptions;
+#[doc(hidden)]
+pub use image::UNNAMED_PREFIX;
 pub use modelled::{DriveOptions, FlashStats, Wear};
 pub use nand_model;
 pub use nand_model::{Drive, DriveConfig, DriveError, Medium};

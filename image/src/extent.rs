@@ -125,7 +125,7 @@ impl Extent {
         if self.mapping.as_ref().is_some_and(|mapping| mapping.read(at, buffer)) {
             return Ok(());
         }
-        storage.file.read_at(at, buffer).map_err(storage.failed("read"))
+        storage.file.read_at(at, buffer).map_err(|error| storage.failed_read(at, error))
     }
 
     /// As [`read`](Self::read), but appends the bytes to `out`. A failure leaves `out` as it was.

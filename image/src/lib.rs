@@ -40,6 +40,7 @@ mod open;
 mod owners;
 mod partial_file;
 mod pool;
+mod rescue;
 mod space;
 mod storage;
 
@@ -60,6 +61,7 @@ pub use life_cycle::{Appender, LifeCycle, Refusal};
 pub use open::ImageOptions;
 pub use owners::OwnerId;
 pub use partial_file::{FileAccess, PartialFile};
+pub use rescue::Rescue;
 
 use format::Superblock;
 use owners::Owners;

@@ -278,7 +278,7 @@ fn drop_unfinished_growth(storage: &Storage, slots: u32) -> Result<(), ImageErro
 
 /// What an image holds.
 pub(crate) struct Contents {
-    superblock: Superblock,
+    pub(crate) superblock: Superblock,
     pub(crate) owners: Owners,
     /// One for each slot. `None` where growth was interrupted before the label reached the disk.
     pub(crate) labels: Vec<Option<Label>>,
@@ -326,7 +326,7 @@ impl Contents {
         Ok(Self { superblock, owners, labels })
     }
 
-    fn adopt(
+    pub(crate) fn adopt(
         self,
         runtime: &Runtime,
         storage: Storage,

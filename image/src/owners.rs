@@ -50,6 +50,12 @@ impl Owners {
         Ok(Self(owners))
     }
 
+    /// From each owner's number and description, for an image that is never written.
+    pub(crate) fn for_reading(descriptions: BTreeMap<u32, Vec<u8>>) -> Self {
+        let owner = |description| Owner { entry: 0, record: OwnerRecord::default(), description };
+        Self(descriptions.into_iter().map(|(id, description)| (id, owner(description))).collect())
+    }
+
     pub(crate) fn list(&self) -> Vec<(OwnerId, Vec<u8>)> {
         self.0.iter().map(|(&id, owner)| (OwnerId(id), owner.description.clone())).collect()
     }

@@ -29,6 +29,8 @@ pub(crate) struct Storage {
     pub(crate) file: Box<dyn HostFile>,
     pub(crate) name: String,
     pub(crate) layout: Layout,
+    /// A read that the host fails then counts as damage.
+    pub(crate) is_rescued: bool,
     pub(crate) process: Process,
     mappings: Mappings,
     /// Why no change is accepted: the image is read-only, or a sync has failed.
@@ -48,11 +50,28 @@ impl Storage {
         }
         let refusal = if writable { OnceLock::new() } else { ImageError::ReadOnly.into() };
         let (process, mappings) = (Process::current(), Mappings::default());
-        Self { file, name, layout, process, mappings, refusal, closed: OnceLock::new() }
+        Self {
+            file,
+            name,
+            layout,
+            is_rescued: false,
+            process,
+            mappings,
+            refusal,
+            closed: OnceLock::new(),
+        }
     }
 
     pub(crate) fn failed(&self, action: &'static str) -> impl Fn(io::Error) -> ImageError {
         move |error| ImageError::from_io(&self.name, action, error)
+    }
+
+    #[cold]
+    pub(crate) fn failed_read(&self, offset: u64, error: io::Error) -> ImageError {
+        match self.is_rescued {
+            true => ImageError::damaged(&self.name, offset, error.to_string()),
+            false => self.failed("read")(error),
+        }
     }
 
     #[inline]

@@ -49,7 +49,7 @@ pub enum Error {
         /// The newest version that this release reads.
         supported: u32,
     },
-    /// Stored bytes are not what was written.
+    /// Stored bytes are not what was written. [`Db::salvage`](crate::Db::salvage) copies what is left.
     #[non_exhaustive]
     Damaged {
         /// Where the damage is.
@@ -134,7 +134,10 @@ impl fmt::Display for Error {
                 out,
                 "{what} has format version {found}, but this release reads up to version {supported}"
             ),
-            Self::Damaged { place, reason } => write!(out, "damage in {place}: {reason}"),
+            Self::Damaged { place, reason } => write!(
+                out,
+                "damage in {place}: {reason}; `blox salvage` or `Db::salvage` copies what is left"
+            ),
             Self::Conflict => {
                 write!(out, "the transaction conflicts with a write made since it began")
             }

@@ -53,7 +53,8 @@ mod watch;
 pub use api::typed::{self, Table};
 pub use api::{
     Batch, Builder, Compression, DEFAULT_KEYSPACE, DEFAULT_VIRTUAL_SSD, Damage, Db, Ingestion,
-    Iter, KeyRange, Keyspace, KeyspaceOptions, LevelStats, Snapshot, Stats, Transaction, Watcher,
+    Iter, KeyRange, Keyspace, KeyspaceOptions, LevelStats, Salvage, Salvaged, Snapshot, Stats,
+    Transaction, Watcher,
 };
 pub use bytes::Bytes;
 pub use commit::MAX_BATCH_BYTES;

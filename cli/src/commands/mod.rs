@@ -12,6 +12,7 @@ mod lifetime;
 mod put;
 mod replay;
 mod run;
+mod salvage;
 mod scan;
 mod uflip;
 mod verify;
@@ -55,6 +56,8 @@ enum Command {
     Compact(StoreArgs),
     /// Write a consistent copy of a store to a new file
     Checkpoint(checkpoint::Args),
+    /// Copy all that can be trusted of a damaged store to a new file
+    Salvage(salvage::Args),
     /// Load or run a YCSB workload on a store
     Ycsb(Box<ycsb::Args>),
     /// Run the uFLIP-OC micro-benchmarks on a modelled drive
@@ -87,6 +90,7 @@ impl Command {
             Self::Verify(args) => verify::run(args),
             Self::Compact(args) => compact::run(args),
             Self::Checkpoint(args) => checkpoint::run(args),
+            Self::Salvage(args) => salvage::run(args),
             Self::Ycsb(args) => ycsb::run(*args),
             Self::Uflip(args) => uflip::run(args),
             Self::Lifetime(args) => lifetime::run(*args),

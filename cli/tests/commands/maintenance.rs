@@ -90,16 +90,28 @@ fn a_store_in_use_is_read_but_not_changed() {
 }
 
 #[test]
-fn verify_names_the_place_of_damage() {
+fn damage_is_named_and_can_be_salvaged_or_healed() {
     let folder = Folder::new();
+    folder.succeeds("put db sound value");
     folder.succeeds(&format!("put db k {}", "needle".repeat(500)));
     let mut bytes = fs::read(folder.path("db")).unwrap();
     let at = bytes.windows(6).position(|window| window == b"needle").unwrap();
     bytes[at] ^= 1;
     folder.write("db", bytes);
-    for arguments in ["verify db", "get db k", "export db"] {
+    for arguments in ["verify db", "get db k", "export db", "checkpoint db copy"] {
         folder.fails(1, arguments, "error: damage in ");
+        folder.fails(1, arguments, "blox salvage");
     }
+    folder.fails(1, "verify db", r#"keyspace "default", key "k": a value fails its checksum"#);
+
+    let report = folder.succeeds("salvage db copy");
+    assert!(report.starts_with(r#"lost: keyspace "default", key "k": "#), "{report}");
+    assert!(report.ends_with("\ncopied 1 key, 10 B\n"), "{report}");
+    assert_eq!(folder.succeeds("scan copy"), "sound\tvalue\n");
+    folder.fails(1, "salvage db copy", "cannot salvage to copy");
+
+    folder.succeeds("delete db k");
+    assert_eq!(folder.succeeds("verify db"), "ok: 1 key, 10 B\n");
 }
 
 #[test]

@@ -20,8 +20,8 @@ use crate::key::{self, Direction, Span};
 /// The name of the keyspace that every store has, and that [`Db`](crate::Db) derefs to.
 pub const DEFAULT_KEYSPACE: &str = "default";
 
-const CATALOG_ID: u32 = 0;
-const DEFAULT_ID: u32 = 1;
+pub(super) const CATALOG_ID: u32 = 0;
+pub(super) const DEFAULT_ID: u32 = 1;
 const MAX_NAME_BYTES: usize = 255;
 
 pub(super) struct KeyspaceState {

@@ -4,6 +4,7 @@ use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::salvage::{Salvage, Salvaged};
 use super::store::Store;
 use super::{Batch, Builder, Compression, Keyspace, KeyspaceOptions, Snapshot, Stats, Transaction};
 use crate::engine::{Contender, Verified};
@@ -215,6 +216,19 @@ impl Db {
     pub fn verify(&self) -> Result<Verified> {
         let (verified, affected) = self.store.engine.verify()?;
         super::damage::check_none(&affected, &self.store.catalog).map(|()| verified)
+    }
+
+    /// Copies all that can be trusted of the damaged store at `source` into a new file.
+    ///
+    /// The source need not open, and is only read. No value is copied that might have been
+    /// overwritten or removed; [`Salvage`] can take those too.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Locked`] while the source is open for writing; [`Error::NotAStore`] if nothing in it
+    /// looks like a store; [`Error::Io`] if something is at `destination` already.
+    pub fn salvage(source: impl AsRef<Path>, destination: impl AsRef<Path>) -> Result<Salvaged> {
+        Salvage::new().run(source, destination)
     }
 
     /// Sizes now, and counts since the store was opened.

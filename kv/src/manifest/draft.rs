@@ -33,8 +33,19 @@ fn malformed(reason: &str) -> Error {
 }
 
 impl Draft {
+    /// Takes its tables out, each with its run and its start.
+    pub(super) fn take_tables(&mut self) -> Result<Vec<(RunId, Key, TableFacts)>> {
+        let mut tables: Vec<_> = std::mem::take(&mut self.tables).into_values().collect();
+        if let Some(renumbered) = self.runs_of_version_1.as_deref().map(renumber).transpose()? {
+            for (run, ..) in &mut tables {
+                *run = *renumbered.get(run).ok_or_else(|| malformed("a table is in no run"))?;
+            }
+        }
+        Ok(tables)
+    }
+
     pub(super) fn finish(
-        self,
+        mut self,
         tables: &TableReader,
         blocks: &BlockSet,
     ) -> Result<(Version, Ledger)> {
@@ -43,14 +54,11 @@ impl Draft {
             let missing = || Error::damaged(name, "the manifest names it, but it is missing");
             blocks.get(&name).cloned().ok_or_else(missing)
         };
-        let renumbered = self.runs_of_version_1.as_deref().map(renumber).transpose()?;
+        let listed_tables = self.take_tables()?;
         let (flushed, expiry_floor, losses) = (self.flushed, self.expiry_floor, self.losses);
         let mut version = Version { flushed, expiry_floor, losses, ..Version::default() };
-        let table_count = self.tables.len() as u64;
-        for (mut run, start, facts) in self.tables.into_values() {
-            if let Some(renumbered) = &renumbered {
-                run = *renumbered.get(&run).ok_or_else(|| malformed("a table is in no run"))?;
-            }
+        let table_count = listed_tables.len() as u64;
+        for (run, start, facts) in listed_tables {
             let held = facts.extent.pieces(block_bytes).map(|piece| find(piece.block));
             let held = held.collect::<Result<_>>()?;
             let table = Arc::new(Table::new(facts, held, &tables.cache));

@@ -7,6 +7,7 @@
 mod draft;
 mod edit;
 mod follow;
+mod remains;
 #[cfg(test)]
 mod tests;
 mod version_1;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 use self::draft::Draft;
 pub(crate) use self::follow::{Bookmark, Sighted};
+pub(crate) use self::remains::Remains;
 use crate::codec;
 use crate::error::{Error, Result};
 use crate::storage::{

@@ -30,6 +30,10 @@ impl Stream {
     /// The deepest levels have a stream each; the small ones above them share the last.
     pub(crate) const LEVEL_STREAMS: usize = 3;
 
+    pub(crate) fn has_tables(self) -> bool {
+        (Stream::LEVEL_0..Stream::MOVED_VALUES).contains(&self) || self == Stream::INGESTED_TABLES
+    }
+
     pub(crate) fn of_level(levels_below: usize) -> Stream {
         Stream(4 + levels_below.min(Self::LEVEL_STREAMS - 1) as u8)
     }

@@ -24,6 +24,9 @@ pub(crate) struct RecordReader<'a> {
     window_address: u64,
     /// The highest sequence number that any header so far says was durable.
     pub(crate) synced_sequence: u64,
+    passes_bad_pages: bool,
+    /// The end of the last page that could not be read.
+    pub(crate) bad_pages_end: u64,
 }
 
 impl<'a> RecordReader<'a> {
@@ -42,7 +45,14 @@ impl<'a> RecordReader<'a> {
             window,
             window_address: 0,
             synced_sequence: 0,
+            passes_bad_pages: false,
+            bad_pages_end: 0,
         }
+    }
+
+    /// Reads zeros for the pages that cannot be read, where it would fail.
+    pub(crate) fn despite_bad_pages(self) -> Self {
+        RecordReader { passes_bad_pages: true, ..self }
     }
 
     pub(crate) fn next_record(&mut self) -> Result<Option<Record>> {
@@ -83,7 +93,14 @@ impl<'a> RecordReader<'a> {
                 return Ok(None);
             }
             let find = |name| self.blocks.get(&name).map(|held| &held.block);
-            self.window = self.space.read(self.extent(address, readable), find)?;
+            let extent = self.extent(address, readable);
+            self.window.clear();
+            if self.passes_bad_pages {
+                let bad_end = self.space.read_what_is_left(extent, find, &mut self.window)?;
+                self.bad_pages_end = self.bad_pages_end.max(bad_end);
+            } else {
+                self.window = self.space.read(extent, find)?;
+            }
             self.window_address = address;
         }
         let start = (address - self.window_address) as usize;

@@ -316,27 +316,30 @@ impl Space {
         }
     }
 
-    /// Like `read_onto`, with zeros for the pages that are missing or cannot be read.
+    /// Like `read_onto`, with zeros for the pages that are missing or cannot be read. Gives the
+    /// address at which the last of those ends, or zero.
     pub(crate) fn read_what_is_left<'a>(
         &self,
         extent: Extent,
         find: impl Fn(BlockName) -> Option<&'a Block>,
         bytes: &mut Vec<u8>,
-    ) -> Result<()> {
+    ) -> Result<u64> {
         let (start, page_bytes) = (bytes.len(), self.ssd.page_size());
         if self.read_onto(extent, &find, bytes).unless_damaged()?.is_some() {
-            return Ok(());
+            return Ok(0);
         }
         bytes.truncate(start);
-        let mut address = extent.address;
+        let (mut address, mut bad_end) = (extent.address, 0);
         while address < extent.end() {
             let end = (address + 1).next_multiple_of(page_bytes).min(extent.end());
             let page = Extent { address, bytes: end - address, ..extent };
-            self.read_onto(page, &find, bytes).unless_damaged()?;
+            if self.read_onto(page, &find, bytes).unless_damaged()?.is_none() {
+                bad_end = end;
+            }
             bytes.resize(start + (end - extent.address) as usize, 0);
             address = end;
         }
-        Ok(())
+        Ok(bad_end)
     }
 
     pub(crate) fn bad_reads(&self) -> u64 {

@@ -11,6 +11,7 @@ mod cursor;
 mod expiry;
 mod facts;
 mod filter;
+mod footer;
 mod lookup;
 mod mended;
 mod roll;

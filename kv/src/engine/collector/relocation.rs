@@ -97,7 +97,7 @@ impl Relocation<'_> {
                 let piece = Extent { address: place.address + offset, bytes, ..*place };
                 match windows.get(piece, space.block_bytes) {
                     Some(bytes) => staged.extend_from_slice(bytes),
-                    None => space.read_what_is_left(piece, find, &mut staged)?,
+                    None => _ = space.read_what_is_left(piece, find, &mut staged)?,
                 }
                 if staged.len() as u64 >= STAGED_BYTES {
                     stream.append(space, &staged, &mut written)?;
