@@ -9,6 +9,7 @@ use flashblox_runtime::Runtime;
 
 use crate::file::HostFile;
 use crate::file::disk::DiskFile;
+use crate::file::sharing::Role;
 use crate::format::{
     Cell, FIRST_WRITE_BYTES, Identity, Label, Layout, MAX_OWNERS, OwnerRecord, PAGE_BYTES,
     RECORD_BYTES, REGION_BYTES, SUPERBLOCK_OFFSET, Superblock, VERSION, owner_offset, read_record,
@@ -40,7 +41,8 @@ impl Image {
         runtime: &Runtime,
         path: &Path,
     ) -> Result<(Image, Vec<Extent>, Rescue), ImageError> {
-        let (file, name) = (DiskFile::open(path, false, false, false)?, path.display().to_string());
+        let (file, name) =
+            (DiskFile::open(path, false, Role::Reader, false)?, path.display().to_string());
         let file_bytes = file.len().map_err(|error| ImageError::from_io(&name, "read", error))?;
         let mut reader = Reader { file: &file, file_bytes, repairs: 0, rescue: Rescue::default() };
         let header = reader.region(0);
