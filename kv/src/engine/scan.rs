@@ -3,6 +3,8 @@
 //! Each end takes rows from its merge in batches, so that the cache misses of large values overlap.
 //! A plain row, which is small and lies in a table, needs no batch.
 
+mod at_damage;
+
 use std::ops::Range;
 
 use super::damage::Barriers;
@@ -231,17 +233,6 @@ impl Scan {
         end.failure.take_if(|_| end.rows.is_empty()).map_or(Ok(()), Err)
     }
 
-    /// Starts anew with stand-ins for the tables that have failed. With none, gives `error` back.
-    #[cold]
-    fn go_round(&mut self, engine: &Engine, error: Error) -> Result<()> {
-        if !error.is_damage() {
-            return Err(error);
-        }
-        let view = self.read_view.view.with_stand_ins(&engine.context.tables)?.ok_or(error)?;
-        (self.span, self.ends, self.read_view.view) = (self.remaining(), [None, None], view);
-        Ok(())
-    }
-
     fn open_end(&self, engine: &Engine, direction: Direction) -> Result<End> {
         let ReadView { view, point, now_ms, .. } = &self.read_view;
         let version = &view.version;
@@ -302,35 +293,6 @@ impl End {
 
     fn take_yielded_from(&self, span: &mut Span) {
         self.last_key().into_iter().for_each(|key| span.shrink_past(key, self.direction));
-    }
-
-    /// Cuts the batch at the first loss in its way, and makes that its failure.
-    #[cold]
-    fn stop_at_loss(
-        &mut self,
-        engine: &Engine,
-        read_view: &ReadView,
-        (span, is_at_end): (&Span, bool),
-        barriers: &mut Barriers,
-    ) -> Result<()> {
-        let (mut reached, direction) = (span.clone(), self.direction);
-        if !is_at_end {
-            let Some(last) = self.rows.last() else { return Ok(()) };
-            // A row that lies in a loss may have a lost key just before it.
-            let last = Span::of_key(&self.bytes[last.key.clone()]);
-            match direction {
-                Direction::Forward => reached.end = last.end,
-                Direction::Backward => reached.start = last.start,
-            }
-        }
-        if let Some(loss) =
-            barriers.first(&engine.context.tables, read_view, [span, &reached], direction)?
-        {
-            let edge = loss.span.near(direction);
-            self.rows.retain(|row| !direction.has_crossed(&self.bytes[row.key.clone()], edge));
-            self.failure = Some(loss.error());
-        }
-        Ok(())
     }
 
     /// Has the processor find the pages of the batch's large values, which is the slow part of
