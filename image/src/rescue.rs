@@ -171,9 +171,12 @@ impl Reader<'_> {
             for (slot, record) in
                 (first..layout.group_end(first)).zip(directory.chunks(RECORD_BYTES))
             {
-                let is_known = counted.is_none_or(|counted| slot < counted.max(room));
-                let cell =
-                    is_known.then(|| self.record(layout.label(slot).start, record)).flatten();
+                let offset = layout.label(slot).start;
+                // A killed process leaves slots that are not counted, and a cut may take those too.
+                let cell = match counted.is_none_or(|counted| slot < counted.max(room)) {
+                    true => self.record(offset, record),
+                    false => read_record(offset, record).copied(),
+                };
                 labels.push(cell.as_ref().and_then(Label::decode));
             }
         }
@@ -185,7 +188,8 @@ impl Reader<'_> {
         if let lost @ 1.. = self.rescue.lost_labels {
             self.rescue.faults.push(format!("the labels of {lost} of the image's blocks are lost"));
         }
-        let whole_bytes = layout.file_bytes(expected as u32);
+        let last_used = labels.iter().rposition(|label| matches!(label, Some(Label::Used(_))));
+        let whole_bytes = layout.file_bytes(expected.max(last_used.map_or(0, |it| it + 1)) as u32);
         if self.file_bytes < whole_bytes {
             let file_bytes = self.file_bytes;
             self.rescue

@@ -331,7 +331,12 @@ impl Space {
         bytes.truncate(start);
         let (mut address, mut bad_end) = (extent.address, 0);
         while address < extent.end() {
-            let end = (address + 1).next_multiple_of(page_bytes).min(extent.end());
+            let block = find(BlockName::new(extent.stream, address / self.block_bytes));
+            let written_bytes = block.map_or(0, Block::written_bytes);
+            let mut end = (address + 1).next_multiple_of(page_bytes).min(extent.end());
+            if let left_bytes @ 1.. = written_bytes.saturating_sub(address % self.block_bytes) {
+                end = end.min(address + left_bytes);
+            }
             let page = Extent { address, bytes: end - address, ..extent };
             if self.read_onto(page, &find, bytes).unless_damaged()?.is_none() {
                 bad_end = end;

@@ -22,6 +22,8 @@ pub(super) struct LogRemains<'a> {
     chosen: Option<Vec<Found>>,
     /// A write that is lost may have replaced or removed any entry up to this sequence number.
     pub(super) doubted_through: u64,
+    /// Records from the first bad one on, where nothing says that they were synced.
+    pub(super) dropped_records: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -44,7 +46,14 @@ pub(super) struct Window {
 impl<'a> LogRemains<'a> {
     /// Every record that is left, even those that a crash once dropped.
     pub(super) fn all(space: &'a Space, blocks: &'a BlockSet) -> Self {
-        LogRemains { space, blocks, start_address: 0, chosen: None, doubted_through: u64::MAX }
+        LogRemains {
+            space,
+            blocks,
+            start_address: 0,
+            chosen: None,
+            doubted_through: u64::MAX,
+            dropped_records: 0,
+        }
     }
 
     /// What replay would take from `start` on, and what follows the holes that would stop it.
@@ -89,7 +98,7 @@ impl<'a> LogRemains<'a> {
         if is_cut || expected <= reader.synced_sequence || reader.bad_pages_end > end_address {
             log.doubted_through = u64::MAX;
         } else {
-            found.truncate(count);
+            log.dropped_records = found.split_off(count).len();
         }
         log.chosen = Some(found);
         Ok(log)

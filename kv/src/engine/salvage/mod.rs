@@ -98,6 +98,11 @@ fn findings(
     if let count @ 1.. = remains.damaged_tables() {
         findings.faults.push(format!("{count} of the tables have bad bytes"));
     }
+    if let count @ 1.. = log.dropped_records {
+        findings.faults.push(format!(
+            "the log is torn, so its last {count} commits are dropped as after a crash"
+        ));
+    }
     let everywhere = |cause: &str| Affected { span: Span::everything(), cause: cause.into() };
     if !remains.has_ordered_runs {
         findings.affected.push(everywhere("nothing says for sure which data is the newest"));
