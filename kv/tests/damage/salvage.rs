@@ -36,11 +36,12 @@ fn run(salvage: &Salvage, source: &Path) -> (Salvaged, Content) {
 /// No value may be wrong, and each key that is missing must lie in a range that was reported.
 #[track_caller]
 fn assert_trustworthy(salvaged: &Salvaged, copied: &Content, expected: &Content) {
-    assert!(
-        copied.iter().all(|(name, value)| expected.get(name) == Some(value)),
-        "a value is wrong"
-    );
     let may_lack_keyspaces = salvaged.faults.iter().any(|fault| fault.contains("whole keyspaces"));
+    for (name @ (keyspace, key), value) in copied {
+        let is_renamed = may_lack_keyspaces && keyspace.starts_with("lost-keyspace-");
+        let is_elsewhere = || expected.iter().any(|(name, it)| name.1 == *key && it == value);
+        assert!(expected.get(name) == Some(value) || is_renamed && is_elsewhere(), "{name:?}");
+    }
     for (keyspace, key) in expected.keys().filter(|name| !copied.contains_key(name)) {
         let mut ranges = salvaged.lost.iter().filter(|lost| lost.keyspace == *keyspace).peekable();
         let is_excused = may_lack_keyspaces && ranges.peek().is_none();
