@@ -120,6 +120,36 @@ fn the_nearest_range_tombstone_is_found_from_either_side() {
     assert_eq!(nearest(Direction::Backward), expected([None, first, first, first, second]));
 }
 
+#[test]
+fn a_block_that_sends_every_seek_back_is_damage_and_no_endless_walk() {
+    use crate::tree::{Merge, Part, Run, RunId};
+    let tables = tables();
+    let (space, (original, mut stream)) = (&tables.space, table_of(&tables, 20, vec![]));
+    let mut bytes = bytes_of(&original, space);
+    // The heads of the only data block's ten keys.
+    bytes[8..48].fill(0xff);
+    let (layout, extent) =
+        (original.facts.layout, stream.make_room(space, bytes.len() as u64).unwrap());
+    let own = [(0, layout.index_offset), (layout.index_offset, layout.filter_offset)];
+    for (start, end) in original.anchor.slots.iter().map(Slot::bounds).chain(own) {
+        let (checked, stored) = bytes[start as usize..end as usize].split_last_chunk_mut().unwrap();
+        *stored = seal(checked, stream.generation(), extent.address + start).to_le_bytes();
+    }
+    let blocks = stream.open_blocks().iter().cloned().collect();
+    stream.write(space, &bytes).unwrap();
+    let table = Table::new(TableFacts { extent, ..original.facts.clone() }, blocks, &tables.cache);
+
+    let mut merge = Merge::new(Direction::Forward, 1);
+    let run = Run::of(RunId::BOTTOM, [Part::new(Arc::new(table), key_of(0))]);
+    merge.add_run(&run, &Span::everything(), Caching::Bypass);
+    merge.hide(
+        &[Arc::new(RangeTombstone { sequence: 99, ..range_tombstone(0) })].into_iter().collect(),
+        99,
+    );
+    let error = merge.start(&tables, &Span::everything()).unwrap_err();
+    assert!(error.to_string().contains("the entry for key"), "{error}");
+}
+
 proptest! {
     #![proptest_config(seeded(400))]
 

@@ -107,6 +107,8 @@ pub(crate) struct Merge {
     far_boundary: Key,
     far_head: u128,
     tombstones: Vec<TombstoneCursor>,
+    /// The last key that was hidden since the start.
+    last_hidden: Option<Key>,
     /// How many entries and hidden stretches have been stepped over.
     pub(crate) steps: u64,
 }
@@ -122,6 +124,7 @@ impl Merge {
             far_boundary: Key::new(),
             far_head: 0,
             tombstones: Vec::new(),
+            last_hidden: None,
             steps: 0,
         }
     }
@@ -164,6 +167,7 @@ impl Merge {
     }
 
     pub(crate) fn start(&mut self, tables: &TableReader, span: &Span) -> Result<()> {
+        self.last_hidden = None;
         self.far_boundary = Key::from_slice(span.far(self.direction));
         self.far_head = key::long_head(&self.far_boundary);
         let _pin = tables.pin();
@@ -286,9 +290,22 @@ impl Merge {
         Ok(far_edge.filter(is_hidden).map(|far_edge| (sequence, far_edge.clone())))
     }
 
+    /// In a malformed table a jump can lead back, and so round for ever.
+    fn check_progress(&mut self) -> Result<()> {
+        let source = &self.sources[self.order[0].source];
+        let key = source.key().unwrap_or_default();
+        let is_beyond = |last: &Key| *key != last[..] && self.direction.has_crossed(key, last);
+        if !self.last_hidden.as_ref().is_none_or(is_beyond) {
+            return Err(source.malformed());
+        }
+        self.last_hidden = Some(key.into());
+        Ok(())
+    }
+
     /// A source with nothing newer than a range tombstone jumps over it, whatever it holds there.
     fn skip_hidden(&mut self, tables: &TableReader) -> Result<()> {
         while let Some((sequence, far_edge)) = self.hiding_tombstone(tables)? {
+            self.check_progress()?;
             self.pass_key(tables)?;
             let mut has_jumped = false;
             for source in &mut self.sources {
