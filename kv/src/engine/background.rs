@@ -198,17 +198,23 @@ impl Worker {
 
     fn keep_cleaning(&self) {
         let (collector, context) = (&self.engine.collector, &self.engine.context);
+        let flusher = &self.engine.flusher;
         let is_due =
             || context.usage(&context.versions.view()).excess_in_value_log(&context.sizes) > 0;
         self.keep_stepping(
-            || collector.lock().routine_step(context),
+            || {
+                let has_cleaned = collector.lock().routine_step(context)?;
+                Ok(has_cleaned || flusher.sync_ahead(context)?)
+            },
             || {
                 if !context.usage(&context.versions.view()).is_busy {
                     collector.lock().release_memory();
                 }
                 // If it is due and still found nothing to clean, only a new version can change that.
                 let was_due = is_due();
-                (None, move || !was_due && is_due())
+                (None, move || {
+                    !was_due && is_due() || flusher.next_to_sync(&context.versions.view()).is_some()
+                })
             },
         );
     }

@@ -1,7 +1,7 @@
 //! Turns a frozen memtable into a run of level 0, and lets go of the log that nothing points to.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use flashblox::Lock;
 use rustc_hash::FxHashSet;
@@ -19,9 +19,30 @@ use crate::value::{Entry, ExpiryFloor, Pointer};
 #[derive(Default)]
 pub(super) struct Flusher {
     flushing: Lock<()>,
+    /// `sync_ahead` is done with the log below this address.
+    synced_ahead_address: AtomicU64,
 }
 
 impl Flusher {
+    /// The oldest frozen memtable that `sync_ahead` has work for.
+    pub(super) fn next_to_sync<'a>(&self, view: &'a View) -> Option<&'a Frozen> {
+        let done_address = self.synced_ahead_address.load(Relaxed);
+        view.frozen
+            .iter()
+            .rfind(|it| it.log_end.address > done_address && it.memtable.keeps_its_log())
+    }
+
+    /// Syncs the log of a memtable ahead of its flush. Another task does this when it is idle, so
+    /// that the medium works while the flush computes. Returns false if there is none.
+    pub(super) fn sync_ahead(&self, context: &Context) -> Result<bool> {
+        let view = context.versions.held_view();
+        let Some(Frozen { memtable, log_end }) = self.next_to_sync(&view) else { return Ok(false) };
+        self.synced_ahead_address.store(log_end.address, Relaxed);
+        let blocks: Vec<_> = memtable.log_blocks_from(0).cloned().collect();
+        drop(view);
+        context.space().sync(&blocks).map(|()| true)
+    }
+
     /// Flushes the oldest memtables until at most `keep` are frozen.
     pub(super) fn flush_down_to(&self, context: &Context, keep: usize) -> Result<()> {
         loop {

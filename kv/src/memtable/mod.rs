@@ -50,6 +50,8 @@ pub(crate) struct Memtable {
     /// The last sequence number of the last whole commit.
     visible_sequence: AtomicU64,
     logged_bytes: AtomicU64,
+    /// The large values of each key's first write.
+    first_value_bytes: AtomicU64,
     has_range_tombstones: AtomicBool,
     /// With the last sequence number of the commit that last changed them.
     range_tombstones: RwLock<ReadPoint>,
@@ -126,6 +128,11 @@ impl Memtable {
     /// The operations and large values that went to the log for this memtable.
     pub(crate) fn logged_bytes(&self) -> u64 {
         self.logged_bytes.load(Relaxed)
+    }
+
+    /// Whether its flush is likely to keep nearly all blocks of its log, for their large values.
+    pub(crate) fn keeps_its_log(&self) -> bool {
+        self.first_value_bytes.load(Relaxed) > self.logged_bytes() / 3
     }
 
     #[inline]
@@ -206,6 +213,7 @@ impl MemtableWriter {
             key_samples: Mutex::default(),
             visible_sequence: AtomicU64::new(sequence),
             logged_bytes: AtomicU64::new(0),
+            first_value_bytes: AtomicU64::new(0),
             has_range_tombstones: AtomicBool::new(false),
             range_tombstones: RwLock::default(),
             first_serial,
@@ -279,6 +287,10 @@ impl MemtableWriter {
             }
             first => first,
         };
+        if older.is_none() {
+            let bytes = &self.memtable.first_value_bytes;
+            bytes.store(bytes.load(Relaxed) + value.pointed_bytes(), Relaxed);
+        }
         let older = older.unwrap_or(NONE);
         let (depth, far_older) = Node::links_after(self.memtable.arena.bytes(), older);
         let node =
