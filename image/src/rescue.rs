@@ -117,9 +117,17 @@ impl Reader<'_> {
         superblock: Option<Superblock>,
     ) -> Result<Layout, ImageError> {
         let passes = |bytes: &[u8]| {
-            bytes
-                .split_last_chunk()
-                .is_some_and(|(it, stored)| crc32fast::hash(it).to_le_bytes() == *stored)
+            let mut first = [0; FIRST_WRITE_BYTES];
+            first[..bytes.len()].copy_from_slice(bytes);
+            match Identity::decode(&first) {
+                Identity::Current(_) => true,
+                // A later version may have any header, but one bad byte must not look like that.
+                Identity::Newer(_) => {
+                    let (checked, stored) = bytes.split_at(bytes.len() - 4);
+                    crc32fast::hash(checked).to_le_bytes() == *stored
+                }
+                _ => false,
+            }
         };
         let mut first =
             self.repaired(&header[..SUPERBLOCK_OFFSET as usize], passes).unwrap_or_default();

@@ -25,13 +25,17 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Outcome {
     let busy = terminal::spinner("salvaging");
-    let Salvaged { keys, bytes, doubtful_keys, lost, faults, .. } =
+    let Salvaged { keys, bytes, doubtful_keys, dropped_commits, lost, faults, .. } =
         args.store.salvage(&args.dest, args.include_doubtful)?;
     drop(busy);
     let mut out = terminal::stdout();
     faults.iter().try_for_each(|fault| writeln!(out, "fault: {fault}"))?;
     lost.iter().try_for_each(|damage| writeln!(out, "lost: {damage}"))?;
-    let ending = if lost.is_empty() && doubtful_keys == 0 { "; no key was lost" } else { "" };
+    let ending = if lost.is_empty() && doubtful_keys == 0 && dropped_commits == 0 {
+        "; no key was lost"
+    } else {
+        ""
+    };
     writeln!(out, "copied {}, {}{ending}", counted(keys, "key"), HumanBytes(bytes))?;
     if doubtful_keys > 0 {
         let (values, why) =

@@ -47,7 +47,10 @@ pub struct Salvaged {
     /// Keys whose values might have been overwritten or removed. They are in the copy only with
     /// [`Salvage::include_doubtful`].
     pub doubtful_keys: u64,
-    /// The ranges in which keys may be missing or doubtful. Outside them the copy is exact.
+    /// The commits after a tear in the log, which the copy lacks as it would after a crash.
+    pub dropped_commits: u64,
+    /// The ranges in which keys may be missing or doubtful. Outside them the copy is exact, up to
+    /// the last commit that it has.
     pub lost: Vec<Damage>,
     /// What is wrong with the file, beside bad values.
     pub faults: Vec<String>,
@@ -120,6 +123,7 @@ impl Salvage {
 
         salvaged.lost = Damage::list(&findings.affected, &names);
         salvaged.faults.extend(findings.faults);
+        salvaged.dropped_commits = findings.dropped_commits;
         if findings
             .affected
             .iter()

@@ -278,7 +278,8 @@ fn a_store_with_bad_bits_and_lost_sectors_is_never_wrong_and_can_be_healed() {
             let failing = rig.failing_keys(&rig.open_to_read());
             let db = rig.open();
             db.compact().unwrap();
-            assert!(rig.failing_keys(&db).is_subset(&failing), "seed {seed}");
+            let more = Vec::from_iter(rig.failing_keys(&db).difference(&failing).cloned());
+            assert!(more.is_empty(), "seed {seed}: {more:?}, {:?}", db.stats().damage);
             lost_keys += failing.len();
         }
         let db = rig.open();

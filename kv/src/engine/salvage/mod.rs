@@ -41,6 +41,7 @@ pub(crate) struct Survivor<'a> {
 pub(crate) struct Findings {
     pub(crate) affected: Vec<Affected>,
     pub(crate) faults: Vec<String>,
+    pub(crate) dropped_commits: u64,
 }
 
 /// Calls `found` with each survivor, in key order.
@@ -99,6 +100,7 @@ fn findings(
         findings.faults.push(format!("{count} of the tables have bad bytes"));
     }
     if let count @ 1.. = log.dropped_records {
+        findings.dropped_commits = count as u64;
         findings.faults.push(format!(
             "the log is torn, so its last {count} commits are dropped as after a crash"
         ));
