@@ -144,6 +144,7 @@ impl Worker {
         age.ticks = if is_same && !is_empty { age.ticks.saturating_add(1) } else { 0 };
         if is_idle && view.frozen.is_empty() {
             engine.memtable_parts.arenas.release();
+            engine.shrink_manifest()?;
             // The reserve shrinks with the memtables and the store. A writer may be counting on more.
             let _writer = engine.writer.lock();
             if context.reserve().after_insert < context.space().reserved_blocks() {
@@ -274,6 +275,7 @@ impl Engine {
             if !std::mem::take(&mut merges_level_0)
                 || !self.compactor.lock().level_0_step(context, 1)?
             {
+                self.shrink_manifest()?;
                 return context.space().free_all_unused();
             }
         }

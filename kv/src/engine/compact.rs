@@ -127,6 +127,13 @@ impl Engine {
         self.context.commit(editor, Default::default())
     }
 
+    /// The manifest otherwise starts over only as edits add up, and an idle store makes none.
+    pub(super) fn shrink_manifest(&self) -> Result<()> {
+        let block_bytes = self.context.sizes.block_bytes;
+        let is_oversized = self.context.versions.edit().books.manifest.is_oversized(block_bytes);
+        if is_oversized { self.restate_manifest() } else { Ok(()) }
+    }
+
     fn trim(&self) -> Result<()> {
         self.context.space().free_all_unused()?;
         // A shortage is noted, and is for the next write to meet.

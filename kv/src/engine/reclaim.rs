@@ -2,7 +2,12 @@
 
 use super::write::{Need, Writer};
 use super::{Context, Engine};
+use crate::commit::{Commit, Operation, Operations};
 use crate::error::Result;
+use crate::key::Span;
+use crate::range_tombstones::RangeTombstone;
+use crate::storage::{Extent, Stream};
+use crate::tree::Probe;
 
 /// Cleaning beyond the routine copies at most this many bytes for each that it frees.
 pub(super) const MAX_COPY_RATIO: u64 = 32;
@@ -46,15 +51,34 @@ fn reserve_for(context: &Context, writer: &Writer, need: Need, inserts: bool) ->
     }
 }
 
+/// About how much the range removals of `commit` hide.
+fn removed_range_bytes(context: &Context, commit: &Commit<'_>) -> u64 {
+    let version = context.versions.version();
+    let mut probe = Probe::new(&context.tables, &version.runs);
+    let no_values = Extent { stream: Stream::LOG, address: 0, bytes: 0 };
+    let hidden = |operation| match operation {
+        Operation::RemoveSpan { start, end } => {
+            let span = Span { start: start.into(), end: end.into() };
+            probe.hidden_by(&RangeTombstone { span, sequence: u64::MAX })
+        }
+        Operation::Put { .. } => None,
+    };
+    Operations::new(&commit.operations, no_values)
+        .flatten()
+        .filter_map(hidden)
+        .map(|it| it.bytes())
+        .sum()
+}
+
 impl Engine {
     /// Makes sure that the record leaves the reserve whole, and makes room for as long as that helps.
     pub(super) fn secure_space(
         &self,
         writer: &mut Writer,
         need: Need,
-        inserts: bool,
+        removal: Option<&Commit<'_>>,
     ) -> Result<()> {
-        let context = &self.context;
+        let (context, inserts) = (&self.context, removal.is_none());
         let shortage = match reserve_for(context, writer, need, inserts) {
             Err(error) if error.is_no_space() => error,
             outcome => return outcome,
@@ -73,9 +97,18 @@ impl Engine {
         }
         match reserve_for(context, writer, need, inserts) {
             // Only removals can help now, so they may go on until the flush itself lacks room.
-            Err(error) if error.is_no_space() && !inserts => context.space().reserve(
-                writer.log.blocks_short(need.log_bytes) + 1 + context.space().last_blocks(),
-            ),
+            Err(error) if error.is_no_space() && !inserts => {
+                let (space, own_blocks) =
+                    (context.space(), writer.log.blocks_short(need.log_bytes) + 1);
+                space.reserve(own_blocks + space.last_blocks()).or_else(|error| {
+                    if removal.map_or(0, |it| removed_range_bytes(context, it))
+                        < 2 * space.block_bytes
+                    {
+                        return Err(error);
+                    }
+                    space.stake_repacking_room(own_blocks)
+                })
+            }
             outcome => outcome,
         }
     }
@@ -119,6 +152,7 @@ impl Engine {
                 || unless_no_space(compactor.garbage_step(context))?
                 || unless_no_space(clean(MAX_COPY_RATIO))?;
             if !has_stepped {
+                unless_no_space(self.shrink_manifest().map(|()| true))?;
                 unless_no_space(compactor.repack_all(context).map(|()| true))?;
             }
             if is_enough() {

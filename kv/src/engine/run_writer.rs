@@ -88,11 +88,12 @@ impl<'a> RunWriter<'a> {
         }
         self.pass_fences(entry.key)?;
         if self.is_full() {
-            self.end_table_at(entry.key)?;
+            self.end_table_at(entry.key, true)?;
         }
         if self.older.has_runs() {
             self.sample(entry.key);
         }
+        self.context.budget.note_key(entry.key);
         self.builder.add(entry);
         Ok(())
     }
@@ -118,12 +119,17 @@ impl<'a> RunWriter<'a> {
     }
 
     /// Ends the run below `end`. Its tables are not durable before `sync_tables`.
-    pub(super) fn finish(mut self, end: &[u8]) -> Result<Vec<Part>> {
+    pub(super) fn finish(self, end: &[u8]) -> Result<Vec<Part>> {
+        self.finish_before(end, false)
+    }
+
+    /// The same. `is_fenced`: a fence marks each stretch below `end` in which tables stay.
+    pub(super) fn finish_before(mut self, end: &[u8], is_fenced: bool) -> Result<Vec<Part>> {
         self.pass_range_tombstones(end)?;
         if let Some(start) = self.range_tombstones.front().map(|next| next.span.start.clone()) {
             self.pass_fences(&start)?;
         }
-        self.end_table_at(end)?;
+        self.end_table_at(end, is_fenced)?;
         self.context.counts.background_bytes.fetch_add(self.written_bytes, Relaxed);
         Ok(self.parts)
     }
@@ -182,7 +188,7 @@ impl<'a> RunWriter<'a> {
     }
 
     /// Splits the range tombstone that reaches across `key`, if one does.
-    fn end_table_at(&mut self, key: &[u8]) -> Result<()> {
+    fn end_table_at(&mut self, key: &[u8], is_fenced: bool) -> Result<()> {
         if let Some(next) =
             self.range_tombstones.front_mut().filter(|next| next.span.start[..] < *key)
         {
@@ -190,6 +196,9 @@ impl<'a> RunWriter<'a> {
             let front =
                 RangeTombstone { span: Span { start, end: key.into() }, sequence: next.sequence };
             self.add_range_tombstone(&front);
+        }
+        if is_fenced && self.fences.front().is_none_or(|fence| fence[..] > *key) {
+            self.builder.end_briefly_by(key);
         }
         self.end_table()
     }

@@ -8,13 +8,17 @@ use crate::tree::ValueTotals;
 
 /// The value log and its pointers may take this many hundredths of their live keys and values.
 /// What is left to 160 is for the blocks that are reserved, and those that cleaning is filling.
-const VALUE_SPACE_PERCENT: u64 = 146;
+const VALUE_SPACE_PERCENT: u64 = 144;
 
 /// About what a pointer takes in a table, beside its key.
 const POINTER_BYTES: u64 = 22;
 
 /// Background work keeps a block open for each of level 0, the other levels and moved values.
 const OPEN_BLOCKS: u64 = 3;
+
+/// A key at the edge of a table stands in its index, its footer and the manifest, twice in each.
+/// A step has the edges of two tables or so.
+pub(super) const KEY_COPIES_IN_A_STEP: u64 = 12;
 
 /// What a store holds.
 #[derive(Clone, Copy, Debug, Default)]
@@ -29,6 +33,7 @@ pub(super) struct Usage {
     pub(super) values: ValueTotals,
     /// The log that waits for its flush, as far as it is likely to make values dead.
     pub(super) coming_dead_bytes: u64,
+    pub(super) longest_key_bytes: u64,
     pub(super) free_bytes: u64,
     /// Writers have lately filled a memtable. Garbage is then left longer, which is cheaper.
     pub(super) is_busy: bool,
@@ -100,7 +105,9 @@ impl Usage {
         // output can run ahead of them.
         let step_bytes =
             (self.table_bytes + unflushed_bytes).min(self.front_bytes + 2 * sizes.table_bytes);
-        let share_bytes = stored_bytes / 128;
+        let share_bytes = (stored_bytes / 128)
+            .max(2 * KEY_COPIES_IN_A_STEP * self.longest_key_bytes)
+            .min(stored_bytes);
         // A store with next to nothing in it only ever flushes.
         let open_blocks = (1 + stored_bytes / block_bytes / 2).min(OPEN_BLOCKS);
         let after_removal = last_blocks

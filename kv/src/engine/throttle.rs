@@ -51,9 +51,15 @@ pub(super) struct Throttle {
 struct Ceiling(Option<u64>);
 
 impl Ceiling {
+    /// Writers leave the background work a little gain, or an excess would last as long as they write.
+    fn sink(&mut self, logged_bytes: u64) {
+        self.0 = self.0.map(|bytes| bytes.saturating_sub(logged_bytes / 16));
+    }
+
     fn growth(&mut self, stored_bytes: u64, excess_bytes: u64) -> u64 {
         let lowest_bytes =
             self.0.filter(|_| excess_bytes > 0).unwrap_or(u64::MAX).min(stored_bytes);
+        let lowest_bytes = lowest_bytes.max(stored_bytes.saturating_sub(excess_bytes));
         self.0 = Some(lowest_bytes);
         excess_bytes.min(stored_bytes - lowest_bytes)
     }
@@ -80,6 +86,7 @@ impl Throttle {
         self.paid_address = address;
         loop {
             if address >= self.review_address {
+                self.ceiling.sink(pacing_bytes);
                 if let Some(worker) = self.review(context) {
                     context.stall(|| wait_for_step(worker))?;
                 }
@@ -142,7 +149,7 @@ fn space_backlog(usage: &Usage, sizes: &Sizes, ceiling: &mut Ceiling) -> (f64, W
     let in_tables = usage.excess_in_tables(sizes) + usage.excess_of_slack(sizes);
     let growth_bytes = ceiling.growth(usage.stored_bytes(), in_value_log + in_tables);
     let (step_bytes, worker) = match in_value_log > in_tables {
-        true => (sizes.cleaning_bytes(usage.stored_bytes()) / 2, Worker::Collector),
+        true => (sizes.cleaning_bytes(usage.stored_bytes()) / 4, Worker::Collector),
         // Garbage in the tables shows a whole flush at a time, and goes with a merge of level 0.
         false => (2 * sizes.write_buffer_bytes, Worker::Compactor),
     };

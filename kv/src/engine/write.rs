@@ -112,7 +112,7 @@ impl Engine {
             return Ok(());
         }
         if !writer.is_ready_for(need) || context.budget.is_short() {
-            self.prepare(writer, need, commit.inserts)?;
+            self.prepare(writer, need, commit)?;
         }
         let sequence = writer.memtable.sequence() + 1;
         let stamp =
@@ -142,7 +142,7 @@ impl Engine {
 
     /// Does whatever must come before a record: pacing, finding space, a new memtable, new blocks.
     #[cold]
-    fn prepare(&self, writer: &mut Writer, need: Need, inserts: bool) -> Result<()> {
+    fn prepare(&self, writer: &mut Writer, need: Need, commit: &Commit<'_>) -> Result<()> {
         let context = &self.context;
         if writer.log.needs_flush() {
             self.flush_everything(writer)?;
@@ -162,7 +162,7 @@ impl Engine {
             })?;
         }
         if writer.log.blocks_short(need.log_bytes) > 0 || context.budget.is_short() {
-            self.secure_space(writer, need, inserts)?;
+            self.secure_space(writer, need, (!commit.inserts).then_some(commit))?;
         }
         if !writer.memtable_has_room(need) {
             self.replace_memtable(writer, need)?;

@@ -38,8 +38,10 @@ pub(crate) struct Manifest {
     synced_sequence: u64,
     /// At this address the manifest starts over in a new block. Zero: at the next commit.
     rollover_address: u64,
-    /// The length of the last full statement. Until this opening has written one, an estimate.
-    statement_bytes: u64,
+    /// By how much the last full statement was longer than `listed_bytes` says.
+    unlisted_bytes: u64,
+    /// The most that `listed_bytes` has been since then.
+    most_listed_bytes: u64,
     /// Versions whose commit failed but may have reached the medium.
     doubtful_versions: Vec<Arc<Version>>,
     /// Log blocks that recovery needs if the last edit, which has no seal, turns out damaged.
@@ -59,6 +61,12 @@ struct Reading {
     addresses: Range<u64>,
     is_sealed: bool,
     has_edits: bool,
+}
+
+/// About the length of a full statement of `version`.
+fn listed_bytes(version: &Version) -> u64 {
+    let total = version.total();
+    total.edge_bytes + 40 * total.parts + 24 * version.value_blocks.total()
 }
 
 impl Manifest {
@@ -82,8 +90,8 @@ impl Manifest {
         let (version, ledger) = draft.unwrap_or_default().finish(tables, found)?;
         let mut manifest = Manifest {
             stream: StreamWriter::new(space, Stream::MANIFEST, found, 0).after_a_gap(),
-            statement_bytes: blocks.values().map(|held| held.block.written_bytes()).sum::<u64>()
-                / 2,
+            unlisted_bytes: 0,
+            most_listed_bytes: listed_bytes(&version),
             blocks,
             durable: Arc::new(version),
             sequence,
@@ -118,6 +126,11 @@ impl Manifest {
         !self.has_edits && self.doubtful_blocks.is_empty() && self.doubtful_versions.is_empty()
     }
 
+    /// Whether the tree has shrunk so much that a new statement would free blocks.
+    pub(crate) fn is_oversized(&self, block_bytes: u64) -> bool {
+        self.most_listed_bytes > 2 * listed_bytes(&self.durable) + block_bytes
+    }
+
     /// Whether a commit has failed that recovery may yet find.
     pub(crate) fn has_doubtful_edit(&self) -> bool {
         !self.doubtful_versions.is_empty()
@@ -141,7 +154,8 @@ impl Manifest {
         };
         let held_to = self.stream.address().div_ceil(space.block_bytes);
         let edit_blocks = blocks_to_seal(self.rollover_address).saturating_sub(held_to);
-        let statement_blocks = blocks_to_seal(self.statement_bytes + self.statement_bytes / 8);
+        let statement_bytes = listed_bytes(&self.durable) + self.unlisted_bytes;
+        let statement_blocks = blocks_to_seal(statement_bytes + statement_bytes / 8);
         space.leave_room_for_manifest(edit_blocks + statement_blocks);
     }
 
@@ -172,10 +186,12 @@ impl Manifest {
             let edits_bytes = (space.block_bytes * 3 / 4).min(MAX_EDITS_BYTES);
             self.rollover_address = start + edits_bytes.max(2 * body.len() as u64);
             self.rollover_address += added_bytes;
-            self.statement_bytes = body.len() as u64;
+            self.most_listed_bytes = listed_bytes(&self.durable);
+            self.unlisted_bytes = (body.len() as u64).saturating_sub(self.most_listed_bytes);
         }
-        self.leave_room(space);
+        self.most_listed_bytes = self.most_listed_bytes.max(listed_bytes(&version));
         (self.durable, self.has_edits) = (version, !rolls_over);
+        self.leave_room(space);
         self.let_go_of_flushed_log(space);
         self.doubtful_versions.clear();
         self.doubtful_blocks.clear();

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use flashblox::{Block, Lock, Runtime, Sighting, Signal, VirtualSsd};
 use parking_lot::Mutex;
@@ -78,6 +78,8 @@ pub(crate) struct Space {
     reserved_blocks: AtomicU64,
     manifest_blocks: AtomicU64,
     repacking_blocks: AtomicU64,
+    /// See `stake_repacking_room`.
+    is_staked: AtomicBool,
     warmth: Warmth,
     /// How many reads of tables have met damage.
     bad_reads: AtomicU64,
@@ -108,6 +110,7 @@ impl Space {
                 reserved_blocks,
                 manifest_blocks: AtomicU64::new(1),
                 repacking_blocks: AtomicU64::new(0),
+                is_staked: false.into(),
                 warmth: Warmth::default(),
                 bad_reads: AtomicU64::new(0),
             },
@@ -165,6 +168,22 @@ impl Space {
         self.repacking_blocks.store((bytes + self.block_bytes / 2) / self.block_bytes, Relaxed);
     }
 
+    /// For a removal that is sure to free more: sets `blocks` aside, and until `end_stake` lets
+    /// all work have the last blocks but the manifest's.
+    pub(crate) fn stake_repacking_room(&self, blocks: u64) -> Result<()> {
+        self.reserve(blocks + self.manifest_blocks.load(Relaxed))?;
+        self.is_staked.store(true, Relaxed);
+        Ok(())
+    }
+
+    pub(crate) fn is_staked(&self) -> bool {
+        self.is_staked.load(Relaxed)
+    }
+
+    pub(crate) fn end_stake(&self) {
+        self.is_staked.store(false, Relaxed);
+    }
+
     pub(crate) fn capacity_bytes(&self) -> u64 {
         self.ssd.capacity_blocks().saturating_mul(self.block_bytes)
     }
@@ -174,8 +193,12 @@ impl Space {
     }
 
     pub(crate) fn allocate(&self, name: BlockName, takes_last_blocks: bool) -> Result<Arc<Held>> {
-        if !takes_last_blocks && self.reserved_blocks.load(Relaxed) <= self.last_blocks() {
-            self.reserve(self.last_blocks() + 1)?;
+        let kept_blocks = match self.is_staked() {
+            true => self.manifest_blocks.load(Relaxed),
+            false => self.last_blocks(),
+        };
+        if !takes_last_blocks && self.reserved_blocks.load(Relaxed) <= kept_blocks {
+            self.reserve(kept_blocks + 1)?;
         }
         let block = self.retry_after_freeing(|| self.ssd.alloc_block(name.tag()))?;
         self.held_blocks.fetch_add(1, Relaxed);

@@ -18,6 +18,8 @@ use crate::value::Entry;
 /// A read that misses the cache copies and checks one block, so blocks are small.
 const DATA_BLOCK_BYTES: usize = 2048;
 
+const LONG_KEY_BYTES: usize = 128;
+
 /// Smaller blocks would compress too poorly.
 const PACKED_DATA_BLOCK_BYTES: usize = 4096;
 
@@ -147,6 +149,17 @@ impl TableBuilder {
         let range_bytes = self.range_tombstones.bytes();
         (self.bytes.len() + self.data.bytes() + range_bytes) as u64 >= table_bytes
             || range_bytes >= RANGE_TOMBSTONES_BYTES
+    }
+
+    /// Lets a table whose last key is long end at a short one instead, which does not exceed `limit`.
+    /// The manifest lists every end, and a long key is just what tends to fill a table.
+    pub(crate) fn end_briefly_by(&mut self, limit: &[u8]) {
+        let Some(last_key) = self.data.last_key().filter(|key| key.len() > LONG_KEY_BYTES) else {
+            return;
+        };
+        if let Some(differing) = last_key.iter().zip(limit).position(|(a, b)| a != b) {
+            self.end = std::mem::take(&mut self.end).max(limit[..=differing].into());
+        }
     }
 
     fn lower_start_to(&mut self, key: &[u8]) {
@@ -290,7 +303,9 @@ impl TableBuilder {
     ) -> Result<Option<(Table, Key)>> {
         let Some(start) = self.start.take() else { return Ok(None) };
         let after_entries = self.data.last_key().map(key::successor).unwrap_or_default();
-        self.finish_data_block(None);
+        // A short key after all entries serves the index as well as the last of them.
+        let after_end = (self.end > after_entries).then(|| key::successor(&self.end));
+        self.finish_data_block(after_end.as_deref());
         let layout = self.add_index_and_filter();
         let layout = self.add_reserves(layout);
         let mut facts = TableFacts {

@@ -115,6 +115,8 @@ impl Part {
 pub(crate) struct RunTotal {
     pub(crate) parts: u64,
     pub(crate) bytes: u64,
+    /// The keys at which the parts start and end, which the manifest lists.
+    pub(crate) edge_bytes: u64,
     pub(crate) pointed_bytes: u64,
     pub(crate) range_tombstones: u64,
     pub(crate) max_sequence: u64,
@@ -132,6 +134,7 @@ impl Default for RunTotal {
         RunTotal {
             parts: 0,
             bytes: 0,
+            edge_bytes: 0,
             pointed_bytes: 0,
             range_tombstones: 0,
             max_sequence: 0,
@@ -148,6 +151,7 @@ impl Total for RunTotal {
         RunTotal {
             parts: self.parts + other.parts,
             bytes: self.bytes + other.bytes,
+            edge_bytes: self.edge_bytes + other.edge_bytes,
             pointed_bytes: self.pointed_bytes.saturating_add(other.pointed_bytes),
             range_tombstones: self.range_tombstones.saturating_add(other.range_tombstones),
             max_sequence: self.max_sequence.max(other.max_sequence),
@@ -175,6 +179,7 @@ impl Item for Part {
         RunTotal {
             parts: 1,
             bytes: self.bytes(),
+            edge_bytes: (self.start.len() + self.end().len()) as u64,
             pointed_bytes: facts.summary.pointed_bytes,
             range_tombstones: facts.summary.range_tombstones,
             max_sequence: facts.summary.max_sequence,

@@ -136,3 +136,46 @@ fn a_full_store_can_be_emptied_and_filled_again() {
         });
     }
 }
+
+/// A quota of 16 MiB with the default sizes, all divided by eight. In the last two cases one key in
+/// a hundred is as long as a table, and only the removal of a range is sure to find room.
+#[test]
+fn a_store_of_few_large_blocks_can_be_compacted_and_emptied_when_full() {
+    for (length, long_bytes) in [(20, 0), (100, 0), (100, 7500), (900, 7500)] {
+        simulate(|runtime| {
+            let mut rig = Rig::new(&runtime, 64 << 10, 32 << 20);
+            rig.spec = rig.spec.capacity_bytes(32 * (64 << 10));
+            let db = rig.open();
+            let key = |number| noise(number, if number % 100 == 99 { 8 + long_bytes } else { 8 });
+            let fill = || (0..).find(|number| db.insert(key(*number), vec![1; length]).is_err());
+            let stored = fill().unwrap();
+            if long_bytes == 0 {
+                db.compact().unwrap();
+                (0..stored / 4).for_each(|number| db.remove(key(number)).unwrap());
+            } else {
+                (0..stored).find(|number| db.remove(key(*number)).is_err());
+            }
+            db.clear().unwrap();
+            let again = fill().unwrap();
+            assert!(
+                again > stored / 2,
+                "{length}, {long_bytes}: {again} of {stored}, {:?}",
+                db.stats()
+            );
+            db.verify().unwrap();
+        });
+    }
+}
+
+#[test]
+fn the_manifest_shrinks_with_the_tree() {
+    simulate(|runtime| {
+        let db = Rig::new(&runtime, 16 << 10, 256 << 10).open();
+        let key = |number| noise(number, 20_000);
+        (0..200).for_each(|number| db.insert(key(number), "").unwrap());
+        db.settle().unwrap();
+        (4..200).for_each(|number| db.remove_range(key(number)..=key(number)).unwrap());
+        db.settle().unwrap();
+        assert!(db.stats().used_bytes < 1 << 20, "{:?}", db.stats());
+    });
+}

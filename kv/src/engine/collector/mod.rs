@@ -131,7 +131,7 @@ impl Collector {
             return Ok(true);
         }
 
-        if copy_ratio == 0 {
+        if copy_ratio == 0 || context.awaits_staked_removal() {
             return Ok(false);
         }
         let (closed, editor) = (self.closed_blocks(context), context.versions.edit());

@@ -148,7 +148,8 @@ impl Compactor {
     fn level_0_job(&mut self, context: &Context, version: &Version) -> Option<Job> {
         let (newest, oldest) = (version.level_0().first()?.id, version.level_0().last()?.id);
         self.settled_probes = context.counts.level_0_probes.get();
-        self.drain.take_if(|drain| oldest > drain.newest);
+        // The removal that room was staked on is in the newest run, and must not wait its turn.
+        self.drain.take_if(|drain| oldest > drain.newest || context.space().is_staked());
         let target = RunId::of_level(Shape::of(version).level_0_destination(&context.sizes))?;
         let Drain { newest, target } = *self.drain.get_or_insert(Drain { newest, target });
         let runs = version.runs.iter().filter(|run| run.id <= newest && run.id > target);
@@ -178,7 +179,7 @@ impl Compactor {
         version: Arc<Version>,
         job: Option<Job>,
     ) -> Result<Option<Key>> {
-        let Some(job) = job else { return Ok(None) };
+        let Some(job) = job.filter(|_| !context.awaits_staked_removal()) else { return Ok(None) };
         let (space, held_blocks) = (context.space(), context.space().held_blocks());
         let outcome = self.run(context, &version, job);
         drop(version);

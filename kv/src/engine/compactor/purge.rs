@@ -58,6 +58,8 @@ impl Compactor {
         let version = context.versions.version();
         let is_crowded = super::Shape::of(&version).level_0_score(&context.sizes) >= 1.0;
         if is_crowded || version.level_0().last().is_some_and(|oldest| oldest.id <= purge.run) {
+            // A step that lacks room frees blocks as it goes, which this version would keep.
+            drop(version);
             return self.level_0_step(context, 0);
         }
         let job = purge.job_in_levels(&version);

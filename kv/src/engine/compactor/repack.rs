@@ -65,18 +65,58 @@ impl Compactor {
     /// it frees any, so it leaves the last free blocks to this, and a full store cannot wedge.
     pub(in crate::engine) fn repack_all(&mut self, context: &Context) -> Result<()> {
         self.close_streams(context)?;
+        let Sizes { block_bytes, table_bytes, .. } = context.sizes;
         let repack = Repack {
-            least_slack_bytes: context.sizes.block_bytes,
-            step_bytes: context.sizes.block_bytes / 4,
+            // The tables at a block's ends leave new slack in its neighbours.
+            live_bytes: block_bytes - (2 * table_bytes).clamp(block_bytes / 8, block_bytes / 2),
+            least_slack_bytes: block_bytes,
+            step_bytes: block_bytes / 4,
             next_id: context.versions.new_id(),
-            ..Repack::routine(&context.sizes)
         };
         loop {
             context.space().free_unused()?;
             let version = context.versions.version();
-            let Some(job) = self.repack_job(context, &repack) else { return Ok(()) };
+            let Some(job) = self.repack_job(context, &repack) else { break };
             self.run_in_last_blocks(context, &version, job)?;
         }
+        self.slide(context)
+    }
+
+    /// The last resort, for slack that is spread thin: rewrites the tables in the order in which
+    /// they lie, so that all their slack gathers at one place, until a few blocks are free.
+    fn slide(&mut self, context: &Context) -> Result<()> {
+        let (space, block_bytes) = (context.space(), context.sizes.block_bytes);
+        let table_bytes = || context.versions.view().version.total().bytes;
+        let most_table_bytes = table_bytes() + block_bytes / 2;
+        let is_done = || {
+            table_bytes() > most_table_bytes
+                || context.versions.table_slack_bytes() < block_bytes + block_bytes / 4
+                || space.reserve(context.reserve().after_insert).is_ok()
+        };
+        if is_done() {
+            return Ok(());
+        }
+        self.close_streams(context)?;
+        // No version is held meanwhile, as it would keep the blocks.
+        let mut places = Vec::new();
+        for run in &context.versions.version().runs {
+            let place = |part: &Part| (part.table.facts.extent, run.id, part.end().clone());
+            places.extend(run.parts.iter().map(place));
+        }
+        places.sort();
+        for (_, run, end) in places {
+            let version = context.versions.version();
+            if let Some(part) = version.run(run).and_then(|run| run.parts.get(&end)) {
+                let job = Job::Rewrite(vec![(run, part.clone())]);
+                self.run_in_last_blocks(context, &version, job)?;
+            }
+            drop(version);
+            space.free_unused()?;
+            if is_done() {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Frees what an unfinished merge has taken from the fronts of its inputs' tables.

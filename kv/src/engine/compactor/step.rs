@@ -66,7 +66,7 @@ impl<'a> Step<'a> {
 
         let (mut retired, mut dropped_bytes) = (Vec::new(), 0);
         let stop = loop {
-            let Some(entry) = merge.entry()? else { break span.end };
+            let Some(entry) = merge.entry()? else { break span.end.clone() };
             let spent_bytes = output.complete_bytes()
                 + dropped_bytes / READ_BYTES_PER_WRITTEN
                 + size_of_val(&retired[..]) as u64;
@@ -85,7 +85,9 @@ impl<'a> Step<'a> {
             }
             merge.advance(&context.tables)?;
         };
-        let written = output.finish(&stop)?;
+        // No table stays within one that is rewritten, and a plan sets fences up to every entry.
+        let is_fenced = stop != span.end || !span.start.is_empty();
+        let written = output.finish_before(&stop, is_fenced)?;
 
         for run in &runs {
             for part in run.parts.iter().take_while(|part| part.start < stop) {

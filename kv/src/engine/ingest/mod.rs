@@ -204,7 +204,7 @@ impl Engine {
         match self.context.keep_reserve(bytes.div_ceil(block_bytes)) {
             Err(error) if error.is_no_space() => {
                 let need = Need { arena_bytes: 0, log_bytes: bytes.next_multiple_of(block_bytes) };
-                self.secure_space(&mut self.writer.lock(), need, true)
+                self.secure_space(&mut self.writer.lock(), need, None)
             }
             outcome => outcome,
         }
