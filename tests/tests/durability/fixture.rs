@@ -1,4 +1,4 @@
-//! A checked-in image of format version 1, which every later release must read.
+//! A checked-in image of each format version, which every later release must read.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -13,8 +13,10 @@ const BLOCK_BYTES: u64 = 16 << 10;
 /// One was closed cleanly. The other was still open, so its last commits are only in the log.
 const STORES: [&str; 2] = ["closed", "killed"];
 
-fn fixture_path() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/version-1.blox")
+const NEWEST_VERSION: u8 = 2;
+
+fn fixture_path(version: u8) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("fixtures/version-{version}.blox"))
 }
 
 fn year_2500() -> SystemTime {
@@ -65,6 +67,11 @@ fn expected_part(part: u8) -> Vec<(Vec<u8>, Vec<u8>, Option<SystemTime>)> {
     numbered.chain(named).collect()
 }
 
+/// What the keyspace "more" holds from version 2 on. The last twenty are logged, the rest ingested.
+fn more() -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
+    (0..100).map(|n| (key(n).to_vec(), value_of(n)))
+}
+
 fn write_fixture(path: &Path) {
     let (_folder, live) = scratch();
     let device = Device::image(&live).block_bytes(BLOCK_BYTES).open().unwrap();
@@ -76,17 +83,20 @@ fn write_fixture(path: &Path) {
         write_part(&db, 0);
         db.compact().unwrap();
         write_part(&db, 1);
+        let keyspace = db.keyspace("more").unwrap();
+        keyspace.ingest(more().take(80)).unwrap();
         db.settle().unwrap();
+        more().skip(80).for_each(|(key, value)| keyspace.insert(key, value).unwrap());
         db
     });
     closed.close().unwrap();
     killed.sync().unwrap();
-    killed.settle().unwrap();
+    assert!(killed.stats().memtable_bytes > 0);
     device.find_virtual_ssd("closed").unwrap().trim().unwrap();
     fs::copy(live, path).unwrap();
 }
 
-fn check_fixture(path: &Path, read_only: bool) {
+fn check_fixture(path: &Path, version: u8, read_only: bool) {
     let device = Device::image(path).create(false).read_only(read_only).open().unwrap();
     let ssds = device.virtual_ssds();
     assert_eq!(Vec::from_iter(ssds.iter().map(|ssd| ssd.name())), STORES);
@@ -94,7 +104,15 @@ fn check_fixture(path: &Path, read_only: bool) {
         assert_eq!((ssd.block_size(), ssd.capacity_blocks()), (BLOCK_BYTES, 256));
         let db = Db::builder().create(false).read_only(read_only).open_on(ssd).unwrap();
         db.verify().unwrap();
-        assert_eq!(db.keyspace_names(), ["cleared", "default", "packed"]);
+        let names = ["cleared", "default", "more", "packed"].into_iter();
+        assert_eq!(
+            db.keyspace_names(),
+            Vec::from_iter(names.filter(|name| version > 1 || *name != "more"))
+        );
+        if let Some(keyspace) = db.find_keyspace("more") {
+            let pairs = keyspace.iter().map(Result::unwrap);
+            assert!(pairs.map(|(key, value)| (key.to_vec(), value.to_vec())).eq(more()));
+        }
         let entries = db.iter().with_expiry().map(Result::unwrap);
         let entries = entries.map(|(key, value, expiry)| (key.to_vec(), value.to_vec(), expiry));
         assert!(entries.eq([0, 1].into_iter().flat_map(expected_part)));
@@ -111,17 +129,19 @@ fn check_fixture(path: &Path, read_only: bool) {
 }
 
 #[test]
-fn the_version_1_image_reads_whole_before_and_after_a_compaction() {
-    let (_folder, path) = scratch();
-    fs::copy(fixture_path(), &path).unwrap();
-    for read_only in [true, false, true] {
-        check_fixture(&path, read_only);
+fn the_image_of_each_version_reads_whole_before_and_after_a_compaction() {
+    for version in 1..=NEWEST_VERSION {
+        let (_folder, path) = scratch();
+        fs::copy(fixture_path(version), &path).unwrap();
+        for read_only in [true, false, true] {
+            check_fixture(&path, version, read_only);
+        }
     }
 }
 
 #[test]
 #[ignore = "rewrites the fixture, which must never change once its version is released"]
-fn regenerate_the_fixture() {
-    write_fixture(&fixture_path());
-    check_fixture(&fixture_path(), true);
+fn write_the_newest_fixture() {
+    write_fixture(&fixture_path(NEWEST_VERSION));
+    check_fixture(&fixture_path(NEWEST_VERSION), NEWEST_VERSION, true);
 }
