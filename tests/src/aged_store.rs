@@ -1,6 +1,6 @@
 //! A store that has been used for a while, as `fixtures/version-1-aged.blox` holds it.
 //!
-//! Release 1 wrote that file by [`write`]. It has moved values, range tombstones in its manifest, and
+//! Release 1 wrote that file by [`write()`]. It has moved values, range tombstones in its manifest, and
 //! entries that had expired.
 
 use std::collections::BTreeMap;
