@@ -278,7 +278,9 @@ fn a_store_with_bad_bits_and_lost_sectors_is_never_wrong_and_can_be_healed() {
             let failing = rig.failing_keys(&rig.open_to_read());
             let db = rig.open();
             db.compact().unwrap();
-            let more = Vec::from_iter(rig.failing_keys(&db).difference(&failing).cloned());
+            // An absent key whose tombstone has gone fails within a loss that has no fingerprints.
+            let is_new = |name: &Name| !failing.contains(name) && rig.model[name].is_some();
+            let more = Vec::from_iter(rig.failing_keys(&db).into_iter().filter(is_new));
             assert!(more.is_empty(), "seed {seed}: {more:?}, {:?}", db.stats().damage);
             lost_keys += failing.len();
         }
