@@ -96,7 +96,7 @@ impl Shape {
     pub(in crate::engine) fn backlog(&self, sizes: &Sizes) -> f64 {
         let excesses = self.level_bytes.iter().zip(self.targets());
         let excess_bytes: u64 = excesses.map(|(bytes, target)| bytes.saturating_sub(target)).sum();
-        let usual_bytes = (self.level_bytes.iter().sum::<u64>() / 16)
+        let usual_bytes = (self.level_bytes.iter().sum::<u64>() / 32)
             .max(2 * LEVEL_0_BUFFERS * sizes.write_buffer_bytes);
         let of_level_0 = 2.0 * (self.level_0_score(sizes) - SLOWING_SCORE);
         of_level_0.max(excess_bytes as f64 / usual_bytes as f64 - 1.0)
