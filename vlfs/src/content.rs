@@ -82,6 +82,7 @@ impl Node {
         file.clear(bytes)?;
         let size = file.before.size;
         file.finish(size)?;
+        edit.is_removal = true;
         edit.commit()
     }
 
@@ -126,6 +127,7 @@ impl Node {
 pub(crate) fn resize(edit: &mut Edit<'_>, inode: u64, size: u64) -> Result<()> {
     let mut file = File::begin(edit, inode)?;
     file.clear(file.checked_size(Some(size))?..u64::MAX)?;
+    file.edit.is_removal = size <= file.before.size;
     file.finish(size)
 }
 
@@ -170,6 +172,7 @@ impl<'e, 'v> File<'e, 'v> {
         let key = layout::indexed_key(CHUNK, self.before.inode, index);
         let old_bytes = self.before.size.saturating_sub(index * CHUNK_BYTES).min(CHUNK_BYTES);
         let is_new = if at == 0 && bytes.len() as u64 >= old_bytes {
+            // Nothing of the old chunk survives, so it is not read, and may be damaged.
             self.edit.batch.insert(keyspace, key, bytes);
             old_bytes == 0 || !(has_no_holes(&self.before) || keyspace.contains_key(key)?)
         } else {
@@ -192,8 +195,8 @@ impl<'e, 'v> File<'e, 'v> {
         }
         // Nothing is stored after the size, so a range that reaches it covers the last chunk's end.
         let end = if bytes.end >= size { size.next_multiple_of(CHUNK_BYTES) } else { bytes.end };
-        let (bytes, whole) =
-            (bytes.start..end, bytes.start.div_ceil(CHUNK_BYTES)..end / CHUNK_BYTES);
+        let bytes = bytes.start..end;
+        let whole = bytes.start.div_ceil(CHUNK_BYTES)..end / CHUNK_BYTES;
         let touched = chunks_touched(&bytes);
         let (first, last) = (touched.start, touched.end - 1);
         for index in std::iter::once(first).chain(Some(last).filter(|&last| last > first)) {
@@ -205,7 +208,6 @@ impl<'e, 'v> File<'e, 'v> {
             self.chunks = self.chunks.saturating_sub(self.count_stored(whole.clone())?);
             remove_chunks(self.edit.volume, &mut self.edit.batch, self.before.inode, whole);
         }
-        self.edit.is_removal = true;
         Ok(())
     }
 

@@ -1,91 +1,11 @@
 //! The entries of a directory.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::os::unix::ffi::OsStrExt;
 
 use crate::edit::{Edit, one_more_link};
-use crate::layout::{self, CHUNK, CHUNK_BYTES, Inode, LISTING, Link, MAX_NAME_BYTES};
-use crate::metadata::PERMISSION_BITS;
-use crate::{Error, Kind, Metadata, Node, Result};
-
-const SET_GROUP_ID: u16 = 0o2000;
-
-/// A node for [`Node::create`] to make. Unless told otherwise, it belongs to the process's user.
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct New {
-    kind: Kind,
-    mode: u16,
-    owner: Option<(u32, u32)>,
-    device: u32,
-    target: Vec<u8>,
-}
-
-impl New {
-    /// An empty file, of mode 644.
-    pub fn file() -> Self {
-        Self::special(Kind::File, 0)
-    }
-
-    /// An empty directory, of mode 755.
-    pub fn directory() -> Self {
-        Self::special(Kind::Directory, 0).mode(0o755)
-    }
-
-    /// A symbolic link to `target`, which has 1 to 4,095 bytes.
-    pub fn symlink(target: impl AsRef<Path>) -> Self {
-        let target = target.as_ref().as_os_str().as_bytes().into();
-        Self { target, ..Self::special(Kind::Symlink, 0).mode(0o777) }
-    }
-
-    /// A pipe, a socket, or the device of this number, of mode 644.
-    pub fn special(kind: Kind, device: u32) -> Self {
-        Self { kind, mode: 0o644, owner: None, device, target: Vec::new() }
-    }
-
-    /// Sets the permissions. No umask applies.
-    pub fn mode(self, mode: u16) -> Self {
-        Self { mode, ..self }
-    }
-
-    /// Sets the owner and the group. A set-group-ID directory gives its own group instead.
-    pub fn owner(self, uid: u32, gid: u32) -> Self {
-        Self { owner: Some((uid, gid)), ..self }
-    }
-
-    pub(crate) fn inode(&self, inode: u64, now: SystemTime) -> Inode {
-        use rustix::process::{getegid, geteuid};
-        let (uid, gid) = self.owner.unwrap_or_else(|| (geteuid().as_raw(), getegid().as_raw()));
-        let metadata = Metadata {
-            inode,
-            kind: self.kind,
-            mode: self.mode & PERMISSION_BITS,
-            uid,
-            gid,
-            links: if self.kind == Kind::Directory { 2 } else { 1 },
-            size: self.target.len() as u64,
-            chunks: (self.kind == Kind::Symlink).into(),
-            device: self.device,
-            accessed: now,
-            modified: now,
-            changed: now,
-        };
-        Inode { metadata, parent: 0, last_position: 0 }
-    }
-
-    fn check_target(&self, name: &OsStr) -> Result<()> {
-        let errno = match &self.target[..] {
-            _ if self.kind != Kind::Symlink => return Ok(()),
-            [] => libc::ENOENT,
-            target if target.len() as u64 >= CHUNK_BYTES => libc::ENAMETOOLONG,
-            target if target.contains(&0) => libc::EINVAL,
-            _ => return Ok(()),
-        };
-        Err(Error::of_name(name, errno))
-    }
-}
+use crate::layout::{self, Inode, LISTING, Link, checked_name};
+use crate::{Error, Kind, Metadata, New, Node, Result};
 
 /// One entry of a directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -126,17 +46,9 @@ impl Node {
         new.check_target(name)?;
         let mut edit = Edit::begin(volume);
         let position = self.position_for(&mut edit, name)?;
-        let (inode, parent) = (edit.allocate()?, edit.directory(self.inode())?.metadata);
-        let mut made = new.inode(inode, edit.now);
-        if parent.mode & SET_GROUP_ID != 0 {
-            made.metadata.gid = parent.gid;
-            made.metadata.mode |= if new.kind == Kind::Directory { SET_GROUP_ID } else { 0 };
-        }
-        if new.kind == Kind::Symlink {
-            edit.batch.insert(&volume.keyspace, layout::indexed_key(CHUNK, inode, 0), &new.target);
-        }
-        edit.put_inode(made);
-        edit.attach(self.inode(), name, Link { inode, kind: new.kind, position })?;
+        let parent = edit.directory(self.inode())?.metadata;
+        let Metadata { inode, kind, .. } = new.add_to(&mut edit, &parent)?;
+        edit.attach(self.inode(), name, Link { inode, kind, position })?;
         let node = Node(volume.hold(inode));
         edit.commit().map(|()| node)
     }
@@ -144,7 +56,7 @@ impl Node {
     /// Gives `node` one more name, here. It must still have one, and be no directory.
     pub fn link(&self, name: impl AsRef<OsStr>, node: &Node) -> Result<()> {
         let (name, inode) = (checked_name(name.as_ref())?, node.inode());
-        self.check_beside(node)?;
+        self.check_same_file_system(node)?;
         let mut edit = Edit::begin(self.volume());
         let position = self.position_for(&mut edit, name)?;
         let linked = &mut edit.inode(inode)?.metadata;
@@ -218,28 +130,4 @@ impl Node {
         edit.is_removal = true;
         edit.commit()
     }
-}
-
-impl Node {
-    /// Where a symbolic link points.
-    pub fn read_link(&self) -> Result<PathBuf> {
-        if self.metadata()?.kind != Kind::Symlink {
-            return Err(Error::of_node(self.inode(), libc::EINVAL));
-        }
-        let target = self.volume().keyspace.get(layout::indexed_key(CHUNK, self.inode(), 0))?;
-        let missing = || Error::malformed(format!("link {} has no target", self.inode()));
-        Ok(OsString::from_vec(target.ok_or_else(missing)?.into()).into())
-    }
-}
-
-/// `name`, if an entry may have it.
-pub(crate) fn checked_name(name: &OsStr) -> Result<&OsStr> {
-    let errno = match name.as_bytes() {
-        b"" => libc::ENOENT,
-        b"." | b".." => libc::EINVAL,
-        bytes if bytes.len() > MAX_NAME_BYTES => libc::ENAMETOOLONG,
-        bytes if bytes.contains(&b'/') || bytes.contains(&0) => libc::EINVAL,
-        _ => return Ok(name),
-    };
-    Err(Error::of_name(name, errno))
 }

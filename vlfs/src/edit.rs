@@ -22,7 +22,7 @@ pub(crate) struct Edit<'a> {
     inodes: BTreeMap<u64, Inode>,
     /// A node that loses its last name while it is held.
     orphan: Option<Arc<Hold>>,
-    /// It frees space, so it may use the room that a full store keeps for removals.
+    /// It adds no live data, so it may use the room that a full store keeps for removals.
     pub(crate) is_removal: bool,
     _turn: LockGuard<'a, ()>,
 }

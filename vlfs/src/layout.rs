@@ -61,6 +61,18 @@ pub(crate) fn indexed_keys(tag: u8, inode: u64, indexes: Range<u64>) -> Range<[u
     indexed_key(tag, inode, indexes.start)..indexed_key(tag, inode, indexes.end)
 }
 
+/// `name`, if an entry may have it.
+pub(crate) fn checked_name(name: &OsStr) -> Result<&OsStr> {
+    let errno = match name.as_bytes() {
+        b"" => libc::ENOENT,
+        b"." | b".." => libc::EINVAL,
+        bytes if bytes.len() > MAX_NAME_BYTES => libc::ENAMETOOLONG,
+        bytes if bytes.contains(&b'/') || bytes.contains(&0) => libc::EINVAL,
+        _ => return Ok(name),
+    };
+    Err(Error::of_name(name, errno))
+}
+
 pub(crate) fn name_key(directory: u64, name: &OsStr) -> Vec<u8> {
     [&key(NAME, directory), name.as_bytes()].concat()
 }
@@ -193,7 +205,11 @@ impl Link {
     pub(crate) fn decode_listed<'a>(key: &[u8], value: &'a [u8]) -> Result<(Self, &'a OsStr)> {
         let (mut fields, position) = (Fields(value), index_of_key(key)?);
         let (inode, kind) = fields.u64().zip(fields.kind()).ok_or_else(|| unreadable(key))?;
-        Ok((Self { inode, kind, position }, OsStr::from_bytes(fields.0)))
+        let name = OsStr::from_bytes(fields.0);
+        if position > MAX_FILE_BYTES || checked_name(name).is_err() {
+            return Err(unreadable(key));
+        }
+        Ok((Self { inode, kind, position }, name))
     }
 }
 

@@ -35,15 +35,17 @@ mod file_system;
 pub mod fuse;
 mod layout;
 mod metadata;
+mod new;
 mod node;
 mod rename;
 mod verify;
 mod volume;
 
-pub use directory::{Entry, New};
+pub use directory::Entry;
 pub use error::{Error, Result};
 pub use file_system::{FileSystem, Space};
 pub use layout::{CHUNK_BYTES, KEYSPACE, MAX_FILE_BYTES, MAX_NAME_BYTES};
 pub use metadata::{Changes, Kind, Metadata};
+pub use new::New;
 pub use node::Node;
 pub use rename::Rename;

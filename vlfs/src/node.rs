@@ -1,12 +1,16 @@
 //! The handle to a file, directory or other node.
 
+use std::ffi::OsString;
 use std::fmt;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::edit::Edit;
+use crate::layout::{self, CHUNK};
 use crate::metadata::PERMISSION_BITS;
 use crate::volume::{Hold, Volume};
-use crate::{Changes, Error, Metadata, Result, content};
+use crate::{Changes, Error, Kind, Metadata, Result, content};
 
 /// A file, directory, symbolic link or special file, held as by a file descriptor.
 ///
@@ -52,11 +56,21 @@ impl Node {
         edit.commit().map(|()| changed)
     }
 
+    /// Where a symbolic link points.
+    pub fn read_link(&self) -> Result<PathBuf> {
+        if self.metadata()?.kind != Kind::Symlink {
+            return Err(Error::of_node(self.inode(), libc::EINVAL));
+        }
+        let target = self.volume().keyspace.get(layout::indexed_key(CHUNK, self.inode(), 0))?;
+        let missing = || Error::malformed(format!("link {} has no target", self.inode()));
+        Ok(OsString::from_vec(target.ok_or_else(missing)?.into()).into())
+    }
+
     pub(crate) fn volume(&self) -> &Arc<Volume> {
         &self.0.volume
     }
 
-    pub(crate) fn check_beside(&self, other: &Node) -> Result<()> {
+    pub(crate) fn check_same_file_system(&self, other: &Node) -> Result<()> {
         match Arc::ptr_eq(self.volume(), other.volume()) {
             true => Ok(()),
             false => Err(Error::of_node(other.inode(), libc::EXDEV)),

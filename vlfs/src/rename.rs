@@ -2,9 +2,8 @@
 
 use std::ffi::OsStr;
 
-use crate::directory::checked_name;
 use crate::edit::Edit;
-use crate::layout::{Link, ROOT};
+use crate::layout::{Link, ROOT, checked_name};
 use crate::volume::Volume;
 use crate::{Error, Kind, Node, Result};
 
@@ -29,7 +28,7 @@ impl Node {
         new_name: impl AsRef<OsStr>,
         how: Rename,
     ) -> Result<()> {
-        self.check_beside(new_directory)?;
+        self.check_same_file_system(new_directory)?;
         let (name, new_name) = (checked_name(name.as_ref())?, checked_name(new_name.as_ref())?);
         let (volume, from, to) = (self.volume(), self.inode(), new_directory.inode());
         let mut edit = Edit::begin(volume);
@@ -44,6 +43,7 @@ impl Node {
             return Ok(());
         }
 
+        // Loading an inode into the edit sets its time of change.
         edit.inode(source.inode)?;
         edit.detach(from, name, source)?;
         // Positions are kept where they can be, so that a listing under way misses no name.

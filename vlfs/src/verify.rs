@@ -11,7 +11,8 @@ use crate::layout::{
 use crate::volume::Volume;
 use crate::{Error, Kind, Result};
 
-struct Tally {
+/// An inode, and what the other keys say of it.
+struct Counts {
     inode: Inode,
     names: u64,
     subdirectories: u64,
@@ -21,34 +22,34 @@ struct Tally {
     is_orphan: bool,
 }
 
-struct Census<'a> {
+struct Checker<'a> {
     snapshot: Snapshot,
     keyspace: &'a Keyspace,
-    nodes: BTreeMap<u64, Tally>,
+    nodes: BTreeMap<u64, Counts>,
 }
 
 pub(crate) fn verify(volume: &Volume) -> Result<()> {
     let (snapshot, keyspace) = (volume.db.snapshot(), &volume.keyspace);
     let stored = snapshot.get(keyspace, SUPERBLOCK_KEY)?.unwrap_or_default();
     let next_inode = Superblock::decode(&stored)?.next_inode;
-    let mut census = Census { snapshot, keyspace, nodes: BTreeMap::new() };
+    let mut checker = Checker { snapshot, keyspace, nodes: BTreeMap::new() };
     for tag in [INODE, CHUNK, LISTING, NAME, ORPHAN] {
-        for row in census.snapshot.prefix(keyspace, [tag]) {
+        for row in checker.snapshot.prefix(keyspace, [tag]) {
             let (key, value) = row?;
-            census.count(tag, &key, &value)?;
+            checker.count(tag, &key, &value)?;
         }
     }
-    census.node(ROOT)?.names += 1;
-    for (&number, tally) in &census.nodes {
+    checker.node(ROOT)?.names += 1;
+    for (&number, counts) in &checker.nodes {
         require(number < next_inode, number, "has a number that is not yet allocated")?;
-        tally.check()?;
-        census.check_reachable(number)?;
+        counts.check()?;
+        checker.check_reachable(number)?;
     }
     Ok(())
 }
 
-impl Census<'_> {
-    fn node(&mut self, number: u64) -> Result<&mut Tally> {
+impl Checker<'_> {
+    fn node(&mut self, number: u64) -> Result<&mut Counts> {
         self.nodes.get_mut(&number).ok_or_else(|| fault(number, "is referred to, but missing"))
     }
 
@@ -56,7 +57,7 @@ impl Census<'_> {
         let number = layout::inode_of_key(key)?;
         match tag {
             INODE => {
-                self.nodes.insert(number, Tally::new(Inode::decode(number, Some(value))?));
+                self.nodes.insert(number, Counts::new(Inode::decode(number, Some(value))?));
             }
             CHUNK => {
                 let (file, bytes) = (self.node(number)?, value.len() as u64);
@@ -93,7 +94,7 @@ impl Census<'_> {
     fn check_reachable(&self, number: u64) -> Result<()> {
         let parent = |number: &u64| {
             let is_linked =
-                |it: &&Tally| it.inode.metadata.kind == Kind::Directory && !it.is_orphan;
+                |it: &&Counts| it.inode.metadata.kind == Kind::Directory && !it.is_orphan;
             self.nodes
                 .get(number)
                 .filter(is_linked)
@@ -105,16 +106,15 @@ impl Census<'_> {
     }
 }
 
-impl Tally {
+impl Counts {
     fn new(inode: Inode) -> Self {
-        let (names, subdirectories, listed_entries, named_entries, chunks) = Default::default();
         Self {
             inode,
-            names,
-            subdirectories,
-            listed_entries,
-            named_entries,
-            chunks,
+            names: 0,
+            subdirectories: 0,
+            listed_entries: 0,
+            named_entries: 0,
+            chunks: 0,
             is_orphan: false,
         }
     }
@@ -127,7 +127,7 @@ impl Tally {
             _ => (self.names, 0),
         };
         require(u64::from(it.links) == links, number, "has a wrong count of links")?;
-        require(self.is_orphan == (links == 0), number, "is no orphan, or is one and has names")?;
+        require(self.is_orphan == (links == 0), number, "has a wrong or missing orphan mark")?;
         let counts = [self.listed_entries, self.named_entries];
         require(counts == [entries; 2], number, "has a wrong count of entries")?;
         require(self.chunks == it.chunks, number, "has a wrong count of chunks")

@@ -17,8 +17,8 @@ use crate::{Metadata, Result, content};
 pub(crate) struct Volume {
     pub(crate) db: Db,
     pub(crate) keyspace: Keyspace,
-    /// Held from an operation's first read to its commit, and while a name becomes a [`Hold`].
-    /// So a node that a removal finds unheld stays so.
+    /// The writers' lock, taken from an operation's first read to its commit. A lookup takes it
+    /// too, so that it cannot get a [`Hold`] on a node that a removal is about to delete.
     pub(crate) turn: Lock<()>,
     /// Never iterated, so its order cannot affect a simulation.
     holds: Mutex<HashMap<u64, Weak<Hold>>>,
@@ -72,6 +72,8 @@ impl Volume {
         let mut batch = self.db.batch();
         batch.remove(&self.keyspace, layout::key(ORPHAN, inode));
         match self.inode(inode) {
+            // The mark is wrong, and must not cost a node that still has a name.
+            Ok(named) if named.metadata.links > 0 => {}
             Ok(orphan) => self.delete(&mut batch, &orphan.metadata),
             // Its size is unknown, but its space can still be freed.
             Err(_) => {

@@ -1,8 +1,8 @@
 //! The nodes that the kernel knows.
 //!
-//! It may ask about a node from the first reply that names it until it forgets all such replies, and
-//! it forgets a removed node when the last program lets go. So holding these is all that keeping
-//! open files alive takes, and the server need not hear of opens and closes.
+//! The kernel counts the replies that name a node, and may ask about it until it has forgotten them
+//! all. It forgets a removed node only when the last program closes it. Holding the known nodes
+//! therefore keeps open files alive, and the server need not hear of opens and closes.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;

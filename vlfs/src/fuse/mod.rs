@@ -73,14 +73,21 @@ impl MountOptions {
         Self { reporter: Some(Arc::new(report)), ..self }
     }
 
-    /// Mounts `files` on `directory`, and serves it from other threads. Its store must be on the
-    /// native or the paced clock.
+    /// Mounts `files` on `directory`, and serves it from other threads.
+    ///
+    /// Until it is unmounted, change it only through this mount. The kernel caches names and data,
+    /// and does not learn of other changes.
     ///
     /// # Errors
     ///
-    /// Those of [`check`], or the system refuses the mount.
+    /// Those of [`check`]; the store is on the virtual clock; or the system refuses the mount.
     pub fn mount(&self, files: &FileSystem, directory: impl AsRef<Path>) -> io::Result<Mount> {
-        let directory = directory.as_ref();
+        let (directory, clock) = (directory.as_ref(), files.db().runtime().clock());
+        if clock == Clock::Virtual {
+            let reason =
+                "the store is in a simulation; a mount needs the native or the paced clock";
+            return Err(refusal(directory, io::ErrorKind::InvalidInput, reason));
+        }
         check(directory)?;
         // Opened now, since the mount may come to hide it.
         let store_file = self.store_file.as_ref().map(fs::canonicalize).transpose()?;
@@ -88,7 +95,7 @@ impl MountOptions {
         let source = store_file.map_or("vlfs".into(), |path| path.display().to_string());
 
         let mut config = Config::default();
-        config.n_threads = Some(threads(files.db().runtime().clock()));
+        config.n_threads = Some(threads(clock));
         config.acl = if self.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.mount_options = vec![
             MountOption::FSName(source),
@@ -142,8 +149,8 @@ pub fn check(directory: &Path) -> io::Result<()> {
     refuse(error.kind(), &format_args!("FUSE needs {DEVICE}: {error}. {advice}"))
 }
 
-/// At least two, so that an `fsync` holds up no other request. The kernel wakes them in turn, so more
-/// than there are cores only slow each request, unless they mostly wait for a modelled drive.
+/// At least two, so that an `fsync` holds up no other request. More threads than cores slow each
+/// request down, except on a modelled drive, where they mostly wait.
 fn threads(clock: Clock) -> usize {
     let cores = thread::available_parallelism().map_or(1, usize::from);
     if clock == Clock::Paced { MAX_THREADS } else { cores.clamp(2, MAX_THREADS) }

@@ -8,6 +8,12 @@ use crate::{errno, in_memory, pattern};
 
 const QUOTA_BYTES: u64 = 24 << 20;
 
+fn with_quota() -> FileSystem {
+    let spec = VirtualSsdSpec::new(Isolation::Unisolated).capacity_bytes(QUOTA_BYTES);
+    let ssd = Device::image_in_memory().open().unwrap().alloc_virtual_ssd("small", spec).unwrap();
+    FileSystem::open_on(ssd, &Db::builder()).unwrap()
+}
+
 /// Makes files of `bytes` each until the store is full, and says how many are whole.
 fn fill(directory: &Node, bytes: usize) -> usize {
     let make =
@@ -20,10 +26,7 @@ fn fill(directory: &Node, bytes: usize) -> usize {
 #[test]
 fn a_full_quota_is_enospc_and_removing_files_makes_room() {
     for bytes in [3000, 300_000] {
-        let spec = VirtualSsdSpec::new(Isolation::Unisolated).capacity_bytes(QUOTA_BYTES);
-        let ssd =
-            Device::image_in_memory().open().unwrap().alloc_virtual_ssd("small", spec).unwrap();
-        let files = FileSystem::open_on(ssd, &Db::builder()).unwrap();
+        let files = with_quota();
         let (root, promised) = (files.root(), files.space().available_bytes.unwrap());
         let whole = fill(&root, bytes);
         let space = files.space();
@@ -40,6 +43,28 @@ fn a_full_quota_is_enospc_and_removing_files_makes_room() {
         assert!(fill(&root, bytes) > whole * 3 / 4);
         files.verify().unwrap();
     }
+}
+
+#[test]
+fn a_full_quota_allows_cuts_that_free_nothing_and_they_leave_room_for_removals() {
+    let files = with_quota();
+    let root = files.root();
+    let [empty, large] = ["empty", "large"].map(|name| root.create(name, New::file()).unwrap());
+    for bytes in [1 << 20, 4096] {
+        while large.write_at(large.metadata().unwrap().size, &vec![1; bytes]).is_ok() {}
+    }
+    fill(&root, 0);
+    for _ in 0..20 {
+        empty.set_len(0).unwrap();
+        empty.punch_hole(0..1).unwrap();
+    }
+    // Each rewrites a chunk, and together they write more than the store keeps for removals.
+    for index in 0..1500 {
+        large.punch_hole(index * 4096..index * 4096 + 1).unwrap();
+    }
+    root.unlink("large").unwrap();
+    drop(large);
+    empty.write_at(0, &vec![1; 1 << 20]).unwrap();
 }
 
 #[test]
@@ -144,4 +169,42 @@ fn a_lost_or_cut_record_is_found() {
         let outcome = FileSystem::open(db).and_then(|files| files.verify());
         assert!(matches!(outcome, Err(Error::Malformed { .. })), "{key:?}: {outcome:?}");
     }
+}
+
+#[test]
+fn a_listed_entry_with_an_impossible_name_or_position_is_eio() {
+    let too_long = [b'n'; 256];
+    for (position, name) in [(u64::MAX - 1, &b"far"[..]), (1, b""), (1, b"../up"), (1, &too_long)] {
+        let db = layout_1();
+        let key = [&b"l\0\0\0\0\0\0\0\x01"[..], &position.to_be_bytes()].concat();
+        let value = [&b"\x02\0\0\0\0\0\0\0\0"[..], name].concat();
+        db.keyspace(KEYSPACE).unwrap().insert(key, value).unwrap();
+        let entries = FileSystem::open(db).unwrap().root().entries().unwrap();
+        assert_eq!(errno(entries.collect::<Result<Vec<_>, _>>()), libc::EIO);
+    }
+}
+
+#[test]
+fn a_wrong_orphan_mark_does_not_delete_a_file_that_has_a_name() {
+    let db = layout_1();
+    db.keyspace(KEYSPACE).unwrap().insert(b"o\0\0\0\0\0\0\0\x02", b"").unwrap();
+    let files = FileSystem::open(db).unwrap();
+    assert_eq!(files.find("file").unwrap().read_at(4096, 2).unwrap(), b"hi");
+    files.verify().unwrap();
+}
+
+#[cfg(all(feature = "fuse", target_os = "linux"))]
+#[test]
+fn a_simulated_store_cannot_be_mounted() {
+    use flashblox_kv::flashblox::{Runtime, SimulatedFile};
+
+    let folder = tempfile::tempdir().unwrap();
+    let refusal = Runtime::simulate(|runtime| {
+        let device = Device::simulated_image(&runtime, &SimulatedFile::new(0)).open().unwrap();
+        let ssd = device.alloc_virtual_ssd("files", VirtualSsdSpec::new(Isolation::Unisolated));
+        let files = FileSystem::open_on(ssd.unwrap(), &Db::builder()).unwrap();
+        let options = flashblox_vlfs::fuse::MountOptions::new();
+        options.mount(&files, folder.path().join("absent")).unwrap_err().to_string()
+    });
+    assert!(refusal.unwrap().contains("the store is in a simulation"));
 }
