@@ -1,5 +1,7 @@
 //! What `mount` refuses before it needs FUSE. `tests/mount/run` tests the rest.
 
+use flashblox_kv::flashblox::{DriveConfig, Medium};
+
 use crate::Folder;
 
 #[test]
@@ -20,4 +22,15 @@ fn a_mount_that_cannot_work_says_why_and_makes_no_store() {
     folder.fails(2, "mount db a --trace db", "would overwrite db");
     folder.fails(2, "mount db a --trace a/trace", "a mount on a would hide a/trace");
     assert!(!folder.path("db").exists());
+}
+
+#[test]
+fn the_file_of_a_modelled_drive_is_not_called_damaged() {
+    let folder = Folder::new();
+    let mut config = DriveConfig::default();
+    config.set("channels", "1").unwrap();
+    drop(Medium::create_image(folder.path("db"), config).unwrap());
+    for command in ["verify db", "put db key value"] {
+        folder.fails(1, command, "holds a modelled drive");
+    }
 }

@@ -2,16 +2,16 @@
 
 mod host;
 mod tenants;
+#[cfg(test)]
+mod tests;
+mod trace;
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use flashblox_kv::flashblox::VirtualSsd;
 use flashblox_kv::{Db, Error};
-use flashblox_lab::trace::TraceRecorder;
 use flashblox_vlfs::FileSystem;
 use flashblox_vlfs::fuse::{self, Mount, MountOptions, Unmounted};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -21,6 +21,7 @@ use crate::files::{check_distinct, check_output_path};
 use crate::terminal;
 use host::{Host, HostArgs};
 use tenants::{Tenant, TenantArgs, check_not_hidden};
+use trace::Trace;
 
 /// As often as ext4 commits its journal.
 const SYNC_INTERVAL: Duration = Duration::from_secs(5);
@@ -61,6 +62,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     host.close().and(served)
 }
 
+/// Whether `SIGHUP` was ignored when the process began. A handler would undo that.
 fn is_under_nohup() -> bool {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
@@ -69,27 +71,25 @@ fn is_under_nohup() -> bool {
 }
 
 fn record_and_serve(args: &Args, host: &Host, tenants: &[Tenant], stop: &AtomicBool) -> Outcome {
-    // A tenant that is refused must not cost an earlier trace.
-    let ssds = tenants.iter().map(|tenant| host.virtual_ssd(tenant)).collect::<Result<_, _>>()?;
-    let Some(path) = &args.trace else { return serve(args, ssds, tenants, None, stop) };
-    let cannot_write =
-        |error| Failure::new(format_args!("cannot write {}: {error}", path.display()));
-    let recorder = TraceRecorder::new(File::create(path).map_err(cannot_write)?);
-    let served = serve(args, ssds, tenants, Some(&recorder), stop);
-    served.and(recorder.finish().map_err(cannot_write))
+    let trace = args.trace.as_deref().map(Trace::new);
+    let served = serve(args, host, tenants, trace.as_ref(), stop);
+    served.and(trace.map_or(Ok(()), Trace::finish))
 }
 
 fn serve(
     args: &Args,
-    ssds: Vec<VirtualSsd>,
+    host: &Host,
     tenants: &[Tenant],
-    recorder: Option<&TraceRecorder>,
+    trace: Option<&Trace>,
     stop: &AtomicBool,
 ) -> Outcome {
+    // Every tenant is checked before any is mounted.
+    let ssds =
+        tenants.iter().map(|tenant| host.virtual_ssd(tenant)).collect::<Outcome<Vec<_>>>()?;
     let store = Db::builder().read_only(args.host.read_only).sync_interval(SYNC_INTERVAL);
     let mut mounts = Vec::new();
     for (tenant, ssd) in tenants.iter().zip(ssds) {
-        recorder.map(|recorder| recorder.record(&ssd)).transpose()?;
+        trace.map_or(Ok(()), |trace| trace.record(&ssd))?;
         let files = FileSystem::open_on(ssd, &store).map_err(|error| match error {
             flashblox_vlfs::Error::Store(Error::ReadOnly | Error::NotFound { .. }) => {
                 Failure::new(format_args!("the store {:?} holds no file system", tenant.name))
@@ -106,6 +106,7 @@ fn serve(
             });
         mounts.push((options.mount(&files, &tenant.directory)?, files, &tenant.directory));
     }
+    trace.map_or(Ok(()), Trace::create_file)?;
     for tenant in tenants {
         terminal::note(format_args!("serving {:?} on {}", tenant.name, tenant.directory.display()));
     }

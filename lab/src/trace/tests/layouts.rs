@@ -23,6 +23,10 @@ fn named_columns_read_any_delimited_table() {
             by_heading,
             "A title of many words\nWhen;Kind;Page;\"Size in bytes\"\n1;0;2;8192\n1.0015;1;8;4096",
         ),
+        (
+            r#""time:us=Issued, at",op=2,lba=3,sectors=Len "B" x"#,
+            "\"Issued, at\",op,lba,\"Len \"\"B\"\" x\"\n0,R,16,16\n1500,W,64,8\n",
+        ),
         ("op=21,lba=22,sectors=23,time:us=24", &far),
     ] {
         assert!(with_columns(columns, text).unwrap().description().starts_with("columns "));
