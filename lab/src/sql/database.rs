@@ -33,8 +33,8 @@ struct Shared {
     vfs: Vfs,
     workload: Workload,
     seed: u64,
-    /// SQLite has one writer at a time. Left to it, the others would poll with growing sleeps, and
-    /// those would make the tail.
+    /// SQLite has one writer at a time. Without this queue the others would poll with growing sleeps,
+    /// which would dominate the tail latency.
     write_turn: Lock<()>,
 }
 
@@ -109,7 +109,7 @@ impl Database {
         terminal: &mut Terminal,
         kind: &TransactionKind,
     ) -> Result<Ending, SqlError> {
-        // Charged before the turn, so that its last holder cannot take it again ahead of the queue.
+        // This yields to the waiting writers, so the one that just had the turn cannot overtake them.
         self.runtime().charge_cpu(terminal.sql.statement_cost);
         let _turn = kind.writes.then(|| self.0.write_turn.lock());
         let outcome = self.explained(|| {

@@ -89,7 +89,8 @@ directions!(
     tiny_tail,
     modern,
     upi,
-    write_amplification
+    write_amplification,
+    databases
 );
 
 #[test]

@@ -30,8 +30,9 @@ impl SqlTenant {
 
     fn error(&self, error: SqlError) -> Error {
         match error {
-            // The drive is new and has no faults, so its files can only lack room.
-            SqlError::Files(_) => {
+            SqlError::Files(flashblox_vlfs::Error::Store(flashblox_kv::Error::NoSpace {
+                ..
+            })) => {
                 let advice = "raise capacity_mib, or blocks_per_plane under [drive]";
                 self.tenant.error("capacity_mib", format!("{error}; {advice}"))
             }

@@ -69,6 +69,7 @@ impl Sizes {
     }
 }
 
+/// All ones, and at least `count - 1`.
 fn mask_over(count: i64) -> i64 {
     (count as u64).next_power_of_two() as i64 - 1
 }

@@ -4,6 +4,7 @@
 //! rewrite each chunk three times.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
@@ -70,15 +71,8 @@ impl Storage {
         let (mut known, root) = (self.known.lock(), self.files.root());
         if !known.contains_key(name) {
             let node = match root.lookup(name) {
-                Err(error)
-                    if std::io::Error::from(error.clone()).kind()
-                        == std::io::ErrorKind::NotFound =>
-                {
-                    if !may_create {
-                        return Ok(None);
-                    }
-                    root.create(name, New::file())?
-                }
+                Err(error) if is_absent(&error) && may_create => root.create(name, New::file())?,
+                Err(error) if is_absent(&error) => return Ok(None),
                 found => found?,
             };
             let (size, (gathered, locks)) = (node.metadata()?.size.into(), Default::default());
@@ -113,7 +107,7 @@ impl Storage {
         buffer[..bytes.len()].copy_from_slice(&bytes);
         buffer[bytes.len()..].fill(0);
         self.cache.lock().put(place, &bytes);
-        // What is gathered further on has left a hole here.
+        // The size includes gathered writes, and the gap before one reads as zeros.
         Ok(offset + buffer.len() as u64 <= file.size())
     }
 
@@ -141,6 +135,10 @@ impl Storage {
     pub(super) fn sync(&self, file: &File) -> Result<()> {
         file.flush().and_then(|()| self.files.sync())
     }
+}
+
+fn is_absent(error: &Error) -> bool {
+    io::Error::from_raw_os_error(error.errno()).kind() == io::ErrorKind::NotFound
 }
 
 impl File {
