@@ -2,18 +2,15 @@
 
 use std::time::Duration;
 
+use flashblox_kv::KeyRange;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::error::{Error, Result};
-
-/// The longest key. The store's own limit leaves room for the keyspace's name and an expiry.
-pub const MAX_KEY_BYTES: usize = 65_000;
+use crate::keys::{Span, check_key, named_key};
 
 /// The largest [`Batch`]: its names, keys and values, and 64 bytes for each condition or change.
 pub const MAX_BATCH_BYTES: usize = 4 << 20;
-
-const MAX_NAME_BYTES: usize = 255;
 
 /// More than the encoding of a condition, a change or a write adds.
 pub(crate) const OVERHEAD_BYTES: usize = 64;
@@ -54,25 +51,6 @@ fn owned(bytes: impl AsRef<[u8]>) -> ByteBuf {
     ByteBuf::from(bytes.as_ref())
 }
 
-/// The first key after all that start with `prefix`, if there is one.
-pub(crate) fn prefix_end(prefix: &[u8]) -> Option<Vec<u8>> {
-    let last = prefix.iter().rposition(|&byte| byte != u8::MAX)?;
-    let mut end = prefix[..=last].to_vec();
-    end[last] += 1;
-    Some(end)
-}
-
-pub(crate) fn check_key(keyspace: &str, key: &[u8]) -> Result<()> {
-    let refusal = match (keyspace.len(), key.len()) {
-        (1..=MAX_NAME_BYTES, ..=MAX_KEY_BYTES) => return Ok(()),
-        (1..=MAX_NAME_BYTES, bytes) => {
-            format!("a key of {bytes} bytes is over the limit of {MAX_KEY_BYTES} bytes")
-        }
-        (bytes, _) => format!("a keyspace's name has 1 to {MAX_NAME_BYTES} bytes, not {bytes}"),
-    };
-    Err(Error::Invalid(refusal))
-}
-
 impl Batch {
     /// An empty batch.
     pub fn new() -> Batch {
@@ -107,25 +85,19 @@ impl Batch {
         self.with(Change::Remove(keyspace.into(), owned(key)))
     }
 
-    /// Removes the keys from `start` up to but not including `end`, at a fixed cost. With no `end`,
-    /// it goes to the end of the keyspace.
-    pub fn remove_range(
-        self,
-        keyspace: &str,
-        start: impl AsRef<[u8]>,
-        end: Option<&[u8]>,
-    ) -> Batch {
-        self.with(Change::RemoveRange(keyspace.into(), owned(start), end.map(owned)))
+    /// Removes the keys in `range`, at a fixed cost.
+    pub fn remove_range(self, keyspace: &str, range: impl KeyRange) -> Batch {
+        self.remove_span(keyspace, Span::of_range(range))
     }
 
     /// Removes the keys that start with `prefix`, at a fixed cost.
     pub fn remove_prefix(self, keyspace: &str, prefix: impl AsRef<[u8]>) -> Batch {
-        self.remove_range(keyspace, &prefix, prefix_end(prefix.as_ref()).as_deref())
+        self.remove_span(keyspace, Span::of_prefix(prefix.as_ref()))
     }
 
     /// Removes a keyspace with all its keys, at a fixed cost.
     pub fn drop_keyspace(self, keyspace: &str) -> Batch {
-        self.remove_range(keyspace, "", None)
+        self.remove_range(keyspace, ..)
     }
 
     /// Adds the condition that `key` is `expected`, and sets it to `new`. `None` is no value.
@@ -141,6 +113,10 @@ impl Batch {
             Some(value) => batch.insert(keyspace, key, value),
             None => batch.remove(keyspace, key),
         }
+    }
+
+    fn remove_span(self, keyspace: &str, Span { start, end }: Span) -> Batch {
+        self.with(Change::RemoveRange(keyspace.into(), start.into(), end.map(ByteBuf::from)))
     }
 
     fn with(mut self, change: Change) -> Batch {
@@ -167,13 +143,13 @@ impl Batch {
                 Change::Insert(keyspace, key, value, _) => add(keyspace, key, Some(value))?,
                 Change::Remove(keyspace, key) => add(keyspace, key, None)?,
                 Change::RemoveRange(keyspace, start, end) => {
-                    add(keyspace, start, end.as_ref())?;
-                    end.iter().try_for_each(|end| check_key(keyspace, end))?;
+                    add(keyspace, named_key(start), end.as_ref())?;
+                    end.iter().try_for_each(|end| check_key(keyspace, named_key(end)))?;
                 }
             }
         }
         if bytes > MAX_BATCH_BYTES {
-            return Err(Error::Invalid(format!(
+            return Err(Error::invalid(format!(
                 "a batch of {bytes} bytes is over the limit of {MAX_BATCH_BYTES} bytes"
             )));
         }

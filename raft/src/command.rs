@@ -10,7 +10,8 @@ use crate::error::Result;
 /// Numbers one client's writes, so that the group can tell a retry from a new one.
 ///
 /// A session has one write under way at a time; open one for each task that writes. The group
-/// remembers it for at least an hour after its last write. It may be sent to another process.
+/// remembers it for at least an hour after its last write. It may be sent to another process, but
+/// belongs to the group that opened it: in another, its number is someone else's.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Session {
     id: u64,
@@ -40,10 +41,12 @@ pub struct Write {
 
 /// What became of a write. A retry gets the outcome of the attempt that counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Outcome {
     /// All its changes were made.
     Applied,
     /// Nothing changed, because a condition did not hold.
+    #[non_exhaustive]
     Unmet {
         /// The first such, counted from 0.
         condition: usize,

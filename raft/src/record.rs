@@ -13,15 +13,9 @@ pub(crate) const FORMAT_VERSION: u32 = 1;
 
 const VERSION_KEY: &str = "version";
 
-/// Appends `value` as MessagePack. Fields go by name, so that a type can gain some.
-pub(crate) fn encode_into(bytes: &mut Vec<u8>, value: &impl Serialize) -> Result<()> {
-    rmp_serde::encode::write_named(bytes, value)
-        .map_err(|error| Error::cannot("encode a record", error))
-}
-
+/// MessagePack. Fields go by name, so that a type can gain some.
 pub(crate) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    encode_into(&mut bytes, value).map(|()| bytes)
+    rmp_serde::to_vec_named(value).map_err(|error| Error::cannot("encode a record", error))
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8], what: impl Display) -> Result<T> {
@@ -36,7 +30,7 @@ pub(crate) fn read<T: DeserializeOwned>(keyspace: &Keyspace, key: &str) -> Resul
 pub(crate) fn check_version(found: u32, what: impl Display) -> Result<()> {
     match found {
         1..=FORMAT_VERSION => Ok(()),
-        _ => Err(Error::Storage(format!(
+        _ => Err(Error::storage(format!(
             "{what} has format version {found}, but this release reads 1 to {FORMAT_VERSION}"
         ))),
     }
@@ -49,7 +43,7 @@ pub(crate) fn open_keyspace(db: &Db, name: &str) -> Result<Keyspace> {
         Some(version) => check_version(version, format_args!("keyspace {name}"))?,
         None if keyspace.is_empty()? => keyspace.insert(VERSION_KEY, encode(&FORMAT_VERSION)?)?,
         None => {
-            return Err(Error::Storage(format!("keyspace {name} holds other data than Raft's")));
+            return Err(Error::storage(format!("keyspace {name} holds other data than Raft's")));
         }
     }
     Ok(keyspace)

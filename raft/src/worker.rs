@@ -23,9 +23,13 @@ struct Sender<S> {
 }
 
 struct Queue<S> {
-    /// The jobs that wait, and whether more are taken.
-    jobs: Mutex<(Vec<Job<S>>, bool)>,
+    inbox: Mutex<Inbox<S>>,
     changed: Signal,
+}
+
+struct Inbox<S> {
+    jobs: Vec<Job<S>>,
+    is_open: bool,
 }
 
 /// Tells when a worker has dropped its state.
@@ -46,11 +50,12 @@ impl<S: Send + 'static> Worker<S> {
         state: S,
         finish_round: fn(&mut S),
     ) -> Result<Worker<S>> {
-        let queue =
-            Arc::new(Queue { jobs: Mutex::new((Vec::new(), true)), changed: Signal::new() });
+        let inbox = Mutex::new(Inbox { jobs: Vec::new(), is_open: true });
+        let queue = Arc::new(Queue { inbox, changed: Signal::new() });
         let (running, ended) = watch::channel(());
         let receiver = Receiver(queue.clone());
         let work = move || {
+            // Locals drop in reverse order, so `Ended` fires only once the state is gone.
             let _running = running;
             let mut state = state;
             while let Some(jobs) = receiver.next_round() {
@@ -64,10 +69,16 @@ impl<S: Send + 'static> Worker<S> {
 
     /// Queues a job. It is dropped if the task has panicked.
     pub(crate) fn send(&self, job: impl FnOnce(&mut S) + Send + 'static) {
-        if let (jobs, true) = &mut *self.0.queue.jobs.lock() {
-            jobs.push(Box::new(job));
-        }
+        self.defer(job);
         self.0.queue.changed.notify_all();
+    }
+
+    /// Queues a job without waking the task. It runs before the next job, or before the task ends.
+    pub(crate) fn defer(&self, job: impl FnOnce(&mut S) + Send + 'static) {
+        let mut inbox = self.0.queue.inbox.lock();
+        if inbox.is_open {
+            inbox.jobs.push(Box::new(job));
+        }
     }
 
     /// Queues a job and gives its result.
@@ -93,7 +104,7 @@ impl<S> Clone for Worker<S> {
 
 impl<S> Drop for Sender<S> {
     fn drop(&mut self) {
-        self.queue.jobs.lock().1 = false;
+        self.queue.inbox.lock().is_open = false;
         self.queue.changed.notify_all();
     }
 }
@@ -102,9 +113,10 @@ struct Receiver<S>(Arc<Queue<S>>);
 
 impl<S> Receiver<S> {
     fn next_round(&self) -> Option<Vec<Job<S>>> {
-        self.0.changed.wait_until(|| match &mut *self.0.jobs.lock() {
-            (jobs, _) if !jobs.is_empty() => Some(Some(std::mem::take(jobs))),
-            (_, is_open) => (!*is_open).then_some(None),
+        self.0.changed.wait_until(|| match &mut *self.0.inbox.lock() {
+            Inbox { jobs, .. } if !jobs.is_empty() => Some(Some(std::mem::take(jobs))),
+            Inbox { is_open: false, .. } => Some(None),
+            Inbox { is_open: true, .. } => None,
         })
     }
 }
@@ -112,7 +124,8 @@ impl<S> Receiver<S> {
 /// After a panic, the callers that wait get an error.
 impl<S> Drop for Receiver<S> {
     fn drop(&mut self) {
-        let _unserved = std::mem::take(&mut *self.0.jobs.lock());
+        let closed = Inbox { jobs: Vec::new(), is_open: false };
+        let _unserved = std::mem::replace(&mut *self.0.inbox.lock(), closed);
     }
 }
 

@@ -30,7 +30,7 @@ pub(crate) async fn run(folder: &Path, records: u64) -> Result {
             |batch: Batch, key: u64| batch.insert("k", key.to_be_bytes(), value(key, VALUE_BYTES));
         client.write((first..records).take(BATCH_RECORDS).fold(Batch::new(), add)).await?;
     }
-    let leader = client.status().await?;
+    let leader = client.status(false).await?;
     leader.purged.ok_or("the log has all the records, so no snapshot would be sent")?;
 
     members.push(start_member(4, folder.path())?);

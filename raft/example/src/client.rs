@@ -19,7 +19,7 @@ pub enum Failure {
     /// The client's patience ran out. A write may still apply.
     #[error("gave up after {0:?}; the last attempt, at {1}")]
     GaveUp(Duration, String),
-    /// The request is too long, or the reply makes no sense.
+    /// The request is too long, the server could not handle it, or the reply makes no sense.
     #[error("{0}")]
     Protocol(String),
 }
@@ -68,7 +68,7 @@ impl Client {
             Ok(_) => Err(wrong_reply()),
             Err(failure) => {
                 self.session
-                    .take_if(|_| matches!(failure, Failure::Refused(Error::SessionExpired(_))));
+                    .take_if(|_| matches!(failure, Failure::Refused(Error::SessionExpired { .. })));
                 Err(failure)
             }
         }
@@ -88,9 +88,9 @@ impl Client {
         }
     }
 
-    /// What the first member to answer knows.
-    pub async fn status(&mut self) -> Result<Status, Failure> {
-        match self.call(&Request::Status).await? {
+    /// What the leader knows. With `stale`, what the first member to answer does.
+    pub async fn status(&mut self, stale: bool) -> Result<Status, Failure> {
+        match self.call(if stale { &Request::Status } else { &Request::LeaderStatus }).await? {
             Reply::Status(status) => Ok(status),
             _ => Err(wrong_reply()),
         }
@@ -106,10 +106,11 @@ impl Client {
             let attempt = timeout(self.attempt_timeout, self.attempt(request)).await;
             let (cause, leader) = match attempt.unwrap_or_else(|late| Err(late.into())) {
                 Ok(Reply::Failed(error)) => match &error {
-                    Error::NotLeader(leader) => (error.to_string(), leader.clone()),
-                    Error::Unavailable | Error::Stopped(_) => (error.to_string(), None),
+                    Error::NotLeader { leader, .. } => (error.to_string(), leader.clone()),
+                    Error::Unavailable | Error::Stopped { .. } => (error.to_string(), None),
                     _ => return Err(Failure::Refused(error)),
                 },
+                Ok(Reply::Refused(reason)) => return Err(Failure::Protocol(reason)),
                 Ok(reply) => return Ok(reply),
                 Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
                     return Err(Failure::Protocol(format!("{}: {error}", self.addresses[0])));

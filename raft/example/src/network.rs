@@ -33,7 +33,7 @@ const INSTALL_BYTES_PER_S: u64 = 4 << 20;
 type Idle = Arc<Mutex<Vec<Connection>>>;
 type Sent<T, E = RaftError<u64>> = Result<T, RPCError<u64, BasicNode, E>>;
 
-/// Keeps idle connections by address, since openraft asks for a new peer for each read.
+/// Keeps idle connections by address, since openraft asks for a new peer for each round of reads.
 #[derive(Debug, Default)]
 pub struct Network(HashMap<String, Idle>);
 
@@ -63,7 +63,7 @@ impl Peer {
                 None => Connection::open(&self.address).await?,
             };
             let reply = match connection.call(&request).await? {
-                Reply::Failed(refusal) => return Err(io::Error::other(refusal)),
+                Reply::Refused(refusal) => return Err(io::Error::other(refusal)),
                 reply => reply,
             };
             let mut idle = self.idle.lock();

@@ -79,9 +79,7 @@ async fn answer(replica: &Replica, request: Request) -> flashblox_raft::Result<R
         Request::Append(id, _) | Request::Vote(id, _) | Request::SnapshotChunk(id, ..)
             if id != own_id =>
         {
-            return Err(flashblox_raft::Error::Invalid(format!(
-                "this is member {own_id}, not member {id}"
-            )));
+            Reply::Refused(format!("this is member {own_id}, not member {id}"))
         }
         Request::Append(_, request) => Reply::Append(raft.append_entries(request).await),
         Request::Vote(_, request) => Reply::Vote(raft.vote(request).await),
@@ -93,24 +91,28 @@ async fn answer(replica: &Replica, request: Request) -> flashblox_raft::Result<R
         Request::Write(write) => Reply::Written(replica.write(write).await?),
         Request::Get { keyspace, key, stale } => {
             let view = if stale { replica.stale_view() } else { replica.view().await? };
-            let value = spawn_blocking(move || view.get(&keyspace, key)).await;
-            let value = value.map_err(|error| flashblox_raft::Error::Stopped(error.to_string()))?;
-            Reply::Value(value?.map(|value| Vec::from(value).into()))
+            match spawn_blocking(move || view.get(&keyspace, key)).await {
+                Ok(value) => Reply::Value(value?.map(|value| Vec::from(value).into())),
+                Err(error) => Reply::Refused(error.to_string()),
+            }
         }
         Request::Initialize(members) => replica.initialize(members).await.map(|()| Reply::Done)?,
         Request::AddMember(id, at) => replica.add_member(id, &at).await.map(|()| Reply::Done)?,
         Request::RemoveMember(id) => replica.remove_member(id).await.map(|()| Reply::Done)?,
-        Request::Status => {
-            let now = raft.metrics().borrow().clone();
-            let members = &now.membership_config;
-            Reply::Status(Status {
-                id: now.id,
-                leader: now.current_leader,
-                applied: now.last_applied.map(|id| id.index),
-                purged: now.purged.map(|id| id.index),
-                addresses: members.nodes().map(|(&id, node)| (id, node.addr.clone())).collect(),
-                voters: members.voter_ids().collect(),
-            })
-        }
+        Request::Status => status(replica),
+        Request::LeaderStatus => replica.view().await.map(|_| status(replica))?,
+    })
+}
+
+fn status(replica: &Replica) -> Reply {
+    let now = replica.raft().metrics().borrow().clone();
+    let members = &now.membership_config;
+    Reply::Status(Status {
+        id: now.id,
+        leader: now.current_leader,
+        applied: now.last_applied.map(|id| id.index),
+        purged: now.purged.map(|id| id.index),
+        addresses: members.nodes().map(|(&id, node)| (id, node.addr.clone())).collect(),
+        voters: members.voter_ids().collect(),
     })
 }

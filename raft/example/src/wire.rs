@@ -39,7 +39,10 @@ pub enum Request {
     Initialize(Vec<(u64, String)>),
     AddMember(u64, String),
     RemoveMember(u64),
+    /// Any member answers, with what it knows.
     Status,
+    /// Only the leader answers, once a majority has confirmed it.
+    LeaderStatus,
 }
 
 /// The answer to a [`Request`].
@@ -55,7 +58,10 @@ pub enum Reply {
     Value(Option<ByteBuf>),
     Status(Status),
     Done,
+    /// By the replica.
     Failed(flashblox_raft::Error),
+    /// By the server around it.
+    Refused(String),
 }
 
 /// What one member knows.

@@ -45,6 +45,9 @@ type Stored<T, C> = Result<T, StorageError<<C as RaftTypeConfig>::NodeId>>;
 pub struct LogStore<C: RaftTypeConfig> {
     reader: LogReader<C>,
     size_bytes: watch::Receiver<u64>,
+    /// Whether the commit index waits for the next append, which saves waking the thread for it.
+    /// A replica can afford that: its applied position is in the same store.
+    defers_commit_index: bool,
 }
 
 /// Reads the entries of a [`LogStore`], for openraft's replication tasks.
@@ -77,20 +80,21 @@ impl<C: RaftTypeConfig> LogStore<C> {
         let mut log = StoredLog::<C>::open(db)?;
         log.claim(id)?;
         let last = log.state()?.last_log_id;
-        // A crash fell between a snapshot's install and its purge. openraft would not see that if
-        // the log ends in a stale entry of a later term.
+        // A state that is ahead of the log means a crash between a snapshot's install and its
+        // purge. openraft compares terms first, so it misses that behind a stale entry of a later term.
         let is_ahead =
             |applied: &LogId<_>| last.as_ref().is_some_and(|it| it.index < applied.index);
         if let Some(applied) = applied.filter(is_ahead) {
             log.purge(applied)?;
         }
-        Ok((Self::start(db, log)?, last))
+        Ok((LogStore { defers_commit_index: true, ..Self::start(db, log)? }, last))
     }
 
     fn start(db: &Db, log: StoredLog<C>) -> Result<Self> {
         let size_bytes = log.size_bytes.subscribe();
         let worker = Worker::start(db.runtime(), "raft-log", log, StoredLog::sync_appends)?;
-        Ok(LogStore { reader: LogReader { worker, tail: Arc::default() }, size_bytes })
+        let reader = LogReader { worker, tail: Arc::default() };
+        Ok(LogStore { reader, size_bytes, defers_commit_index: false })
     }
 
     pub(crate) fn size_bytes(&self) -> watch::Receiver<u64> {
@@ -145,7 +149,12 @@ impl<C: RaftTypeConfig> RaftLogReader<C> for LogReader<C> {
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> Stored<Vec<C::Entry>, C> {
-        self.read(start..end, MESSAGE_BYTES).await
+        // A replication task can outlive its leadership, and then a purge does not wait for it.
+        // openraft would send what is left as if it began at `start`, and make a hole in the
+        // follower's log. An empty answer becomes a heartbeat.
+        let entries = self.read(start..end, MESSAGE_BYTES).await?.into_iter().zip(start..end);
+        let unbroken = entries.take_while(|(entry, index)| entry.get_log_id().index == *index);
+        Ok(unbroken.map(|(entry, _)| entry).collect())
     }
 }
 
@@ -186,7 +195,12 @@ impl<C: RaftTypeConfig> RaftLogStorage<C> for LogStore<C> {
     }
 
     async fn save_committed(&mut self, committed: Option<LogId<C::NodeId>>) -> Stored<(), C> {
-        self.reader.worker.send(move |log| log.save_committed(committed));
+        let save = move |log: &mut StoredLog<C>| log.save_committed(committed);
+        if self.defers_commit_index {
+            self.reader.worker.defer(save);
+        } else {
+            self.reader.worker.send(save);
+        }
         Ok(())
     }
 

@@ -91,7 +91,7 @@ impl<C: RaftTypeConfig> StoredLog<C> {
         match record::read::<C::NodeId>(&self.keyspace, MEMBER)? {
             None => Ok(self.keyspace.insert(MEMBER, record::encode(id)?)?),
             Some(owner) if owner == *id => Ok(()),
-            Some(owner) => Err(Error::Invalid(format!(
+            Some(owner) => Err(Error::invalid(format!(
                 "the store belongs to member {owner}, not to member {id}"
             ))),
         }
@@ -177,7 +177,6 @@ impl<C: RaftTypeConfig> StoredLog<C> {
             }
             Ok(batch.commit()?)
         });
-        self.publish_size();
         match written {
             Ok(()) => self.unsynced.push(callback),
             Err(error) => callback.log_io_completed(Err(io::Error::other(error))),
@@ -191,6 +190,8 @@ impl<C: RaftTypeConfig> StoredLog<C> {
             for callback in self.unsynced.drain(..) {
                 callback.log_io_completed(synced.clone().map_err(io::Error::other));
             }
+            // The callbacks have just woken the watcher's runtime, so this need not.
+            self.publish_size();
         }
     }
 

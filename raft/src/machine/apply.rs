@@ -8,11 +8,16 @@ use crate::command::{Command, Outcome, Response, Session, Write};
 use crate::error::{Error, Result};
 use crate::record;
 
-/// A session lasts between this and twice this after a write, so that few writes move its expiry.
+/// The least that a session lasts after a write. A renewal gives it twice this, so that most writes
+/// need none.
 const SESSION_MS: u64 = 3_600_000;
 
 /// The expired keys that a command removes at most, beyond as many as it could add.
 const SWEEP_KEYS: usize = 1024;
+
+/// The same for the bytes of those keys. A commit too large for the store would stop every member,
+/// and again at each restart.
+const SWEEP_BYTES: usize = 1 << 20;
 
 /// The effects of one log entry, gathered for one commit.
 pub(super) struct Effects<'a> {
@@ -29,8 +34,7 @@ impl Effects<'_> {
         self.applied.time_ms = self.applied.time_ms.saturating_add(elapsed_ms);
         self.applied.unix_ms = command.unix_ms;
         if self.next_due_ms <= self.applied.time_ms {
-            let changes: usize = command.writes.iter().map(|it| it.batch.changes.len()).sum();
-            self.sweep(SWEEP_KEYS + changes + usize::from(command.new_sessions))?;
+            self.sweep(command)?;
         }
         let sessions = (0..command.new_sessions).map(|_| self.open_session());
         let sessions = sessions.collect::<Result<_>>()?;
@@ -53,11 +57,11 @@ impl Effects<'_> {
         }
         let session = Path::of_session(write.session);
         let Some((last, expiry_ms)) = self.get(&session)? else {
-            return Ok(Err(Error::SessionExpired(write.session)));
+            return Ok(Err(Error::SessionExpired { session: write.session }));
         };
         let (sequence, outcome): LastWrite = record::decode(&last, "a session")?;
         if write.sequence < sequence {
-            return Ok(Err(Error::Superseded(write.session)));
+            return Ok(Err(Error::Superseded { session: write.session }));
         } else if write.sequence == sequence {
             return Ok(Ok(outcome));
         }
@@ -135,16 +139,24 @@ impl Effects<'_> {
         Ok(())
     }
 
-    fn sweep(&mut self, limit_keys: usize) -> Result<()> {
+    /// Removes expired keys. It reads the queue from the store, so it must precede all changes.
+    fn sweep(&mut self, command: &Command) -> Result<()> {
+        let (mut keys_left, mut bytes_left) =
+            (SWEEP_KEYS + usize::from(command.new_sessions), SWEEP_BYTES);
+        for Write { batch, .. } in &command.writes {
+            keys_left += batch.changes.len();
+            bytes_left += batch.checked_bytes().unwrap_or(0);
+        }
         self.next_due_ms = u64::MAX;
-        for (swept, queued) in self.keyspace.prefix([QUEUE]).keys().enumerate() {
+        for queued in self.keyspace.prefix([QUEUE]).keys() {
             let queued = queued?;
-            let (due_ms, path) = record::split_number(&queued[1..], "a queued expiry")?;
-            if due_ms > self.applied.time_ms || swept == limit_keys {
+            let (due_ms, path) = Path::from_queued(&queued)?;
+            if due_ms > self.applied.time_ms || keys_left == 0 || bytes_left == 0 {
                 self.next_due_ms = due_ms;
                 break;
             }
-            let path = Path(path.to_vec());
+            keys_left -= 1;
+            bytes_left = bytes_left.saturating_sub(path.0.len());
             if self.expiry_ms(&path)? == Some(due_ms) {
                 self.remove(&path)?;
             } else {

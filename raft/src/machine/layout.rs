@@ -6,8 +6,10 @@
 use openraft::{BasicNode, LogId, StoredMembership};
 use serde::{Deserialize, Serialize};
 
-use crate::batch::prefix_end;
 use crate::command::Outcome;
+use crate::error::Result;
+use crate::keys::prefix_end;
+use crate::record;
 
 pub(super) const KEYSPACE: &str = "raft.state";
 
@@ -73,5 +75,12 @@ impl Path {
 
     pub(super) fn queued_at(&self, time_ms: u64) -> Vec<u8> {
         [&[QUEUE], &time_ms.to_be_bytes()[..], &self.0].concat()
+    }
+
+    /// The inverse of [`Self::queued_at`].
+    pub(super) fn from_queued(key: &[u8]) -> Result<(u64, Path)> {
+        let (time_ms, path) =
+            record::split_number(key.get(1..).unwrap_or_default(), "a queued expiry")?;
+        Ok((time_ms, Path(path.to_vec())))
     }
 }

@@ -1,5 +1,6 @@
 //! openraft's state machine: a key-value store that changes only through the log.
 
+mod alarm;
 mod apply;
 mod layout;
 mod state;
@@ -14,7 +15,7 @@ use openraft::storage::RaftStateMachine;
 use openraft::{Entry, LogId, OptionalSend, Snapshot, StorageError, StorageIOError};
 use parking_lot::Mutex;
 
-pub(crate) use state::{Alarm, State};
+pub(crate) use alarm::Alarm;
 pub use view::View;
 
 use crate::TypeConfig;
@@ -23,6 +24,7 @@ use crate::error::{Error, Result};
 use crate::snapshot::{Meta, SnapshotBuilder, SnapshotFile};
 use crate::worker::{Ended, Worker};
 use layout::Members;
+use state::State;
 
 type Stored<T> = Result<T, StorageError<u64>>;
 
@@ -42,7 +44,7 @@ pub(crate) struct StateReader {
     db: Db,
     keyspace: Keyspace,
     pub(crate) alarm: Arc<Mutex<Alarm>>,
-    /// The first one. openraft may stop with only "channel closed" for it.
+    /// The first failure of the store, which openraft may report as only "channel closed".
     pub(crate) failure: Arc<OnceLock<Error>>,
 }
 
@@ -75,13 +77,8 @@ impl StateMachine {
         let (keyspace, alarm) = (state.keyspace.clone(), state.alarm.clone());
         let (applied, _) = state.position();
         let worker = Worker::start(db.runtime(), "raft-state", state, |_| ())?;
-        Ok((
-            StateMachine {
-                reader: StateReader { db: db.clone(), keyspace, alarm, failure: Arc::default() },
-                worker,
-            },
-            applied,
-        ))
+        let reader = StateReader { db: db.clone(), keyspace, alarm, failure: Arc::default() };
+        Ok((StateMachine { reader, worker }, applied))
     }
 
     /// All that it has applied so far.

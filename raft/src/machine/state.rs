@@ -1,38 +1,22 @@
 //! The state machine in its keyspace. All here blocks, and runs on the machine's worker.
 
-use std::path::{Path, PathBuf};
+use std::path::{self, PathBuf};
 use std::sync::Arc;
 
 use flashblox_kv::{Db, Keyspace};
 use openraft::{Entry, EntryPayload, LogId};
 use parking_lot::Mutex;
 
+use super::alarm::Alarm;
 use super::apply::Effects;
-use super::layout::{APPLIED, Applied, KEYSPACE, MEMBERS, Members, QUEUE};
+use super::layout::{APPLIED, Applied, KEYSPACE, MEMBERS, Members, Path, QUEUE};
 use crate::TypeConfig;
 use crate::command::Response;
 use crate::error::{Error, Result};
 use crate::record;
 use crate::snapshot::{self, Export, Meta, SnapshotFile};
 
-/// A clock this far behind the last command's has been set back.
-const STEP_BACK_MS: u64 = 1000;
-
-/// Tells the leader when the log needs to hear the time.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Alarm {
-    last_unix_ms: u64,
-    due_unix_ms: Option<u64>,
-}
-
-impl Alarm {
-    pub(crate) fn is_due(&self, unix_ms: u64) -> bool {
-        let has_stepped_back = unix_ms.saturating_add(STEP_BACK_MS) < self.last_unix_ms;
-        self.due_unix_ms.is_some_and(|due_ms| due_ms <= unix_ms || has_stepped_back)
-    }
-}
-
-pub(crate) struct State {
+pub(super) struct State {
     db: Db,
     pub(super) keyspace: Keyspace,
     snapshot_folder: PathBuf,
@@ -45,7 +29,7 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub(super) fn open(db: &Db, snapshot_folder: &Path) -> Result<State> {
+    pub(super) fn open(db: &Db, snapshot_folder: &path::Path) -> Result<State> {
         snapshot::scratch_file(snapshot_folder)?;
         let mut state = State {
             db: db.clone(),
@@ -65,7 +49,7 @@ impl State {
         self.applied = record::read(&self.keyspace, APPLIED)?.unwrap_or_default();
         self.members = record::read(&self.keyspace, MEMBERS)?.unwrap_or_default();
         self.next_due_ms = match self.keyspace.prefix([QUEUE]).keys().next().transpose()? {
-            Some(queued) => record::split_number(&queued[1..], "a queued expiry")?.0,
+            Some(queued) => Path::from_queued(&queued)?.0,
             None => u64::MAX,
         };
         self.set_alarm();
@@ -78,7 +62,7 @@ impl State {
 
     /// One commit, and no sync: the log has the entry, and a crash keeps a prefix of the commits.
     pub(super) fn apply(&mut self, entry: Entry<TypeConfig>) -> Result<Response> {
-        // A snapshot that nobody has asked the bytes of would only hold blocks.
+        // An unwritten snapshot that no transfer holds would only keep old blocks from being freed.
         self.export.take_if(|export| Arc::strong_count(export) == 1 && !export.is_written());
         let mut effects = Effects {
             transaction: self.db.transaction(),
@@ -108,14 +92,11 @@ impl State {
     }
 
     fn set_alarm(&self) {
-        let Applied { time_ms, unix_ms, .. } = self.applied;
-        let wait_ms = self.next_due_ms.saturating_sub(time_ms);
-        let due_unix_ms = (self.next_due_ms < u64::MAX).then(|| unix_ms.saturating_add(wait_ms));
-        *self.alarm.lock() = Alarm { last_unix_ms: unix_ms, due_unix_ms };
+        *self.alarm.lock() = Alarm::new(&self.applied, self.next_due_ms);
     }
 
     /// The present state as a snapshot. It is synced, since openraft may then purge the log.
-    pub(crate) fn take_snapshot(&mut self) -> Result<Arc<Export>> {
+    pub(super) fn take_snapshot(&mut self) -> Result<Arc<Export>> {
         self.db.sync()?;
         let (last_log_id, last_membership) = self.position();
         // Members that have applied the same entries hold the same bytes.

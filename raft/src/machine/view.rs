@@ -2,11 +2,11 @@
 
 use std::fmt;
 
-use flashblox_kv::{Bytes, Db, Keyspace, Snapshot};
+use flashblox_kv::{Bytes, Db, KeyRange, Keyspace, Snapshot};
 
 use super::layout::{APPLIED, Applied, DATA, EXPIRY, Path};
-use crate::batch::{check_key, prefix_end};
 use crate::error::Result;
+use crate::keys::{Span, check_key};
 use crate::record;
 
 /// The replicated store after one log entry. Expiry is judged by that entry's time.
@@ -34,16 +34,31 @@ impl View {
         Ok(self.snapshot.get(&self.state, path.under(DATA))?)
     }
 
-    /// The keys and values from `start` up to but not including `end`, from either end. With no
-    /// `end`, it goes to the end of the keyspace.
-    pub fn range(
+    /// The keys in `range` and their values, from either end.
+    pub fn range<R: KeyRange>(
         &self,
         keyspace: &str,
-        start: &[u8],
-        end: Option<&[u8]>,
+        range: R,
+    ) -> impl DoubleEndedIterator<Item = Result<(Bytes, Bytes)>> + Send + use<R> {
+        self.scan(keyspace, Span::of_range(range))
+    }
+
+    /// The keys that start with `prefix` and their values, from either end.
+    pub fn prefix<P: AsRef<[u8]>>(
+        &self,
+        keyspace: &str,
+        prefix: P,
+    ) -> impl DoubleEndedIterator<Item = Result<(Bytes, Bytes)>> + Send + use<P> {
+        self.scan(keyspace, Span::of_prefix(prefix.as_ref()))
+    }
+
+    fn scan(
+        &self,
+        keyspace: &str,
+        span: Span,
     ) -> impl DoubleEndedIterator<Item = Result<(Bytes, Bytes)>> + Send + use<> {
         let pairs = check_key(keyspace, &[]).map(|()| {
-            let [start, end] = Path::range(keyspace, start, end);
+            let [start, end] = Path::range(keyspace, &span.start, span.end.as_deref());
             self.snapshot.range(&self.state, start.under(DATA)..end.under(DATA))
         });
         let refusal = pairs.as_ref().err().cloned().map(Err);
@@ -57,15 +72,6 @@ impl View {
         refusal.into_iter().chain(pairs)
     }
 
-    /// The keys that start with `prefix` and their values, from either end.
-    pub fn prefix(
-        &self,
-        keyspace: &str,
-        prefix: &[u8],
-    ) -> impl DoubleEndedIterator<Item = Result<(Bytes, Bytes)>> + Send + use<> {
-        self.range(keyspace, prefix, prefix_end(prefix).as_deref())
-    }
-
     /// The names of the keyspaces that have keys, in order.
     pub fn keyspace_names(&self) -> Result<Vec<String>> {
         let (mut names, mut start) = (Vec::new(), vec![DATA, 1]);
@@ -75,18 +81,13 @@ impl View {
             let name = key.get(2..2 + usize::from(key[1])).and_then(|it| str::from_utf8(it).ok());
             let name =
                 name.ok_or_else(|| crate::Error::cannot("decode a key", "it has no name"))?;
-            if self.range(name, &[], None).next().transpose()?.is_some() {
+            if self.range(name, ..).next().transpose()?.is_some() {
                 names.push(name.to_owned());
             }
             start = Path::range(name, &[], None)[1].under(DATA);
         }
         names.sort();
         Ok(names)
-    }
-
-    /// The index of the last log entry that it shows.
-    pub fn applied_index(&self) -> Result<Option<u64>> {
-        Ok(self.applied()?.log_id.map(|id| id.index))
     }
 
     fn applied(&self) -> Result<Applied> {

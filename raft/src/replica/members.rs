@@ -8,14 +8,53 @@ use openraft::{BasicNode, ChangeMembers, Membership, RaftMetrics};
 use super::Replica;
 use crate::error::{Error, Result};
 
+// Each change logs all the members in one entry. If that were too large for a message, no later
+// entry could be replicated either.
+const MAX_MEMBERS: usize = 256;
+const MAX_ADDRESS_BYTES: usize = 1024;
+
+/// Checks that `id` at `address` may join `members`, or is one of them.
+fn check_member<'a>(
+    id: u64,
+    address: &str,
+    members: impl Iterator<Item = (&'a u64, &'a BasicNode)>,
+) -> Result<()> {
+    if address.len() > MAX_ADDRESS_BYTES {
+        return Err(Error::invalid(format!(
+            "member {id} has an address of {} bytes, over the limit of {MAX_ADDRESS_BYTES}",
+            address.len()
+        )));
+    }
+    let mut others = 0;
+    for (&other, node) in members {
+        if (other == id) != (node.addr == address) {
+            return Err(Error::invalid(format!("member {other} is at {} already", node.addr)));
+        }
+        others += usize::from(other != id);
+    }
+    if others >= MAX_MEMBERS {
+        return Err(Error::invalid(format!("a group has at most {MAX_MEMBERS} members")));
+    }
+    Ok(())
+}
+
 impl Replica {
     /// Forms a new group of these ids and addresses, which must include this member's. Call it on
     /// one of them. It does nothing on a member that is in a group already.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Invalid`] if two members share an id or an address, an address has over 1,024
+    /// bytes, or there are over 256 members.
     pub async fn initialize(&self, members: impl IntoIterator<Item = (u64, String)>) -> Result<()> {
-        let members = members.into_iter().map(|(id, address)| (id, BasicNode::new(address)));
-        match self.raft().initialize(BTreeMap::from_iter(members)).await {
+        let mut nodes = BTreeMap::new();
+        for (id, address) in members {
+            check_member(id, &address, nodes.iter())?;
+            nodes.insert(id, BasicNode::new(address));
+        }
+        match self.raft().initialize(nodes).await {
             Ok(()) | Err(RaftError::APIError(InitializeError::NotAllowed(_))) => Ok(()),
-            Err(RaftError::APIError(refusal)) => Err(Error::Invalid(refusal.to_string())),
+            Err(RaftError::APIError(refusal)) => Err(Error::invalid(refusal)),
             Err(RaftError::Fatal(fatal)) => Err(Error::stopped(fatal)),
         }
     }
@@ -25,15 +64,11 @@ impl Replica {
     /// # Errors
     ///
     /// [`Error::Unavailable`] if it has not caught up within the timeout. It goes on doing so, with
-    /// no vote: call this again. [`Error::Invalid`] if the id or the address is another member's.
+    /// no vote: call this again. [`Error::Invalid`] as for [`initialize`](Self::initialize).
     pub async fn add_member(&self, id: u64, address: &str) -> Result<()> {
         self.in_time(async {
             let members = self.settled_members().await?;
-            let clash =
-                members.nodes().find(|&(&other, node)| (other == id) != (node.addr == address));
-            if let Some((other, node)) = clash {
-                return Err(Error::Invalid(format!("member {other} is at {} already", node.addr)));
-            }
+            check_member(id, address, members.nodes())?;
             if members.get_node(&id).is_none() {
                 let added = self.raft().add_learner(id, BasicNode::new(address), false).await;
                 added.map_err(Error::of_write)?;

@@ -2,16 +2,18 @@
 
 mod members;
 mod options;
+mod proposal;
 mod proposer;
 mod quota;
+mod read_index;
 mod upkeep;
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use flashblox_kv::{Bytes, Db};
-use openraft::error::{CheckIsLeaderError, Fatal, RaftError};
+use openraft::error::Fatal;
 use openraft::{LogId, Raft, RaftNetworkFactory};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
@@ -19,13 +21,15 @@ use tokio::task::JoinSet;
 pub use options::Options;
 
 use crate::TypeConfig;
-use crate::command::{Outcome, Session, Write};
+use crate::command::{Outcome, Session, Write, unix_ms};
 use crate::error::{Error, Result};
 use crate::log::LogStore;
 use crate::machine::{StateMachine, StateReader, View};
 use crate::worker::{Ended, unblock};
-use proposer::{Proposer, Request};
+use proposal::Request;
+use proposer::Proposer;
 use quota::Quota;
+use read_index::ReadIndex;
 
 /// Further callers wait for a place, within their timeout.
 const QUEUED_REQUESTS: usize = 4096;
@@ -40,6 +44,7 @@ pub struct Replica {
     tasks: JoinSet<()>,
     raft: Raft<TypeConfig>,
     requests: mpsc::Sender<Request>,
+    read_index: ReadIndex,
     timeout: Duration,
     last_log_id_at_start: Option<LogId<u64>>,
     workers: [Ended; 2],
@@ -65,8 +70,8 @@ impl Replica {
         options: Options,
     ) -> Result<Replica> {
         let config = options.raft.clone().validate();
-        let config = config.map_err(|error| Error::Invalid(error.to_string()))?;
-        let limit_bytes = options.quota_bytes.map(quota::limit_bytes).transpose()?;
+        let config = config.map_err(Error::invalid)?;
+        let limit_bytes = options.capacity_bytes.map(quota::limit_bytes).transpose()?;
         let log_bytes = options.log_bytes.min(limit_bytes.map_or(u64::MAX, |bytes| bytes / 4));
         let quota = limit_bytes.map(|limit_bytes| Quota::new(db.clone(), limit_bytes));
         let folder = options.snapshot_folder.clone();
@@ -82,11 +87,21 @@ impl Replica {
 
         let (timeout, (requests, queue)) = (options.timeout, mpsc::channel(QUEUED_REQUESTS));
         let mut tasks = JoinSet::new();
-        tasks.spawn(Proposer { raft: raft.clone(), timeout, quota }.run(queue));
+        tasks.spawn(Proposer::new(raft.clone(), queue, timeout, quota).run());
         tasks.spawn(upkeep::expire_keys(raft.clone(), state.alarm.clone(), requests.clone()));
         tasks.spawn(upkeep::reassure_laggards(raft.clone()));
         tasks.spawn(upkeep::trim_log(raft.clone(), reader, size_bytes, log_bytes));
-        Ok(Replica { state, tasks, raft, requests, timeout, last_log_id_at_start, workers })
+        let read_index = ReadIndex::default();
+        Ok(Replica {
+            state,
+            tasks,
+            raft,
+            requests,
+            read_index,
+            timeout,
+            last_log_id_at_start,
+            workers,
+        })
     }
 
     /// openraft's handle: for the messages of other members, and for metrics.
@@ -105,6 +120,10 @@ impl Replica {
     ///
     /// After [`Error::NotLeader`], [`Error::Unavailable`] or [`Error::Stopped`], or if the future is
     /// dropped, the write may or may not apply. Send a clone of it again, here or elsewhere.
+    ///
+    /// [`Error::Invalid`] is for a batch beyond the limits, which never applies. After
+    /// [`Error::NoSpace`], [`Error::SessionExpired`], [`Error::Superseded`] or [`Error::Storage`],
+    /// this attempt changed nothing, but an earlier one may have.
     pub async fn write(&self, write: Write) -> Result<Outcome> {
         let bytes = write.batch.checked_bytes()?;
         self.request(|reply| Request::Write { write, bytes, reply }).await
@@ -118,10 +137,18 @@ impl Replica {
     }
 
     /// The store after every write that was acknowledged before this call. It costs one round trip
-    /// to a majority, and no sync.
+    /// to a majority. If a key is due to expire, it first logs the time, which costs a write.
     pub async fn view(&self) -> Result<View> {
-        self.in_time(self.catch_up()).await?;
-        Ok(self.stale_view())
+        let called_unix_ms = unix_ms(SystemTime::now());
+        self.in_time(async {
+            self.catch_up().await?;
+            let alarm = *self.state.alarm.lock();
+            if alarm.has_unlogged_expiry(called_unix_ms) {
+                self.request(Request::Tick).await?;
+            }
+            Ok(self.stale_view())
+        })
+        .await
     }
 
     /// What this member has applied, which may be arbitrarily old. Any member serves it, at once.
@@ -154,16 +181,9 @@ impl Replica {
 
     /// Confirms that this member leads, and waits until it has applied all that was committed.
     async fn catch_up(&self) -> Result<()> {
-        let (committed, applied) =
-            self.raft.get_read_log_id().await.map_err(|error| match error {
-                RaftError::APIError(CheckIsLeaderError::ForwardToLeader(to)) => {
-                    Error::not_leader(to)
-                }
-                RaftError::APIError(CheckIsLeaderError::QuorumNotEnough(_)) => Error::Unavailable,
-                RaftError::Fatal(fatal) => Error::stopped(fatal),
-            })?;
+        let (committed, applied) = self.read_index.confirm(&self.raft).await?;
         // openraft lets a leader that restarts go on in its old term, with the commit index that it
-        // had stored. After a power cut that is too low, so all its log counts as committed.
+        // had stored, which may be too low. Any entry that it started with may have been acknowledged.
         let goal = committed.max(self.last_log_id_at_start);
         if applied < goal {
             let (wait, index) = (self.raft.wait(None), goal.map(|id| id.index));
@@ -191,7 +211,7 @@ impl Replica {
 
     fn with_cause(&self, error: Error) -> Error {
         match (error, self.state.failure.get()) {
-            (Error::Stopped(_), Some(cause)) => Error::stopped(cause),
+            (Error::Stopped { .. }, Some(cause)) => Error::stopped(cause),
             (error, _) => error,
         }
     }

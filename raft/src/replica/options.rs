@@ -14,12 +14,12 @@ pub struct Options {
     /// How long a read or write waits for a majority. The default is 5 seconds.
     pub timeout: Duration,
     /// How much of the log is kept for members that lag. One that lags more gets a snapshot.
-    /// The default is 256 MiB. It is kept under an eighth of `quota_bytes`.
+    /// The default is 256 MiB. It is kept under an eighth of `capacity_bytes`.
     pub log_bytes: u64,
     /// The quota of the store's virtual SSD, 32 MiB at least. With it, the leader refuses inserts
     /// once half of it less 8 MiB is live, which leaves room to log removals and to install a
     /// snapshot. The default is none.
-    pub quota_bytes: Option<u64>,
+    pub capacity_bytes: Option<u64>,
     /// openraft's own settings. The defaults here suit a store that may be large: a heartbeat of
     /// 200 ms, ten minutes to install a snapshot, and purging by `log_bytes`, not by count.
     pub raft: Config,
@@ -40,17 +40,17 @@ impl Options {
             snapshot_folder: snapshot_folder.into(),
             timeout: Duration::from_secs(5),
             log_bytes: 256 << 20,
-            quota_bytes: None,
+            capacity_bytes: None,
             raft,
         };
-        options.with_heartbeat(Duration::from_millis(200))
+        options.heartbeat(Duration::from_millis(200))
     }
 
     /// Sets the heartbeat, and the election timeout to between three and six times that.
     ///
     /// openraft also gives a follower only this long to receive and sync each message.
     #[must_use]
-    pub fn with_heartbeat(mut self, heartbeat: Duration) -> Options {
+    pub fn heartbeat(mut self, heartbeat: Duration) -> Options {
         let heartbeat_ms = u64::from(u32::try_from(heartbeat.as_millis()).unwrap_or(u32::MAX));
         self.raft.heartbeat_interval = heartbeat_ms;
         self.raft.election_timeout_min = 3 * heartbeat_ms;

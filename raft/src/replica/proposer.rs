@@ -1,119 +1,142 @@
-//! Gathers requests into log entries.
+//! Decides when the requests that have gathered become a log entry.
 //!
-//! openraft 0.9 waits for each entry's sync before it takes the next. So the requests that arrive
-//! while one entry is under way all go into the next, and share its sync and its round trip.
+//! openraft 0.9 syncs each entry at the leader, alone, before it sends it to the followers. So the
+//! requests that arrive meanwhile share the next entry, with its syncs and its round trip.
 
-use std::time::{Duration, SystemTime};
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
 
 use openraft::Raft;
-use tokio::sync::{mpsc, oneshot};
+use openraft::error::{Fatal, RaftError};
+use tokio::sync::mpsc;
 
+use super::proposal::{Proposal, Request};
 use super::quota::Quota;
 use crate::TypeConfig;
-use crate::batch::OVERHEAD_BYTES;
-use crate::command::{Command, Outcome, Session, Write};
+use crate::command::Response;
 use crate::error::{Error, Result};
 
-/// An entry holds this much, or one larger write.
-const ENTRY_BYTES: usize = 512 << 10;
+/// The leader syncs one entry while the followers sync the one before. More would only queue.
+const ENTRIES_UNDER_WAY: usize = 2;
 
-type Reply<T> = oneshot::Sender<Result<T>>;
-
-pub(super) enum Request {
-    OpenSession(Reply<Session>),
-    Write {
-        write: Write,
-        bytes: usize,
-        reply: Reply<Outcome>,
-    },
-    /// Logs the time, so that keys expire in a group that is idle.
-    Tick(Reply<()>),
-}
-
-impl Request {
-    fn bytes(&self) -> usize {
-        OVERHEAD_BYTES + if let Request::Write { bytes, .. } = self { *bytes } else { 0 }
-    }
-}
+type Applying = Pin<Box<dyn Future<Output = Result<Response>> + Send>>;
 
 pub(super) struct Proposer {
-    pub(super) raft: Raft<TypeConfig>,
-    pub(super) timeout: Duration,
-    pub(super) quota: Option<Quota>,
-}
-
-/// One entry's requests, and who waits for them.
-#[derive(Default)]
-struct Proposal {
-    bytes: usize,
-    writes: Vec<Write>,
-    writers: Vec<Reply<Outcome>>,
-    openers: Vec<Reply<Session>>,
-    tickers: Vec<Reply<()>>,
+    // Before `raft`, so that a drop leaves the closing of the store to the storage threads.
+    quota: Option<Quota>,
+    raft: Raft<TypeConfig>,
+    timeout: Duration,
+    requests: mpsc::Receiver<Request>,
+    /// Received, but not yet in `gathered`.
+    next: Option<Request>,
+    gathered: Proposal,
+    /// Oldest first.
+    under_way: VecDeque<(Proposal, Applying)>,
 }
 
 impl Proposer {
-    pub(super) async fn run(mut self, mut requests: mpsc::Receiver<Request>) {
-        let mut next = requests.recv().await;
-        while next.is_some() {
-            let mut proposal = Proposal::default();
-            while let Some(request) =
-                next.take_if(|it| proposal.bytes == 0 || proposal.bytes + it.bytes() <= ENTRY_BYTES)
-            {
-                self.add(&mut proposal, request).await;
-                next = requests.try_recv().ok();
-            }
-            if proposal.bytes > 0 {
-                self.propose(proposal).await;
-            }
-            if next.is_none() {
-                next = requests.recv().await;
-            }
-        }
+    pub(super) fn new(
+        raft: Raft<TypeConfig>,
+        requests: mpsc::Receiver<Request>,
+        timeout: Duration,
+        quota: Option<Quota>,
+    ) -> Proposer {
+        let (gathered, under_way) = (Proposal::default(), VecDeque::new());
+        Proposer { quota, raft, timeout, requests, next: None, gathered, under_way }
     }
 
-    async fn add(&mut self, proposal: &mut Proposal, request: Request) {
-        let request_bytes = request.bytes();
-        match request {
-            Request::OpenSession(reply) => proposal.openers.push(reply),
-            Request::Tick(reply) => proposal.tickers.push(reply),
-            Request::Write { reply, .. } if reply.is_closed() => return,
-            Request::Write { write, bytes, reply } => {
-                // A follower names the leader, whatever room it has itself.
-                if let Some(quota) = &mut self.quota
-                    && write.batch.has_inserts()
-                    && super::is_leader(&self.raft)
-                    && let Err(full) = quota.admit(bytes as u64, proposal.bytes as u64).await
-                {
-                    return drop(reply.send(Err(full)));
+    /// Runs until it is dropped.
+    pub(super) async fn run(mut self) {
+        loop {
+            let ended = poll_fn(|context| self.poll_event(context)).await;
+            while self.under_way.len() < ENTRIES_UNDER_WAY {
+                self.gather().await;
+                if !self.is_worth_an_entry() {
+                    break;
                 }
-                proposal.writes.push(write);
-                proposal.writers.push(reply);
+                self.propose().await;
             }
-        }
-        proposal.bytes += request_bytes;
-    }
-
-    async fn propose(&self, Proposal { writes, writers, openers, tickers, .. }: Proposal) {
-        // `ENTRY_BYTES` keeps the count of sessions within its type.
-        let new_sessions = openers.len() as u16;
-        let command = Command { new_sessions, writes, ..Command::at(SystemTime::now()) };
-        let applied = tokio::time::timeout(self.timeout, self.raft.client_write(command)).await;
-        match applied.map_or(Err(Error::Unavailable), |it| it.map_err(Error::of_write)) {
-            Ok(response) => {
-                answer(writers, response.data.outcomes);
-                answer(openers, response.data.sessions.into_iter().map(Ok));
-                answer(tickers, std::iter::repeat(Ok(())));
-            }
-            Err(error) => {
-                answer(writers, std::iter::repeat_with(|| Err(error.clone())));
-                answer(openers, std::iter::repeat_with(|| Err(error.clone())));
-                answer(tickers, std::iter::repeat_with(|| Err(error.clone())));
+            // Last, so that the next entry's sync runs while these callers send their replies.
+            if let Some((proposal, result)) = ended {
+                proposal.answer(result);
             }
         }
     }
-}
 
-fn answer<T>(replies: Vec<Reply<T>>, results: impl IntoIterator<Item = Result<T>>) {
-    replies.into_iter().zip(results).for_each(|(reply, result)| drop(reply.send(result)));
+    /// Gives the oldest entry once it has ended, or `None` once a request has arrived in `next`.
+    fn poll_event(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<(Proposal, Result<Response>)>> {
+        if let Some((_, applying)) = self.under_way.front_mut()
+            && let Poll::Ready(result) = applying.as_mut().poll(context)
+        {
+            return Poll::Ready(self.under_way.pop_front().map(|(proposal, _)| (proposal, result)));
+        }
+        // With room for an entry `next` is empty, since `run` has proposed all that was full.
+        if self.under_way.len() < ENTRIES_UNDER_WAY
+            && let Poll::Ready(Some(request)) = self.requests.poll_recv(context)
+        {
+            self.next = Some(request);
+            return Poll::Ready(None);
+        }
+        Poll::Pending
+    }
+
+    /// Takes in the requests that wait. The first that does not fit stays in `next`.
+    async fn gather(&mut self) {
+        while let Some(request) = self.next.take().or_else(|| self.requests.try_recv().ok()) {
+            if !self.gathered.has_room_for(&request) {
+                self.next = Some(request);
+                return;
+            }
+            if request.is_abandoned() {
+                continue;
+            }
+            match (self.admit(&request).await, request) {
+                (Err(refusal), Request::Write { reply, .. }) => drop(reply.send(Err(refusal))),
+                (_, request) => self.gathered.add(request),
+            }
+        }
+    }
+
+    /// Only inserts can be refused. A follower names the leader, whatever room it has itself.
+    async fn admit(&mut self, request: &Request) -> Result<()> {
+        if let (Some(quota), Request::Write { write, bytes, .. }) = (&mut self.quota, request)
+            && write.batch.has_inserts()
+            && super::is_leader(&self.raft)
+        {
+            let sent_bytes: usize = self.under_way.iter().map(|(sent, _)| sent.bytes()).sum();
+            quota.admit(*bytes as u64, (sent_bytes + self.gathered.bytes()) as u64).await?;
+        }
+        Ok(())
+    }
+
+    /// An entry overlaps the one before only if it is full, or no smaller. Otherwise the first
+    /// request to arrive would get an entry, and its syncs, to itself.
+    fn is_worth_an_entry(&self) -> bool {
+        let least_bytes = self.under_way.back().map_or(1, |(sent, _)| sent.bytes());
+        self.next.is_some() || self.gathered.bytes() >= least_bytes
+    }
+
+    async fn propose(&mut self) {
+        let (mut proposal, raft) = (std::mem::take(&mut self.gathered), self.raft.clone());
+        let submitted = raft.client_write_ff(proposal.take_command()).await;
+        let applying = tokio::time::timeout(self.timeout, async move {
+            match submitted.map_err(Error::stopped)?.await {
+                Ok(Ok(applied)) => Ok(applied.data),
+                Ok(Err(refusal)) => Err(Error::of_write(RaftError::APIError(refusal))),
+                // openraft has stopped, and tells the cause to any further call.
+                Err(_) => {
+                    let cause = raft.with_raft_state(|_| ()).await.err();
+                    Err(Error::stopped(cause.unwrap_or(Fatal::Stopped)))
+                }
+            }
+        });
+        let applying = async move { applying.await.unwrap_or(Err(Error::Unavailable)) };
+        self.under_way.push_back((proposal, Box::pin(applying)));
+    }
 }

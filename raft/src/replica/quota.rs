@@ -14,14 +14,14 @@ const REFUSAL_LASTS: Duration = Duration::from_millis(200);
 const SLACK_BYTES: u64 = 16 << 20;
 
 /// How much may be live. A snapshot needs room for the old state and the new.
-pub(super) fn limit_bytes(quota_bytes: u64) -> Result<u64> {
-    if quota_bytes < 2 * SLACK_BYTES {
+pub(super) fn limit_bytes(capacity_bytes: u64) -> Result<u64> {
+    if capacity_bytes < 2 * SLACK_BYTES {
         let least = 2 * SLACK_BYTES;
-        return Err(Error::Invalid(format!(
-            "quota_bytes is {quota_bytes}, but must be {least} or more"
+        return Err(Error::invalid(format!(
+            "capacity_bytes is {capacity_bytes}, but must be {least} or more"
         )));
     }
-    Ok((quota_bytes - SLACK_BYTES) / 2)
+    Ok((capacity_bytes - SLACK_BYTES) / 2)
 }
 
 pub(super) struct Quota {
@@ -58,10 +58,12 @@ impl Quota {
             let live_bytes = live_bytes.await?;
             let room_bytes = limit_bytes.saturating_sub(live_bytes);
             if cost_bytes > room_bytes {
-                let refusal = Error::Full(format!(
-                    "{live_bytes} bytes are live, a write needs {cost_bytes} more, and inserts \
+                let refusal = Error::NoSpace {
+                    reason: format!(
+                        "{live_bytes} bytes are live, a write needs {cost_bytes} more, and inserts \
                      stop at {limit_bytes} under this quota"
-                ));
+                    ),
+                };
                 return Err(self.refusal.insert((Instant::now(), refusal)).1.clone());
             }
             // Other leaders may write meanwhile, so an allowance stays small.

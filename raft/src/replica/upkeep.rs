@@ -1,4 +1,4 @@
-//! What a replica does unasked. Each ends when the replica does.
+//! A replica's background tasks. Each ends when the replica does.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::sleep;
 
-use super::proposer::Request;
+use super::proposal::Request;
 use crate::TypeConfig;
 use crate::command::unix_ms;
 use crate::error::{Error, Result};
@@ -68,7 +68,7 @@ pub(super) async fn trim_log(
     while size_bytes.wait_for(|&bytes| bytes > limit_bytes).await.is_ok() {
         match purge(&raft, &log, keep_bytes).await {
             Ok(()) => sleep(PURGE_PAUSE).await,
-            Err(Error::Stopped(_)) => return,
+            Err(Error::Stopped { .. }) => return,
             Err(error) => {
                 tracing::error!(%error, "cannot trim the Raft log");
                 sleep(100 * PURGE_PAUSE).await;

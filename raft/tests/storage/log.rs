@@ -77,6 +77,16 @@ fn a_message_is_limited_by_bytes_but_never_empty() {
 }
 
 #[test]
+fn a_message_never_starts_after_the_entry_that_was_asked_for() {
+    let mut log = LogStore::<Other>::open(&Db::in_memory().unwrap()).unwrap();
+    let mut reader = block_on(log.get_log_reader());
+    block_on(log.blocking_append((0..6).map(|index| note(1, index, 5)))).unwrap();
+    block_on(log.purge(log_id(1, 7, 2))).unwrap();
+    assert_eq!(block_on(reader.limited_get_log_entries(1, 6)).unwrap(), []);
+    assert_eq!(block_on(reader.limited_get_log_entries(3, 6)).unwrap().len(), 3);
+}
+
+#[test]
 fn a_full_store_fails_the_append_and_all_later_writes() {
     use flashblox_kv::flashblox::{Device, Isolation, VirtualSsdSpec};
     let device = Device::image_in_memory().open().unwrap();

@@ -1,7 +1,8 @@
 use std::collections::BTreeMap;
+use std::ops::{Bound, RangeBounds};
 use std::time::Duration;
 
-use flashblox_raft::Outcome::{Applied, Unmet};
+use flashblox_raft::Outcome::{self, Applied, Unmet};
 use flashblox_raft::{Batch, Error, MAX_BATCH_BYTES, MAX_KEY_BYTES};
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -15,6 +16,11 @@ fn expiring(key: impl AsRef<[u8]>, ttl_ms: u64) -> Batch {
     Batch::new().insert_with_ttl("k", key, "v", Duration::from_millis(ttl_ms))
 }
 
+/// The condition that failed, if one did.
+fn unmet(outcome: Result<Outcome, Error>) -> Option<usize> {
+    if let Unmet { condition, .. } = outcome.unwrap() { Some(condition) } else { None }
+}
+
 #[test]
 fn random_batches_agree_with_a_map() {
     const NAMES: [&str; 3] = ["a", "ab", "b"];
@@ -26,7 +32,7 @@ fn random_batches_agree_with_a_map() {
         let now_ms = driver.unix_ms;
         model.retain(|_, (_, expiry_ms)| *expiry_ms > now_ms);
         let (mut batch, mut after, mut outcome, mut conditions) =
-            (Batch::new(), model.clone(), Applied, 0);
+            (Batch::new(), model.clone(), None, 0);
         for _ in 0..random.random_range(0..5) {
             let name = *NAMES.choose(&mut random).unwrap();
             let [key, end] = [(); 2].map(|()| *KEYS.choose(&mut random).unwrap());
@@ -41,15 +47,23 @@ fn random_batches_agree_with_a_map() {
                         (batch.remove_prefix(name, key), remove(&|it| it.starts_with(key)))
                 }
                 2 => {
-                    remove(&|it| key <= it && it < end);
-                    batch = batch.remove_range(name, key, Some(end));
+                    let [start, end] = [key, end].map(|it| {
+                        let bounds = [Bound::Included(it), Bound::Excluded(it), Bound::Unbounded];
+                        *bounds.choose(&mut random).unwrap()
+                    });
+                    let covers = |key: &[u8]| RangeBounds::<[u8]>::contains(&(start, end), key);
+                    let found = driver.machine.view().range(name, (start, end));
+                    let stored = driver.machine.view().prefix(name, "").map(Result::unwrap);
+                    assert!(found.map(Result::unwrap).eq(stored.filter(|it| covers(&it.0))));
+                    remove(&covers);
+                    batch = batch.remove_range(name, (start, end));
                 }
                 3..6 => (batch, ()) = (batch.remove(name, key), remove(&|it| it == key)),
                 6..10 => {
                     let found = model.get(&(name, key)).map(|(value, _)| &value[..]);
                     let expected = *[found, found, None, Some(b"")].choose(&mut random).unwrap();
-                    if expected != found && outcome == Applied {
-                        outcome = Unmet { condition: conditions };
+                    if expected != found && outcome.is_none() {
+                        outcome = Some(conditions);
                     }
                     (batch, conditions) = (batch.expect(name, key, expected), conditions + 1);
                 }
@@ -64,8 +78,8 @@ fn random_batches_agree_with_a_map() {
                 }
             }
         }
-        assert_eq!(driver.write(batch), Ok(outcome), "step {step}");
-        if outcome == Applied {
+        assert_eq!(unmet(driver.write(batch)), outcome, "step {step}");
+        if outcome.is_none() {
             model = after;
             model.retain(|_, (_, expiry_ms)| *expiry_ms > now_ms);
         }
@@ -98,15 +112,15 @@ fn a_retry_applies_once_and_gets_the_first_outcome() {
         [Ok(Applied), Ok(Applied)]
     );
     let lost = other.next(claim());
-    assert_eq!(driver.send(&lost), Ok(Unmet { condition: 0 }));
+    assert_eq!(unmet(driver.send(&lost)), Some(0));
 
     let mut third = driver.apply(1, Vec::new()).sessions.remove(0);
     assert_eq!(driver.send(&third.next(Batch::new().remove("k", "lock"))), Ok(Applied));
     driver.reopen();
     assert_eq!(driver.send(&won), Ok(Applied));
-    assert_eq!(driver.send(&lost), Ok(Unmet { condition: 0 }));
+    assert_eq!(unmet(driver.send(&lost)), Some(0));
     assert_eq!(driver.write(Batch::new()), Ok(Applied));
-    assert_eq!(driver.send(&won), Err(Error::Superseded(1)));
+    assert!(matches!(driver.send(&won), Err(Error::Superseded { session: 1, .. })));
     assert!(!driver.has("lock"));
 }
 
@@ -118,8 +132,10 @@ fn a_session_lasts_while_it_is_used_and_is_then_refused() {
         assert_eq!(driver.write(Batch::new()), Ok(Applied));
     }
     driver.unix_ms += 2 * HOUR_MS;
-    assert_eq!(driver.write(Batch::new().insert("k", "late", "")), Err(Error::SessionExpired(1)));
-    assert_eq!(driver.send(&session(9, 0).next(Batch::new())), Err(Error::SessionExpired(9)));
+    let late = driver.write(Batch::new().insert("k", "late", ""));
+    assert!(matches!(late, Err(Error::SessionExpired { session: 1, .. })));
+    let unknown = driver.send(&session(9, 0).next(Batch::new()));
+    assert!(matches!(unknown, Err(Error::SessionExpired { session: 9, .. })));
     assert_eq!(driver.stored_records(), 2, "only the version and the position");
 }
 
@@ -172,19 +188,36 @@ fn expired_keys_vanish_at_once_and_are_removed_in_bounded_steps() {
 }
 
 #[test]
+fn long_keys_are_removed_in_steps_of_bounded_bytes() {
+    let mut driver = Driver::new();
+    let empty = driver.stored_records();
+    for key in 0..40 {
+        driver.write(expiring(vec![key; MAX_KEY_BYTES], 10)).unwrap();
+    }
+    // The 17th key takes a step past 1 MiB.
+    for keys_left in [23, 6, 0] {
+        driver.tick_at(2000);
+        assert_eq!(driver.stored_records(), empty + 3 * keys_left);
+    }
+}
+
+#[test]
 fn a_batch_beyond_the_limits_is_refused_whole_and_stops_nothing() {
     let mut driver = Driver::new();
     let (name, key) = ("n".repeat(255), vec![0xff; MAX_KEY_BYTES]);
-    let (start, too_long) = (|| Batch::new().insert("k", "first", ""), vec![0; MAX_KEY_BYTES + 1]);
+    let (start, too_long) = (|| Batch::new().insert("k", "first", ""), vec![1; MAX_KEY_BYTES + 1]);
     for (batch, reason) in [
         (start().insert("", "key", ""), "not 0"),
         (start().drop_keyspace(&"n".repeat(256)), "not 256"),
         (start().expect("k", &too_long, None), "a key of 65001 bytes"),
-        (start().remove_range("k", "", Some(&too_long)), "a key of 65001 bytes"),
+        (start().remove_range("k", ..&too_long), "a key of 65001 bytes"),
         (start().insert("k", "big", vec![0; MAX_BATCH_BYTES]), "a batch of"),
     ] {
         let refusal = driver.write(batch).unwrap_err();
-        assert!(matches!(&refusal, Error::Invalid(it) if it.contains(reason)), "{refusal}");
+        assert!(
+            matches!(&refusal, Error::Invalid { reason: it, .. } if it.contains(reason)),
+            "{refusal}"
+        );
         assert!(!driver.has("first"));
     }
     assert_eq!(
@@ -196,4 +229,6 @@ fn a_batch_beyond_the_limits_is_refused_whole_and_stops_nothing() {
     assert!(
         view.get("", 1_u64.to_be_bytes()).is_err() && view.prefix("", b"").next().unwrap().is_err()
     );
+    assert_eq!(driver.write(Batch::new().remove_range(&name, &key..=&key)), Ok(Applied));
+    assert_eq!(driver.machine.view().get(&name, &key), Ok(None));
 }

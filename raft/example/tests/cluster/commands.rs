@@ -16,7 +16,9 @@ use crate::group::{PATIENCE, PROGRAM};
 fn three_members_start_by_one_command_and_serve_the_client() {
     let folder = tempfile::tempdir().unwrap();
     let mut up = Command::new(PROGRAM);
-    up.args(["up", "--base-port", "0"]).current_dir(&folder).stdout(Stdio::piped());
+    up.args(["up", "--base-port", "0", "--heartbeat-ms", "300"])
+        .current_dir(&folder)
+        .stdout(Stdio::piped());
     let mut up = Process { address: String::new(), child: up.spawn().unwrap() };
     let lines = BufReader::new(up.child.stdout.as_mut().unwrap()).lines().take(4);
     let lines = Vec::from_iter(lines.map(Result::unwrap));
@@ -58,8 +60,11 @@ fn three_members_start_by_one_command_and_serve_the_client() {
     assert!(run(&format!("add-member 5 {}", fourth.address)).unwrap_err().contains("is member 4"));
     assert!(run(&format!("add-member 1 {}", stranger.address)).unwrap_err().contains("in a group"));
     run(&format!("add-member 4 {}", fourth.address)).unwrap();
-    while !run("status").unwrap().contains(&format!("member 4 at {}", fourth.address)) {}
+    let listed = format!("member 4 at {}: ", fourth.address);
+    assert!(run("status").unwrap().contains(&listed));
     run("remove-member 4").unwrap();
+    assert!(!run("status").unwrap().contains(&listed));
+    assert!(run("status --stale").unwrap().contains("member 1 at"));
     run("remove colour").unwrap();
     assert_eq!(run("get colour").unwrap_err(), "error: \"colour\" has no value\n");
 }
@@ -71,6 +76,6 @@ async fn a_member_does_not_vote_in_the_name_of_another() {
         Process::start(Path::new(PROGRAM), 4, folder.path(), &["--base-port", "0"]).unwrap();
     let mut connection = Connection::open(&member.address).await.unwrap();
     let request = |id| Request::Vote(id, VoteRequest::new(Vote::new(1, 2), None));
-    assert!(matches!(connection.call(&request(3)).await.unwrap(), Reply::Failed(_)));
+    assert!(matches!(connection.call(&request(3)).await.unwrap(), Reply::Refused(_)));
     assert!(matches!(connection.call(&request(4)).await.unwrap(), Reply::Vote(Ok(_))));
 }

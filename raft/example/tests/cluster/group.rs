@@ -82,13 +82,10 @@ impl Group {
     }
 
     pub(crate) async fn status(&self, id: u64) -> Status {
-        self.client_at(id).status().await.unwrap()
+        self.client_at(id).status(true).await.unwrap()
     }
 
-    /// The member that has just served a read.
     pub(crate) async fn leader(&self) -> u64 {
-        let mut client = self.client();
-        client.get("any", b"", false).await.unwrap();
-        client.status().await.unwrap().id
+        self.client().status(false).await.unwrap().id
     }
 }

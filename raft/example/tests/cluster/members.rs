@@ -19,12 +19,12 @@ async fn a_new_member_catches_up_from_a_snapshot_and_replaces_the_leader() {
     group.start(4).await;
     for (id, at) in [(2, 4), (4, 2)] {
         let clash = client.call(&Request::AddMember(id, group.addresses[&at].clone())).await;
-        assert!(matches!(clash, Err(Failure::Refused(Error::Invalid(_)))), "{clash:?}");
+        assert!(matches!(clash, Err(Failure::Refused(Error::Invalid { .. }))), "{clash:?}");
     }
     for _twice in 0..2 {
         client.call(&Request::AddMember(4, group.addresses[&4].clone())).await.unwrap();
     }
-    assert_eq!(client.status().await.unwrap().voters, [1, 2, 3, 4]);
+    assert_eq!(client.status(false).await.unwrap().voters, [1, 2, 3, 4]);
     for key in 0..25 {
         assert!(group.client_at(4).get("k", &[key], true).await.unwrap() == Some(value(key)));
     }
@@ -36,6 +36,6 @@ async fn a_new_member_catches_up_from_a_snapshot_and_replaces_the_leader() {
     client.call(&Request::RemoveMember(removed)).await.unwrap();
     group.kill(removed % 3 + 1);
     client.write(Batch::new().insert("k", "after", "")).await.unwrap();
-    let status = client.status().await.unwrap();
+    let status = client.status(false).await.unwrap();
     assert!(status.voters.len() == 3 && !status.addresses.contains_key(&removed), "{status:?}");
 }

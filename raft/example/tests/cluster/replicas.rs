@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::time::{Duration, SystemTime};
 
 use flashblox_raft::flashblox_kv::Db;
@@ -18,6 +18,8 @@ use flashblox_raft_example::network::Network;
 use flashblox_raft_example::server::serve;
 use flashblox_raft_example::wire::Request;
 use tokio::net::TcpListener;
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
 
 use crate::group::{PATIENCE, client_of, eventually};
 use crate::links::{Fate, Links};
@@ -28,6 +30,21 @@ fn options() -> Options {
     let mut options = Options::new(SCRATCH);
     options.timeout = Duration::from_millis(500);
     options
+}
+
+fn patient() -> Options {
+    let mut options = options();
+    options.timeout = PATIENCE;
+    options
+}
+
+/// The leader of a group of one.
+async fn alone() -> Replica {
+    let replica = Replica::start(1, Db::in_memory().unwrap(), Network::default(), patient());
+    let replica = replica.await.unwrap();
+    replica.initialize([(1, "alone".into())]).await.unwrap();
+    replica.raft().wait(None).current_leader(1, "").await.unwrap();
+    replica
 }
 
 #[derive(Default)]
@@ -149,6 +166,114 @@ async fn keys_expire_on_every_member_of_an_idle_group() {
     }
 }
 
+#[tokio::test]
+async fn a_read_never_finds_a_key_whose_time_is_up() {
+    let (replica, ttl) = (alone().await, Duration::from_millis(10));
+    let mut session = replica.open_session().await.unwrap();
+    for _ in 0..10 {
+        let write = session.next(Batch::new().insert_with_ttl("k", "lease", "", ttl));
+        replica.write(write).await.unwrap();
+        tokio::time::sleep(2 * ttl).await;
+        assert_eq!(replica.get("k", "lease").await, Ok(None));
+    }
+    let logged = || replica.raft().metrics().borrow().last_log_index;
+    // This one lets a tick from the background end.
+    replica.get("k", "lease").await.unwrap();
+    let before = logged();
+    replica.get("k", "lease").await.unwrap();
+    assert_eq!(logged(), before, "with nothing due, a read logs nothing");
+}
+
+#[tokio::test]
+async fn two_entries_are_under_way_and_later_writes_share_the_third() {
+    let trio = Trio::led_by_the_first(patient()).await;
+    let (leader, mut writes) = (&trio.replicas[0], Vec::new());
+    for key in 0..12 {
+        // The odd ones are unmet, so an answer that went to the wrong caller would show.
+        let batch = Batch::new().expect("k", [key], (key % 2 == 1).then_some(&b""[..]));
+        writes.push(leader.open_session().await.unwrap().next(batch.insert("k", [key], "")));
+    }
+    let logged = || leader.raft().metrics().borrow().last_log_index.unwrap();
+    let (before, mut answers) = (logged(), Vec::new());
+    trio.links.isolate(1);
+    for (count, write) in (1..).zip(writes) {
+        let leader = leader.clone();
+        answers.push(tokio::spawn(async move { leader.write(write).await }));
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        eventually("an entry", async || (logged() == before + count.min(2)).then_some(())).await;
+    }
+    trio.links.heal();
+    for (key, answer) in answers.into_iter().enumerate() {
+        assert_eq!(answer.await.unwrap().unwrap() == Outcome::Applied, key % 2 == 0);
+    }
+    assert_eq!(logged(), before + 3);
+}
+
+#[tokio::test]
+async fn reads_share_a_round_trip_but_none_that_began_before_them() {
+    let mut options = patient();
+    options.raft.enable_heartbeat = false;
+    let trio = Trio::led_by_the_first(options).await;
+    let leader = &trio.replicas[0];
+    eventually("a read", async || leader.view().await.ok()).await;
+    let messages = Arc::new(AtomicU32::new(0));
+    let counted = messages.clone();
+    trio.links.set_rule(move |_, _| {
+        counted.fetch_add(1, SeqCst);
+        Fate::Delivered
+    });
+    let read = |leader: Arc<Replica>| async move { leader.view().await.map(drop) };
+    JoinSet::from_iter((0..100).map(|_| read(leader.clone()))).join_all().await;
+    assert!(messages.load(SeqCst) < 50, "{messages:?}");
+
+    // The round under way will succeed on its first reply, and any later one will fail.
+    let was_delivered = Arc::new(Notify::new());
+    let (delivered, is_first) = (was_delivered.clone(), AtomicBool::new(true));
+    eventually("a read", async || leader.view().await.ok()).await;
+    trio.links.set_rule(move |_, _| {
+        delivered.notify_one();
+        if is_first.swap(false, SeqCst) { Fate::Delivered } else { Fate::Lost }
+    });
+    let _early = tokio::spawn(read(leader.clone()));
+    was_delivered.notified().await;
+    assert_eq!(read(leader.clone()).await, Err(Error::Unavailable));
+}
+
+#[tokio::test]
+async fn members_that_clash_or_would_not_fit_a_message_are_refused() {
+    let replica = alone().await;
+    let many = Vec::from_iter((1..=257).map(|id| (id, id.to_string())));
+    for (members, reason) in [
+        (vec![(1, "a".into()), (1, "b".into())], "member 1 is at a already"),
+        (vec![(1, "a".into()), (2, "a".into())], "member 1 is at a already"),
+        (many, "at most 256 members"),
+    ] {
+        let refusal = replica.initialize(members).await.unwrap_err();
+        assert!(refusal.to_string().contains(reason), "{refusal}");
+    }
+    let refusal = replica.add_member(2, &"x".repeat(1025)).await.unwrap_err();
+    assert!(refusal.to_string().contains("an address of 1025 bytes"), "{refusal}");
+    assert_eq!(replica.raft().metrics().borrow().membership_config.nodes().count(), 1);
+}
+
+/// As after a crash between a snapshot's install and its purge.
+#[tokio::test]
+async fn a_log_behind_the_state_is_purged_though_it_ends_in_a_later_term() {
+    let db = Db::in_memory().unwrap();
+    let blank = |log_id| Entry::<TypeConfig> { log_id, payload: EntryPayload::Blank };
+    let mut log = LogStore::<TypeConfig>::open(&db).unwrap();
+    log.save_vote(&Vote::new_committed(5, 2)).await.unwrap();
+    log.blocking_append([log_id(1, 2, 0), log_id(4, 3, 1)].map(blank)).await.unwrap();
+    let installed = log_id(3, 2, 9);
+    StateMachine::open(&db, SCRATCH).unwrap().apply([blank(installed)]).await.unwrap();
+    drop(log);
+
+    let replica = Replica::start(1, db, Network::default(), options()).await.unwrap();
+    let metrics = replica.raft().metrics();
+    let last = eventually("metrics", async || metrics.borrow().last_log_index).await;
+    assert_eq!((last, metrics.borrow().purged), (9, Some(installed)));
+}
+
 /// As after a power cut: member 1 has acknowledged entry 2, and has lost that it was committed.
 #[tokio::test]
 async fn a_leader_that_restarts_serves_no_read_from_before_its_last_write() {
@@ -202,7 +327,7 @@ async fn groups_share_files_and_one_that_fills_disturbs_no_other() {
         let spec = || VirtualSsdSpec::new(Isolation::Unisolated).capacity_bytes(QUOTA_BYTES);
         let open = |host: &Device| Db::builder().open_on(host.alloc_virtual_ssd(name, spec())?);
         let (mut trio, mut options) = (Trio::new().await, Options::new(folder.path()));
-        options.quota_bytes = Some(QUOTA_BYTES);
+        options.capacity_bytes = Some(QUOTA_BYTES);
         trio.start(hosts.each_ref().map(|host| open(host).unwrap()), options).await;
         groups.push((client_of(trio.addresses.values().cloned()), trio));
     }
@@ -213,7 +338,7 @@ async fn groups_share_files_and_one_that_fills_disturbs_no_other() {
     let mut laggard = 0;
     while stored < 80 {
         if stored == 32 && laggard == 0 {
-            laggard = uploads.status().await.unwrap().id % 3 + 1;
+            laggard = uploads.status(false).await.unwrap().id % 3 + 1;
             full_group.links.isolate(laggard);
         }
         // A refusal this early is one that a purge of the log is about to end.
@@ -225,7 +350,7 @@ async fn groups_share_files_and_one_that_fills_disturbs_no_other() {
             Err(refusal) => break refusal,
         }
     };
-    assert!(matches!(refusal, Failure::Refused(Error::Full(_))), "{refusal}");
+    assert!(matches!(refusal, Failure::Refused(Error::NoSpace { .. })), "{refusal}");
     assert!(stored <= 128, "{stored}");
     orders.write(upload(1000)).await.unwrap();
     assert_eq!(orders.get("k", &0_u32.to_be_bytes(), false).await.unwrap(), None);
@@ -262,7 +387,7 @@ async fn a_member_whose_store_fills_stops_and_says_why() {
     let mut session = eventually("a session", async || replica.open_session().await.ok()).await;
     for key in 0_u32.. {
         let write = session.next(Batch::new().insert("k", key.to_be_bytes(), vec![7; 1 << 20]));
-        if let Err(Error::Stopped(cause)) = replica.write(write).await {
+        if let Err(Error::Stopped { reason: cause, .. }) = replica.write(write).await {
             assert!(cause.contains("out of space"), "{cause}");
             break;
         }
@@ -274,16 +399,15 @@ async fn a_member_whose_store_fills_stops_and_says_why() {
 async fn a_replica_closes_its_store_and_reopens_only_as_the_same_member() {
     let folder = tempfile::tempdir().unwrap();
     let start = async |id| {
-        let (db, mut options) = (Db::open(folder.path().join("one.blox")).unwrap(), options());
-        options.timeout = PATIENCE;
-        Replica::start(id, db, Network::default(), options).await
+        let db = Db::open(folder.path().join("one.blox")).unwrap();
+        Replica::start(id, db, Network::default(), patient()).await
     };
     let replica = start(1).await.unwrap();
-    assert_eq!(replica.get("k", "key").await, Err(Error::NotLeader(None)));
+    assert!(matches!(replica.get("k", "key").await, Err(Error::NotLeader { leader: None, .. })));
     replica.initialize([(1, "alone".into())]).await.unwrap();
     let mut session = eventually("a session", async || replica.open_session().await.ok()).await;
     replica.write(session.next(Batch::new().insert("k", "key", "value"))).await.unwrap();
-    assert!(matches!(replica.remove_member(1).await, Err(Error::Invalid(_))));
+    assert!(matches!(replica.remove_member(1).await, Err(Error::Invalid { .. })));
     replica.shutdown().await.unwrap();
 
     let replica = start(1).await.unwrap();
