@@ -3,8 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Engine;
-use super::compactor::LEVEL_0_RUNS;
-use super::compactor::Purge;
+use super::compactor::{LEVEL_0_RUNS, Purge};
 use super::reclaim::{MAX_COPY_RATIO, unless_no_space};
 use crate::error::Result;
 use crate::storage::BlockName;

@@ -20,7 +20,7 @@ use self::walk::Sweep;
 use super::Context;
 use crate::error::{Result, UnlessDamaged};
 use crate::key::Key;
-use crate::storage::{BlockName, BlockSet, Space, Stream, StreamWriter};
+use crate::storage::{BlockName, BlockSet, Extent, Space, Stream, StreamWriter};
 use crate::tree::{Account, LogPosition, Version};
 
 /// Routine cleaning copies at most this many bytes for each that it frees.
@@ -233,12 +233,10 @@ impl Collector {
 
         let names: FxHashSet<BlockName> = victims.iter().map(|(name, _)| *name).collect();
         let now_ms = context.now_ms();
+        let is_victim = |it: &Extent| it.pieces(block_bytes).any(|it| names.contains(&it.block));
         let mut moves = Vec::new();
         keys.newest((&context.tables, &version.runs), keys.numbers(), |number, entry| {
-            let (entry, is_victim) = (entry?, |name| names.contains(&name));
-            if Move::is_due(&entry, block_bytes, is_victim) {
-                moves.extend(Move::of(number, &entry, version, now_ms));
-            }
+            moves.extend(Move::of(&entry?, (version, now_ms), is_victim, || number));
             Ok(())
         })?;
         moves.sort_by_key(|moved| moved.key_number);

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::block_scan::Windows;
 use crate::engine::Context;
-use crate::engine::run_writer::RunWriter;
+use crate::engine::run_writer::{RunWriter, sync_tables};
 use crate::error::Result;
 use crate::key::Span;
 use crate::storage::{BlockName, BlockSet, EarlySync, Extent, Stream, StreamWriter, frame};
@@ -30,27 +30,18 @@ pub(super) struct Move {
 }
 
 impl Move {
-    /// Whether the newest entry of a key points into a victim.
-    #[inline]
-    pub(super) fn is_due(
-        entry: &Entry<'_>,
-        block_bytes: u64,
-        is_victim: impl Fn(BlockName) -> bool,
-    ) -> bool {
-        let pointer = entry.value.pointer();
-        pointer.is_some_and(|it| it.extent.pieces(block_bytes).any(|piece| is_victim(piece.block)))
-    }
-
+    /// The move of a key's newest entry, if that points into a victim.
     #[inline]
     pub(super) fn of(
-        key_number: usize,
         entry: &Entry<'_>,
-        version: &Version,
-        now_ms: u64,
+        (version, now_ms): (&Version, u64),
+        is_victim: impl Fn(&Extent) -> bool,
+        key_number: impl FnOnce() -> usize,
     ) -> Option<Move> {
-        let (old, expires_ms) = (entry.value.pointer()?, entry.value.expires_ms);
+        let old = entry.value.pointer().filter(|pointer| is_victim(&pointer.extent))?;
         let place = entry.is_live(version.expiry_floor, || now_ms).then_some(old.extent);
-        Some(Move { key_number, sequence: entry.sequence, expires_ms, old, place })
+        let (sequence, expires_ms) = (entry.sequence, entry.value.expires_ms);
+        Some(Move { key_number: key_number(), sequence, expires_ms, old, place })
     }
 
     /// What it copies, and its own memory.
@@ -78,7 +69,10 @@ impl Relocation<'_> {
         self.heed_range_tombstones(self.version)?;
         let mut early_sync = EarlySync::from(stream.address());
         let written = self.copy_values(stream, windows, &mut early_sync)?;
-        self.commit(&written, early_sync)
+        // Flushes and compactions need the editor too, so it is not held through this wait.
+        early_sync.finish()?;
+        self.context.space().sync(written.values())?;
+        self.commit(&written)
     }
 
     /// Gives up the values that a range tombstone hides.
@@ -95,6 +89,9 @@ impl Relocation<'_> {
     /// Drops the moves whose entries a flush or a compaction has replaced meanwhile.
     fn catch_up_with(&mut self, version: &Version) -> Result<()> {
         let added_runs = version.runs_added_to(self.version);
+        if added_runs.is_some_and(<[_]>::is_empty) {
+            return Ok(());
+        }
         let wanted = Vec::from_iter(self.moves.iter().map(|moved| moved.key_number));
         let mut newest = vec![None; wanted.last().map_or(0, |last| last + 1)];
         let runs = added_runs.unwrap_or(&version.runs);
@@ -151,7 +148,7 @@ impl Relocation<'_> {
         Ok(written)
     }
 
-    fn commit(mut self, written: &BlockSet, early_sync: EarlySync) -> Result<()> {
+    fn commit(mut self, written: &BlockSet) -> Result<()> {
         let mut stream = self.context.level_0_stream.lock();
         let editor = self.context.versions.edit();
         let (version, mut tally) = (editor.version(), editor.books.ledger.tally());
@@ -169,10 +166,7 @@ impl Relocation<'_> {
             run.add(&Entry { key, sequence: *sequence, value })?;
         }
         let parts = run.finish(&Span::everything().end)?;
-        stream.pad(context.space())?;
-        early_sync.finish()?;
-        let table_blocks = parts.iter().flat_map(|part| part.table.blocks());
-        context.space().sync(written.values().chain(table_blocks))?;
+        sync_tables(context, &mut stream, &parts)?;
         drop(stream);
 
         emptied.into_iter().for_each(|name| tally.write_off(name));

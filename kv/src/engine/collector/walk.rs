@@ -10,7 +10,7 @@ use crate::engine::run_writer::{RunWriter, sync_tables};
 use crate::error::Result;
 use crate::key::{Key, Span};
 use crate::range_tombstones::RangeTombstone;
-use crate::storage::{BlockName, StreamWriter};
+use crate::storage::{BlockName, Extent, StreamWriter};
 use crate::tree::{Edit, Merge, SortedKeys, Version};
 use crate::value::Entry;
 
@@ -92,14 +92,16 @@ impl Sweep {
     ) -> Result<bool> {
         let (version, mut moves) = (context.versions.version(), Vec::new());
         let (mut keys, now_ms) = (SortedKeys::default(), context.now_ms());
-        let next = walk(context, &version, (self.from.clone(), copy_bytes), |entry| {
-            if !Move::is_due(entry, context.sizes.block_bytes, |name| self.victims.contains(&name))
-            {
-                return entry.weight() / 4;
-            }
-            moves.extend(Move::of(keys.push(entry.key), entry, &version, now_ms));
-            moves.last().map_or(0, Move::bytes) + entry.key.len() as u64
-        })?;
+        let block_bytes = context.sizes.block_bytes;
+        let is_victim =
+            |it: &Extent| it.pieces(block_bytes).any(|it| self.victims.contains(&it.block));
+        let next =
+            walk(context, &version, (self.from.clone(), copy_bytes), |entry| {
+                match Move::of(entry, (&version, now_ms), is_victim, || keys.push(entry.key)) {
+                    Some(moved) => moves.push_mut(moved).bytes() + entry.key.len() as u64,
+                    None => entry.weight() / 4,
+                }
+            })?;
         let emptied = self.victims.iter().copied().filter(|_| next.is_none()).collect();
         Relocation { context, version: &version, keys, moves, emptied }
             .run(stream, &Windows::default())?;
