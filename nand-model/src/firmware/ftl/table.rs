@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use flashblox_runtime::prefer_huge_pages;
 use memmap2::MmapMut;
 
 use crate::DriveError;
@@ -24,10 +25,8 @@ impl Table {
         let count = (entries as usize).div_ceil(CHUNK_ENTRIES);
         let chunks = MmapMut::map_anon((count + 1) * CHUNK_ENTRIES * size_of::<u32>());
         let chunks = chunks.map_err(|error| DriveError::Io(Arc::new(error)))?;
-        // Only a hint, which a kernel without huge pages refuses. With small pages nearly every
-        // lookup of a long run would miss the TLB.
-        #[cfg(target_os = "linux")]
-        let _ = chunks.advise(memmap2::Advice::HugePage);
+        // With small pages nearly every lookup of a long run would miss the TLB.
+        prefer_huge_pages(&chunks[..]);
         Ok(Self { directory: vec![0; count], chunks, written_chunks: 0 })
     }
 
