@@ -15,7 +15,9 @@ UNPROMISED_TRAITS = {"Freeze", "UnsafeUnpin", "StructuralPartialEq", "TrivialClo
 
 def uses_of(export: Export, names: dict[Key, str]) -> Iterator[str]:
     """A line that holds `#` needs a name there, which the caller makes unique."""
-    if names[export.key] != export.path:
+    if export.item is None:
+        yield f"same!({export.path}, {export.key[1]});"
+    elif names[export.key] != export.path:
         yield f"same!({export.path}, {names[export.key]});"
     else:
         yield from Item(export, Syntax(export.document, names)).uses()
@@ -132,38 +134,43 @@ class Item:
             yield f"discriminants!({self.path}: {commas(numbers)});"
 
     def _trait(self) -> Iterator[str]:
-        if parameters(self.generics):
-            raise NotImplementedError(f"{self.path} is a generic trait")
         members = self._visible(self.inner["items"])
+        arguments = [{"type": {"generic": each["name"]}} for each in parameters(self.generics)]
+        given = {"angle_bracketed": {"args": arguments, "constraints": []}}
         bound = {
             "trait_bound": {
-                "trait": {"id": self.item["id"], "args": None},
+                "trait": {"id": self.item["id"], "args": given},
                 "generic_params": [],
                 "modifier": "none",
             }
         }
-        implementer = {
-            "params": [{"name": "Own", "kind": {"type": {"bounds": [bound]}}}],
-            "where_predicates": [],
-        }
+        own = {"name": "Own", "kind": {"type": {"bounds": [bound]}}}
+        implementer = self.generics | {"params": [*self.generics["params"], own]}
+        syntax = replace(self.syntax, self_type="Own")
         for member in members:
-            syntax = replace(self.syntax, self_type="Own")
-            path = f"<Own as {self.path}>::{member['name']}"
-            yield call(syntax, path, member["inner"]["function"], implementer)
+            path = f"<Own as {self.type}>::{member['name']}"
+            if constant := member["inner"].get("assoc_const"):
+                generics, where = syntax.generics(implementer)
+                yield f"fn #{generics}() -> {syntax.type(constant['type'])}{where} {{ {path} }}"
+            else:
+                yield call(syntax, path, member["inner"]["function"], implementer)
         if self.inner["is_dyn_compatible"]:
-            yield f"fn #(_: &dyn {self.path}) {{}}"
+            yield self._function(f"_: &dyn {self.type}", "", "")
         try:
             supertraits = self.syntax.bounds(self.inner["bounds"])
         except Unnameable:
             return  # It is sealed.
         if supertraits:
-            yield f"fn #(x: impl {self.path}) -> impl {supertraits} {{ x }}"
-        required = [member for member in members if not member["inner"]["function"]["has_body"]]
-        for chosen in (required, members):
-            methods = " ".join(map(self._method, chosen))
-            yield f"const _: () = {{ struct Own; impl {self.path} for Own {{ {methods} }} }};"
+            yield self._function(f"x: impl {self.type}", f"impl {supertraits}", "x")
+        generics, where = self.syntax.generics(self.generics)
+        for chosen in (filter(is_required, members), members):
+            body = " ".join(map(self._definition, chosen))
+            block = f"impl{generics} {self.type} for Own{where} {{ {body} }}"
+            yield f"const _: () = {{ struct Own; {block} }};"
 
-    def _method(self, member: Json) -> str:
+    def _definition(self, member: Json) -> str:
+        if constant := member["inner"].get("assoc_const"):
+            return f"const {member['name']}: {self.syntax.type(constant['type'])} = panic!();"
         function = member["inner"]["function"]
         generics, where = self.syntax.generics(function["generics"])
         inputs, output = function["sig"]["inputs"], function["sig"]["output"]
@@ -193,7 +200,8 @@ class Item:
                 traits[generics, subject, where].add(bound)
         for (generics, subject, where), bounds in sorted(traits.items()):
             listed = " + ".join(sorted(bounds))
-            yield f"fn #{generics}(x: {subject}) -> impl {listed}{where} {{ x }}"
+            result = f"*const (impl {listed} + ?Sized)"
+            yield f"fn #{generics}(x: *const {subject}) -> {result}{where} {{ x }}"
 
     def _implemented(self, block: Json, syntax: Syntax) -> str:
         types = [m for m in self._visible(block["items"]) if kind_of(m) == "assoc_type"]
@@ -208,6 +216,12 @@ class Item:
                 yield f"const _: {syntax.type(constant['type'])} = {path};"
             else:
                 yield call(syntax, path, member["inner"]["function"], block["generics"])
+
+
+def is_required(member: Json) -> bool:
+    """Whether a trait leaves this constant or method to those who implement it."""
+    inner = member["inner"][kind_of(member)]
+    return not (inner.get("has_body") or inner.get("value"))
 
 
 def call(syntax: Syntax, path: str, function: Json, outer: Json) -> str:

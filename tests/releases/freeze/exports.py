@@ -29,6 +29,7 @@ class Export:
     path: str
     key: Key
     document: Json
+    # `None` for a whole crate of another project.
     item: Json
 
 
@@ -53,7 +54,8 @@ class Exports:
             # What a feature adds must not be promised through a crate that leaves it off.
             self._definitions = own | others
         for export in exports:
-            self.names.setdefault(export.key, export.path)
+            if export.item:
+                self.names.setdefault(export.key, export.path)
         return exports
 
     def _walk(self, document: Json, module: Json, prefix: str) -> Iterator[Export]:
@@ -66,6 +68,9 @@ class Exports:
                 key = ("module", inner["name"])
             else:
                 key = key_of(document, item["id"])
+            if key not in self._definitions and key[0] == "module" and len(key) == 2:
+                yield Export(f"{prefix}::{name}", key, document, None)
+                continue
             if key not in self._definitions:
                 raise SystemExit(f"{prefix}::{name} comes from outside the workspace")
             home, target = self._definitions[key]
