@@ -39,8 +39,8 @@ pub(crate) trait SsdBackend: Any + Send + Sync {
     /// Returns an empty, open block, whose generation no live block has.
     fn alloc_block(&self, tag: u64) -> Result<Block, Error>;
 
-    /// Only a medium that mixes blocks' pages has a use for their streams.
-    fn alloc_block_in(&self, _stream: u8, tag: u64) -> Result<Block, Error> {
+    /// Only a medium that mixes blocks' pages has a use for hints.
+    fn alloc_block_with_hint(&self, tag: u64, _hint: u8) -> Result<Block, Error> {
         self.alloc_block(tag)
     }
 

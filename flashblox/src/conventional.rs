@@ -118,17 +118,17 @@ impl SsdBackend for Namespace {
     }
 
     fn alloc_block(&self, tag: u64) -> Result<Block, Error> {
-        self.alloc_block_in(0, tag)
+        self.alloc_block_with_hint(tag, 0)
     }
 
-    fn alloc_block_in(&self, stream: u8, tag: u64) -> Result<Block, Error> {
+    fn alloc_block_with_hint(&self, tag: u64, hint: u8) -> Result<Block, Error> {
         let free = self.free.lock().pop_front();
         let (start, is_trimmed) = free.ok_or_else(|| Error::no_space("no block is free"))?;
         if !is_trimmed {
             self.drive.trim(self.tenant, start, self.block_bytes)?;
         }
         let generation = self.next_generation.fetch_add(1, Ordering::Relaxed) + 1;
-        let range = AddressRange { drive: self.drive.clone(), tenant: self.tenant, start, stream };
+        let range = AddressRange { drive: self.drive.clone(), tenant: self.tenant, start, hint };
         Ok(Block::on_drive(tag, generation, LifeCycle::empty(self.block_bytes), range))
     }
 
@@ -158,12 +158,12 @@ struct AddressRange {
     drive: FirmwareDrive,
     tenant: TenantId,
     start: u64,
-    stream: u8,
+    hint: u8,
 }
 
 impl BlockBackend for AddressRange {
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), Error> {
-        Ok(self.drive.write_with_hint(self.tenant, self.start + offset, data, self.stream)?)
+        Ok(self.drive.write_with_hint(self.tenant, self.start + offset, data, self.hint)?)
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {

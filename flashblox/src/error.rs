@@ -135,17 +135,17 @@ impl From<DriveError> for Error {
 pub(crate) fn from_image(error: ImageError) -> Error {
     match error {
         ImageError::NoSpace { .. } => Error::no_space(error.to_string()),
-        ImageError::Locked { file } => Error::Locked { what: file },
+        ImageError::Locked { file, .. } => Error::Locked { what: file },
         ImageError::ReadOnly => Error::ReadOnly,
-        ImageError::NotFound { file } => Error::NotFound { what: file },
-        ImageError::NotAnImage { file } => Error::NotAnImage { what: file },
-        ImageError::NewerFormat { file, found, supported } => {
+        ImageError::NotFound { file, .. } => Error::NotFound { what: file },
+        ImageError::NotAnImage { file, .. } => Error::NotAnImage { what: file },
+        ImageError::NewerFormat { file, found, supported, .. } => {
             Error::NewerFormat { what: file, found, supported }
         }
-        ImageError::Damaged { file, offset, reason } => {
+        ImageError::Damaged { file, offset, reason, .. } => {
             Error::damaged(format!("{file} at byte {offset}"), reason)
         }
-        ImageError::Io { file, action, source } => {
+        ImageError::Io { file, action, source, .. } => {
             Error::Io { action: format!("{action} {file}"), source }
         }
         ImageError::PowerCut => Error::PowerCut,

@@ -10,8 +10,9 @@ use crate::{Block, Error, VirtualSsd};
 
 impl VirtualSsd {
     /// Whether its device was opened with [`follow`](crate::ImageOptions::follow).
-    pub fn is_followed(&self) -> bool {
-        self.backend::<ImageSsd>().is_some_and(|ssd| ssd.device.is_followed)
+    #[doc(hidden)]
+    pub fn is_follower(&self) -> bool {
+        self.backend::<ImageSsd>().is_some_and(|ssd| ssd.device.is_follower)
     }
 
     /// The blocks that the writer has now. One that comes or goes meanwhile may be left out.
@@ -44,7 +45,7 @@ impl VirtualSsd {
     }
 
     fn followed(&self) -> Result<&ImageSsd, Error> {
-        let ssd = self.backend::<ImageSsd>().filter(|ssd| ssd.device.is_followed);
+        let ssd = self.backend::<ImageSsd>().filter(|ssd| ssd.device.is_follower);
         ssd.ok_or_else(|| Error::invalid(format!("virtual SSD {:?} is not followed", self.name())))
     }
 }

@@ -180,7 +180,7 @@ impl ImageOptions {
             image,
             block_bytes,
             memory_map: self.memory_map,
-            is_followed: self.follow,
+            is_follower: self.follow,
         };
         let mut found = Vec::new();
         for (owner, description) in owners {
@@ -216,7 +216,7 @@ pub(crate) struct ImageDevice {
     image: Arc<Mutex<Option<Arc<Image>>>>,
     block_bytes: u64,
     memory_map: bool,
-    pub(crate) is_followed: bool,
+    pub(crate) is_follower: bool,
 }
 
 impl ImageDevice {

@@ -48,10 +48,10 @@ pub use error::Error;
 pub use flashblox_image::{FileAccess, PartialFile, Rescue};
 pub use flashblox_image::{FileOperation, SimulatedFile};
 pub use flashblox_runtime::{
-    Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, TaskId, WaitCause, Waits,
+    Clock, Lock, LockGuard, Runtime, Signal, SimulationError, Task, WaitCause, Waits,
 };
 #[doc(hidden)]
-pub use flashblox_runtime::{Forked, Process};
+pub use flashblox_runtime::{Forked, Process, TaskId};
 #[doc(hidden)]
 pub use follow::Sighting;
 pub use image::ImageOptions;

@@ -150,19 +150,19 @@ impl VirtualSsd {
     ///
     /// [`Error::NoSpace`] if the quota or the disk is used up. Erases under way are waited for.
     pub fn alloc_block(&self, tag: u64) -> Result<Block, Error> {
-        self.alloc_block_in(0, tag)
+        self.alloc_block_with_hint(tag, 0)
     }
 
-    /// As [`alloc_block`](Self::alloc_block), in a stream of blocks whose data lives about equally
-    /// long. A conventional drive takes the stream as its placement hint; other media need none.
-    pub fn alloc_block_in(&self, stream: u8, tag: u64) -> Result<Block, Error> {
+    /// As [`alloc_block`](Self::alloc_block). Blocks whose data lives about equally long should share
+    /// a `hint`. A conventional drive places them by it; other media need none.
+    pub fn alloc_block_with_hint(&self, tag: u64, hint: u8) -> Result<Block, Error> {
         self.device.check_writable()?;
         {
             let mut held = self.state.held.lock();
             self.check_room(&held, 1)?;
             held.allocating += 1;
         }
-        let outcome = self.state.backend.alloc_block_in(stream, tag);
+        let outcome = self.state.backend.alloc_block_with_hint(tag, hint);
         let mut held = self.state.held.lock();
         held.allocating -= 1;
         let block = outcome?;
@@ -308,6 +308,7 @@ impl VirtualSsd {
     ///
     /// To shorten the file, [`trim`](Self::trim), copy these to new blocks, free them, drop their
     /// handles and trim again. After a trim, new blocks take the lowest free places.
+    #[doc(hidden)]
     pub fn outlying_blocks(&self) -> Vec<Block> {
         let blocks = self.list_blocks();
         if blocks.is_empty() { blocks } else { self.state.backend.outlying_blocks(blocks) }

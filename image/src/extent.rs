@@ -66,6 +66,7 @@ impl Extent {
     }
 
     /// Its length and state, for a caller that appends or frees in two steps.
+    #[doc(hidden)]
     #[inline]
     pub fn life_cycle(&self) -> &LifeCycle {
         &self.life_cycle
@@ -89,6 +90,7 @@ impl Extent {
     /// # Errors
     ///
     /// As `append`. The appender must come from this extent's [`life_cycle`](Self::life_cycle).
+    #[doc(hidden)]
     #[inline]
     pub fn finish_append(&self, appender: Appender<'_>, bytes: &[u8]) -> Result<(), ImageError> {
         if !appender.permits(&self.life_cycle, bytes.len() as u64) {
@@ -174,11 +176,13 @@ impl Extent {
     }
 
     /// The number of its slot. Slots are numbered from 0, in their order in the file.
+    #[doc(hidden)]
     pub fn slot_index(&self) -> u32 {
         self.slot.index
     }
 
     /// Where in memory it starts, if it is mapped. It is good only for prefetching.
+    #[doc(hidden)]
     #[inline]
     pub fn mapped_address(&self) -> Option<usize> {
         self.mapping.as_ref().map(|mapping| mapping.address_of(self.start))

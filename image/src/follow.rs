@@ -59,6 +59,7 @@ impl Image {
     /// # Errors
     ///
     /// [`ImageError::NotFound`] if the owner has been removed.
+    #[doc(hidden)]
     pub fn survey(&self, owner: OwnerId) -> Result<Vec<Sighting>, ImageError> {
         let storage = &self.shared.storage;
         storage.check_open()?;
@@ -81,6 +82,7 @@ impl Image {
     /// # Errors
     ///
     /// The image must be [followed](crate::ImageOptions::follow).
+    #[doc(hidden)]
     pub fn pin(&self, sightings: &[Sighting]) -> Result<Vec<Extent>, ImageError> {
         let (shared, layout) = (&self.shared, self.shared.storage.layout);
         if !matches!(shared.storage.check_writable(), Err(ImageError::ReadOnly)) {
@@ -102,6 +104,7 @@ impl Image {
 
     /// Ends all pins of an owner's extents, which must not be read afterwards. For many, this is
     /// much faster than dropping each.
+    #[doc(hidden)]
     pub fn unpin_all(&self, owner: OwnerId) {
         if self.shared.storage.check_open().is_err() {
             return;

@@ -56,7 +56,9 @@ use parking_lot::Mutex;
 pub use error::ImageError;
 pub use extent::Extent;
 pub use file::simulated::{FileOperation, SimulatedFile};
+#[doc(hidden)]
 pub use follow::Sighting;
+#[doc(hidden)]
 pub use life_cycle::{Appender, LifeCycle, Refusal};
 pub use open::ImageOptions;
 pub use owners::OwnerId;
@@ -150,6 +152,7 @@ impl Image {
 
     /// How many slots are used or reserved. An extent whose [slot](Extent::slot_index) lies past
     /// that many keeps the file longer than it need be.
+    #[doc(hidden)]
     pub fn needed_slots(&self) -> Result<u64, ImageError> {
         self.shared.storage.check_open()?;
         let _resizing = self.shared.resizing.lock();

@@ -56,6 +56,7 @@ impl YcsbResults {
     }
 
     /// Names the inputs: workload files or built-in workloads, and the properties set over them.
+    #[doc(hidden)]
     #[must_use]
     pub fn inputs(self, workloads: &[PathBuf], properties: &[(String, String)]) -> Self {
         let files = workloads.iter().map(|path| Input::of_file("workload", path));

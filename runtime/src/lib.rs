@@ -48,11 +48,16 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 pub use executor::SimulationError;
+#[doc(hidden)]
 pub use fork::{Forked, Process};
+#[doc(hidden)]
 pub use huge_pages::prefer_huge_pages;
+#[doc(hidden)]
 pub use prefetch::prefetch_bytes;
 pub use signal::{Lock, LockGuard, Signal};
-pub use task::{Task, TaskId};
+pub use task::Task;
+#[doc(hidden)]
+pub use task::TaskId;
 pub use waits::{WaitCause, Waits};
 
 /// The calendar time at which every simulation starts: 2020-01-01T00:00:00Z.
@@ -154,12 +159,14 @@ impl Runtime {
 
     /// Makes [`unix_time_ms`](Self::unix_time_ms) run `offset_ms` ahead, or behind, as a clock
     /// that was set wrongly does. It is for tests, and touches only this runtime and its clones.
+    #[doc(hidden)]
     pub fn set_calendar_offset_ms(&self, offset_ms: i64) {
         self.1.store(offset_ms, Relaxed);
     }
 
     /// A secret for a hash table whose keys others may choose. It is random on the wall clock, and
     /// always the same in a simulation.
+    #[doc(hidden)]
     pub fn hash_key(&self) -> u64 {
         match self.0 {
             Time::Virtual(_) => VIRTUAL_EPOCH_UNIX_MS,
@@ -168,6 +175,7 @@ impl Runtime {
     }
 
     /// Which task is calling.
+    #[doc(hidden)]
     pub fn task_id(&self) -> TaskId {
         TaskId::current()
     }
@@ -252,6 +260,7 @@ impl Runtime {
     }
 
     /// Whether [`spawn_background`](Self::spawn_background) started the calling task.
+    #[doc(hidden)]
     pub fn is_background(&self) -> bool {
         priority::is_background()
     }

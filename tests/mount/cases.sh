@@ -126,7 +126,7 @@ case_db_bench() {
 
 case_tenants() {
     mkdir files/{small,large}
-    local tenants=(--tenant small=files/small --tenant large=files/large --quota-mib 256 --quota-mib small=32)
+    local tenants=(--tenant small=files/small --tenant large=files/large --capacity-mib 256 --capacity-mib small=32)
     serve "${tenants[@]}"
     fails "No space left" dd if=/dev/urandom of=files/small/hog bs=64k count=1000
     [[ $(df --output=avail -BM files/small | tr -dc 0-9) -le 4 ]]
@@ -136,7 +136,7 @@ case_tenants() {
     umount files/small
     echo "still served" >files/large/note
     stop
-    fails 'was made with a quota of 32 MiB' blox mount db files --virtual-ssd small --quota-mib 64
+    fails 'was made with a quota of 32 MiB' blox mount db files --virtual-ssd small --capacity-mib 64
     serve files --virtual-ssd large --read-only
     grep "still served" files/note
     fails "Read-only" touch files/new
@@ -206,7 +206,7 @@ case_signals() {
 case_modelled_drive() {
     local drive=(--drive flashblox --set channels=2 --set blocks_per_plane=64 --set pages_per_block=16)
     head -c 8M /dev/urandom >expected
-    serve files "${drive[@]}" --trace written.iolog
+    serve files "${drive[@]}" --record-trace written.iolog
     dd if=expected of=files/copy bs=1M conv=fsync
     stop
     fails "channels = 2, not 16" blox mount db files --drive flashblox

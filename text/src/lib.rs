@@ -19,7 +19,10 @@ mod error;
 mod lines;
 mod wide;
 
+#[doc(hidden)]
 pub use abridge::abridged;
 pub use decode::decode;
 pub use error::TextError;
-pub use lines::{Lines, trim};
+pub use lines::Lines;
+#[doc(hidden)]
+pub use lines::trim;

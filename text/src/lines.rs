@@ -22,6 +22,12 @@ pub struct Lines<R> {
     ending: Option<u8>,
 }
 
+impl<R> std::fmt::Debug for Lines<R> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("Lines").field("number", &self.number).finish_non_exhaustive()
+    }
+}
+
 impl<R: Read> Lines<R> {
     /// Starts before the first line. `max_line_bytes` keeps the wrong kind of file from being read
     /// into memory whole.

@@ -9,7 +9,7 @@ use flashblox_kv::{Batch, Snapshot};
 use crate::edit::Edit;
 use crate::layout::{self, CHUNK, CHUNK_BYTES, INODE, Inode, MAX_FILE_BYTES};
 use crate::volume::Volume;
-use crate::{Changes, Error, Kind, Metadata, Node, Result};
+use crate::{Error, Kind, Metadata, MetadataChanges, Node, Result};
 
 /// Up to this many chunks are cheaper one by one than as a range.
 const FEW_CHUNKS: u64 = 4;
@@ -72,7 +72,7 @@ impl Node {
 
     /// Cuts the file short, or extends it with a hole.
     pub fn set_len(&self, bytes: u64) -> Result<()> {
-        self.change(Changes::new().size(bytes)).map(drop)
+        self.change(MetadataChanges::new().size(bytes)).map(drop)
     }
 
     /// Makes these bytes zeros, and frees the chunks that lie wholly within them. The size stays.

@@ -40,7 +40,7 @@ pub enum Error {
     /// A later release wrote the file system. It was left untouched.
     #[error("the file system has layout version {found}, but this release reads up to {supported}")]
     #[non_exhaustive]
-    NewerLayout {
+    NewerFormat {
         /// The version in the store.
         found: u32,
         /// The newest version that this release reads.
@@ -59,7 +59,7 @@ impl Error {
             Self::Store(StoreError::NoSpace { .. }) => libc::ENOSPC,
             Self::Store(StoreError::ReadOnly) => libc::EROFS,
             Self::Store(StoreError::TooLarge { .. }) => libc::EFBIG,
-            Self::Store(_) | Self::Malformed { .. } | Self::NewerLayout { .. } => libc::EIO,
+            Self::Store(_) | Self::Malformed { .. } | Self::NewerFormat { .. } => libc::EIO,
         }
     }
 

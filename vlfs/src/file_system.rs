@@ -36,7 +36,7 @@ pub struct FileSystem {
 #[non_exhaustive]
 pub struct Space {
     /// An estimate of the store's live data. Overwrites and removals show within seconds.
-    pub used_bytes: u64,
+    pub live_bytes: u64,
     /// About how much more fits, if it was opened [on a virtual SSD](FileSystem::open_on) with a quota.
     pub available_bytes: Option<u64>,
 }
@@ -48,7 +48,7 @@ impl FileSystem {
     ///
     /// # Errors
     ///
-    /// [`Error::NewerLayout`], or [`Error::Malformed`] if [its keyspace](KEYSPACE) holds something
+    /// [`Error::NewerFormat`], or [`Error::Malformed`] if [its keyspace](KEYSPACE) holds something
     /// else. The store is then unchanged.
     pub fn open(db: Db) -> Result<Self> {
         let keyspace = db.find_keyspace(KEYSPACE).map_or_else(|| db.keyspace(KEYSPACE), Ok)?;
@@ -104,9 +104,9 @@ impl FileSystem {
 
     /// The space in use, and what is left.
     pub fn space(&self) -> Space {
-        let used_bytes = self.volume.db.stats().live_bytes;
-        let available_bytes = self.capacity_bytes.map(|bytes| bytes.saturating_sub(used_bytes));
-        Space { used_bytes, available_bytes }
+        let live_bytes = self.volume.db.stats().live_bytes;
+        let available_bytes = self.capacity_bytes.map(|bytes| bytes.saturating_sub(live_bytes));
+        Space { live_bytes, available_bytes }
     }
 
     /// Reads everything, and checks that entries, link counts, sizes and chunks agree.

@@ -108,7 +108,7 @@ impl Superblock {
         match (fields.take(), fields.u32(), fields.count()) {
             (Some(MAGIC), Some(VERSION), Some(next_inode)) => Ok(Self { next_inode }),
             (Some(MAGIC), Some(found), _) if found > VERSION => {
-                Err(Error::NewerLayout { found, supported: VERSION })
+                Err(Error::NewerFormat { found, supported: VERSION })
             }
             _ => Err(unreadable(&SUPERBLOCK_KEY)),
         }

@@ -45,7 +45,7 @@ pub use directory::Entry;
 pub use error::{Error, Result};
 pub use file_system::{FileSystem, Space};
 pub use layout::{CHUNK_BYTES, KEYSPACE, MAX_FILE_BYTES, MAX_NAME_BYTES};
-pub use metadata::{Changes, Kind, Metadata};
+pub use metadata::{Kind, Metadata, MetadataChanges};
 pub use new::New;
 pub use node::Node;
 pub use rename::Rename;

@@ -63,7 +63,7 @@ impl Metadata {
 /// Attributes for [`Node::change`](crate::Node::change) to set, all at once.
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use]
-pub struct Changes {
+pub struct MetadataChanges {
     pub(crate) mode: Option<u16>,
     pub(crate) uid: Option<u32>,
     pub(crate) gid: Option<u32>,
@@ -72,7 +72,7 @@ pub struct Changes {
     pub(crate) modified: Option<SystemTime>,
 }
 
-impl Changes {
+impl MetadataChanges {
     /// No change yet.
     pub fn new() -> Self {
         Self::default()

@@ -26,7 +26,8 @@ pub struct New {
 }
 
 impl New {
-    /// An empty file, of mode 644.
+    /// An empty file, of mode 644. The other kinds have
+    /// constructors of their own.
     pub fn file() -> Self {
         Self::special(Kind::File, 0)
     }

@@ -10,7 +10,7 @@ use crate::edit::Edit;
 use crate::layout::{self, CHUNK};
 use crate::metadata::PERMISSION_BITS;
 use crate::volume::{Hold, Volume};
-use crate::{Changes, Error, Kind, Metadata, Result, content};
+use crate::{Error, Kind, Metadata, MetadataChanges, Result, content};
 
 /// A file, directory, symbolic link or special file, held as by a file descriptor.
 ///
@@ -41,7 +41,7 @@ impl Node {
     }
 
     /// Sets attributes, and gives all of them as they then are.
-    pub fn change(&self, changes: Changes) -> Result<Metadata> {
+    pub fn change(&self, changes: MetadataChanges) -> Result<Metadata> {
         let mut edit = Edit::begin(self.volume());
         if let Some(size) = changes.size {
             content::resize(&mut edit, self.inode(), size)?;

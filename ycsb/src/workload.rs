@@ -129,7 +129,7 @@ impl Workload {
     }
 
     /// Whether the run phase starts with operations that are not measured.
-    pub fn has_warm_up(&self) -> bool {
+    pub fn has_warmup(&self) -> bool {
         self.warm_up.is_some()
     }
 

@@ -16,11 +16,11 @@ fn a_mount_that_cannot_work_says_why_and_makes_no_store() {
     folder.fails(2, "mount db a --tenant b=a/inner", "a mount on a would hide a/inner");
     folder.fails(2, "mount db a --tenant default=b", "\"default\" is named twice");
     folder.fails(2, "mount db --tenant a", "expected a name, = and a directory");
-    folder.fails(2, "mount db a --quota-mib 1G", "a whole number of MiB, 8 or more");
-    folder.fails(2, "mount db a --quota-mib b=64", "\"b\" is not served");
+    folder.fails(2, "mount db a --capacity-mib 1G", "a whole number of MiB, 8 or more");
+    folder.fails(2, "mount db a --capacity-mib b=64", "\"b\" is not served");
     folder.fails(2, "mount db a --isolation die", "--drive");
-    folder.fails(2, "mount db a --trace db", "would overwrite db");
-    folder.fails(2, "mount db a --trace a/trace", "a mount on a would hide a/trace");
+    folder.fails(2, "mount db a --record-trace db", "would overwrite db");
+    folder.fails(2, "mount db a --record-trace a/trace", "a mount on a would hide a/trace");
     assert!(!folder.path("db").exists());
 }
 

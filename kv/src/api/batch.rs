@@ -53,6 +53,7 @@ impl Batch {
     /// # Errors
     ///
     /// As for [`commit`](Self::commit), but the limit is 16 KiB.
+    #[doc(hidden)]
     pub fn commit_as_removal(mut self) -> Result<()> {
         self.writes.count_as_removal(MAX_REMOVAL_BYTES)?;
         self.commit()

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::ops::Bound;
 
 use super::catalog::Catalog;
 use crate::engine::Affected;
 use crate::error::{Error, Result};
 use crate::key::{self, Span};
+use crate::watch::KeySpan;
 
 /// An error lists no more ranges than this.
 const MAX_LISTED: usize = 8;
@@ -19,7 +19,7 @@ const MAX_LISTED: usize = 8;
 /// # let db = flashblox_kv::Db::open(dir.path().join("app.blox"))?;
 /// // Heals the store by giving up the ranges, with any sound keys in them.
 /// for damage in db.stats().damage {
-///     db.keyspace(&damage.keyspace)?.remove_range(damage.range())?;
+///     db.keyspace(&damage.keyspace)?.remove_range(damage.range)?;
 /// }
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
@@ -28,26 +28,16 @@ const MAX_LISTED: usize = 8;
 pub struct Damage {
     /// The name of the keyspace.
     pub keyspace: String,
-    /// The least key of the range.
-    pub start: Vec<u8>,
-    /// The least key after it, or `None` if it goes on to the end of the keyspace.
-    pub end: Option<Vec<u8>>,
+    /// The keys among which some are lost.
+    pub range: KeySpan,
     /// What is wrong, and where.
-    pub cause: String,
+    pub reason: String,
 }
 
 impl Damage {
-    /// The range, as [`Keyspace::remove_range`](crate::Keyspace::remove_range) takes it.
-    pub fn range(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
-        (
-            Bound::Included(&self.start),
-            self.end.as_deref().map_or(Bound::Unbounded, Bound::Excluded),
-        )
-    }
-
     /// The key, if the range has only one.
     pub fn key(&self) -> Option<&[u8]> {
-        self.end.as_deref()?.strip_suffix(&[0]).filter(|key| *key == self.start)
+        self.range.end()?.strip_suffix(&[0]).filter(|key| *key == self.range.start())
     }
 
     /// Divides `all` among the keyspaces, which are given by number, and puts them in order.
@@ -60,13 +50,13 @@ impl Damage {
                 if whole.start >= span.end {
                     break;
                 } else if start < end {
-                    let end = (end < whole.end).then(|| key::user_part(&end).to_vec());
-                    let (keyspace, start) = (name.clone(), key::user_part(&start).to_vec());
-                    list.push(Damage { keyspace, start, end, cause: cause.clone() });
+                    let end = (end < whole.end).then(|| key::user_part(&end).into());
+                    let range = KeySpan { start: key::user_part(&start).into(), end };
+                    list.push(Damage { keyspace: name.clone(), range, reason: cause.clone() });
                 }
             }
         }
-        list.sort_by(|a, b| (&a.keyspace, &a.start).cmp(&(&b.keyspace, &b.start)));
+        list.sort_by(|a, b| (&a.keyspace, a.range.start()).cmp(&(&b.keyspace, b.range.start())));
         list
     }
 }
@@ -88,14 +78,14 @@ pub(super) fn check_none(affected: &[Affected], catalog: &Catalog) -> Result<()>
 
 impl fmt::Display for Damage {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let start = self.start.escape_ascii();
+        let start = self.range.start().escape_ascii();
         write!(formatter, "keyspace {:?}, ", self.keyspace)?;
-        match &self.end {
+        match self.range.end() {
             _ if self.key().is_some() => write!(formatter, "key \"{start}\""),
             Some(end) => write!(formatter, "from \"{start}\" up to \"{}\"", end.escape_ascii()),
-            None if self.start.is_empty() => write!(formatter, "all keys"),
+            None if self.range.start().is_empty() => write!(formatter, "all keys"),
             None => write!(formatter, "from \"{start}\" on"),
         }?;
-        write!(formatter, ": {}", self.cause)
+        write!(formatter, ": {}", self.reason)
     }
 }

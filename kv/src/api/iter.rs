@@ -39,8 +39,8 @@ impl Iter {
         Iter { scan, refusal, range, trail: None, store }
     }
 
-    /// Starts over with the keys of its range from `key` on, wherever it stood. It still sees the
-    /// store as it was when it was made.
+    /// Starts over with the keys of its range from `key` on, also if it had reached its end, but not
+    /// after an error. It still sees the store as it was when it was made.
     ///
     /// ```
     /// # let db = flashblox_kv::Db::in_memory()?;

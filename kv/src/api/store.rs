@@ -19,7 +19,7 @@ pub(super) struct Store {
 
 impl Store {
     pub(super) fn open(ssd: VirtualSsd, settings: Settings) -> Result<Store> {
-        let (claim, mut follower) = (ssd.claim()?, ssd.is_followed().then(Follower::default));
+        let (claim, mut follower) = (ssd.claim()?, ssd.is_follower().then(Follower::default));
         let engine = Arc::new(Engine::open(ssd, settings)?);
         follower.iter_mut().try_for_each(|follower| follower.refresh(&engine))?;
         let follower = follower.map(Lock::new);

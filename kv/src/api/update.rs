@@ -10,6 +10,11 @@ impl Keyspace {
     /// `None` is no value. A key that was to expire keeps its time.
     ///
     /// `change` runs again if another write comes between, so it should have no other effects.
+    /// After a few such conflicts, other writes wait while it runs, as for [`Db::transact`](crate::Db::transact).
+    ///
+    /// # Errors
+    ///
+    /// As for [`get`](Self::get) and [`insert`](Self::insert).
     ///
     /// ```
     /// # let db = flashblox_kv::Db::in_memory()?;

@@ -28,7 +28,8 @@ pub(super) type Decode<K, V> = fn(&str, Change) -> Result<Change<K, V>>;
 /// then those made after it was told. It should read the keys again when it gets that error.
 ///
 /// A watcher does not keep the store open. After the last commit it gives [`Error::Closed`], or
-/// [`Error::NotFound`] if the keyspace was dropped. As an iterator it ends there instead.
+/// [`Error::NotFound`] if the keyspace was dropped. As an iterator it waits for each commit, and
+/// ends there instead.
 #[must_use = "a watcher that is dropped is told nothing"]
 pub struct Watcher<K = Bytes, V = Bytes> {
     subscription: Subscription,
@@ -75,7 +76,7 @@ impl<K, V> Watcher<K, V> {
         self.subscription.pop().map(|delivery| self.unpack(delivery)).transpose()
     }
 
-    /// Waits for the next commit, but no longer than `timeout` on the store's clock.
+    /// Waits for the next commit, but no longer than `timeout` on the store's clock. Then it gives `None`.
     pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Vec<Change<K, V>>>> {
         let timeout_ns = u64::try_from(timeout.as_nanos()).unwrap_or(u64::MAX);
         let (queue, runtime) = (&self.subscription.queue, &self.runtime);

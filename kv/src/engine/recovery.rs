@@ -69,7 +69,7 @@ impl Engine {
         // Blocks that neither the manifest nor the replay holds are left over from a crash.
         drop(found);
         // A follower has found nothing yet. Its first refresh does.
-        if manifest.is_new() && !space.ssd.is_followed() {
+        if manifest.is_new() && !space.ssd.is_follower() {
             check_creatable(space, settings.create)?;
             if !read_only {
                 manifest.commit(space, &ledger, &Edit::default())?;

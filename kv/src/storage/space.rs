@@ -88,7 +88,7 @@ pub(crate) struct Space {
 impl Space {
     /// Takes hold of every block on `ssd`. `signal` is notified when one becomes unused.
     pub(crate) fn open(ssd: VirtualSsd, signal: Arc<Signal>) -> Result<(Space, BlockSet)> {
-        let only_unpins = ssd.is_followed();
+        let only_unpins = ssd.is_follower();
         let unused = Arc::new(Unused { blocks: Mutex::default(), signal, only_unpins });
         let mut found = BlockSet::new();
         for block in ssd.list_blocks() {
@@ -200,8 +200,8 @@ impl Space {
         if !takes_last_blocks && self.reserved_blocks.load(Relaxed) <= kept_blocks {
             self.reserve(kept_blocks + 1)?;
         }
-        let block =
-            self.retry_after_freeing(|| self.ssd.alloc_block_in(name.stream().0, name.tag()))?;
+        let block = self
+            .retry_after_freeing(|| self.ssd.alloc_block_with_hint(name.tag(), name.stream().0))?;
         self.held_blocks.fetch_add(1, Relaxed);
         self.reserved_blocks.update(Relaxed, Relaxed, |blocks| blocks.saturating_sub(1));
         Ok(Arc::new(Held { block, unused: self.unused.clone() }))

@@ -40,11 +40,11 @@ pub enum Change<K = Bytes, V = Bytes> {
     DropKeyspace,
 }
 
-/// The keys that a [`Change`] covers. It serves wherever a range of keys is asked for.
+/// The keys that a [`Change`] or a [`Damage`](crate::Damage) covers. It serves wherever a range of keys is asked for.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KeySpan {
-    pub(super) start: Bytes,
-    pub(super) end: Option<Bytes>,
+    pub(crate) start: Bytes,
+    pub(crate) end: Option<Bytes>,
 }
 
 impl KeySpan {

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::ops::RangeBounds;
 
 use flashblox_kv::{Db, Error};
 
@@ -40,12 +39,7 @@ fn assert_damaged(rig: &Rig, db: &Db, failing: &BTreeSet<Name>) {
     let listed = db.stats().damage;
     for (keyspace, number) in failing {
         let key = key(*number);
-        assert!(
-            listed
-                .iter()
-                .any(|it| it.keyspace == *keyspace
-                    && RangeBounds::<[u8]>::contains(&it.range(), &key))
-        );
+        assert!(listed.iter().any(|it| it.keyspace == *keyspace && it.range.contains(&key)));
     }
 }
 
@@ -158,7 +152,7 @@ fn removing_the_listed_range_or_the_whole_keyspace_heals() {
             db.clear().unwrap();
             rig.model.clear();
         } else {
-            db.stats().damage.iter().for_each(|damage| db.remove_range(damage.range()).unwrap());
+            db.stats().damage.into_iter().for_each(|damage| db.remove_range(damage.range).unwrap());
             rig.model.extend(failing.into_iter().map(|name| (name, None)));
         }
         assert_healed(&rig, &db);
@@ -287,11 +281,9 @@ fn a_store_with_bad_bits_and_lost_sectors_is_never_wrong_and_can_be_healed() {
         let db = rig.open();
         let _ = db.verify();
         for damage in db.stats().damage {
-            db.keyspace(&damage.keyspace).unwrap().remove_range(damage.range()).unwrap();
-            let is_in = |name: &Name| {
-                name.0 == damage.keyspace
-                    && RangeBounds::<[u8]>::contains(&damage.range(), &key(name.1))
-            };
+            db.keyspace(&damage.keyspace).unwrap().remove_range(damage.range.clone()).unwrap();
+            let is_in =
+                |name: &Name| name.0 == damage.keyspace && damage.range.contains(key(name.1));
             rig.model
                 .iter_mut()
                 .filter(|(name, _)| is_in(name))

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::ops::RangeBounds;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::time::Duration;
@@ -45,7 +44,7 @@ fn assert_trustworthy(salvaged: &Salvaged, copied: &Content, expected: &Content)
     for (keyspace, key) in expected.keys().filter(|name| !copied.contains_key(name)) {
         let mut ranges = salvaged.lost.iter().filter(|lost| lost.keyspace == *keyspace).peekable();
         let is_excused = may_lack_keyspaces && ranges.peek().is_none();
-        assert!(is_excused || ranges.any(|lost| RangeBounds::<[u8]>::contains(&lost.range(), key)));
+        assert!(is_excused || ranges.any(|lost| lost.range.contains(key)));
     }
 }
 

@@ -130,7 +130,8 @@ impl fmt::Debug for MountOptions {
 }
 
 /// Says what is missing for a mount on `directory`, as far as that shows without one.
-pub fn check(directory: &Path) -> io::Result<()> {
+pub fn check(directory: impl AsRef<Path>) -> io::Result<()> {
+    let directory = directory.as_ref();
     let refuse = |kind, reason: &dyn fmt::Display| Err(refusal(directory, kind, reason));
     match fs::read_dir(directory).and_then(|mut entries| entries.next().transpose()) {
         Err(error) if error.kind() == io::ErrorKind::NotConnected => {
@@ -171,6 +172,7 @@ pub struct Mount {
 
 /// How an unmount ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Unmounted {
     /// No program has anything of it open.
     Fully,

@@ -20,7 +20,8 @@ use fuser::{
 use super::known_nodes::KnownNodes;
 use super::{Reporter, attributes};
 use crate::{
-    CHUNK_BYTES, Changes, Error, FileSystem, MAX_NAME_BYTES, Metadata, New, Node, Rename, Result,
+    CHUNK_BYTES, Error, FileSystem, MAX_NAME_BYTES, Metadata, MetadataChanges, New, Node, Rename,
+    Result,
 };
 
 /// Every change passes through the kernel, so what it has cached stays true.
@@ -157,7 +158,7 @@ impl Filesystem for Server {
             TimeOrNow::Now => Some(now),
         });
         let changes =
-            Changes { mode: mode.map(|it| it as u16), uid, gid, size, accessed, modified };
+            MetadataChanges { mode: mode.map(|it| it as u16), uid, gid, size, accessed, modified };
         self.reply_attributes(reply, self.on(inode, |node| node.change(changes)));
     }
 
@@ -343,7 +344,7 @@ impl Filesystem for Server {
         let disk = self.disk.as_ref().and_then(|disk| rustix::fs::fstatvfs(disk).ok());
         let on_disk = disk.map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize));
         let available = on_disk.into_iter().chain(space.available_bytes).min().unwrap_or(0);
-        let (used, free) = (space.used_bytes.div_ceil(CHUNK_BYTES), available / CHUNK_BYTES);
+        let (used, free) = (space.live_bytes.div_ceil(CHUNK_BYTES), available / CHUNK_BYTES);
         // Inodes are not limited in number, which a count of 0 tells `df`.
         let unit = CHUNK_BYTES as u32;
         reply.statfs(used + free, free, free, 0, 0, unit, MAX_NAME_BYTES as u32, unit);

@@ -6,7 +6,7 @@ use flashblox_kv::Db;
 use flashblox_kv::flashblox::{
     Device, Drive, DriveConfig, Isolation, Medium, Runtime, VirtualSsdSpec,
 };
-use flashblox_vlfs::{Changes, FileSystem, KEYSPACE, Kind, New, Rename};
+use flashblox_vlfs::{FileSystem, KEYSPACE, Kind, MetadataChanges, New, Rename};
 
 use crate::{errno, in_memory, pattern};
 
@@ -21,8 +21,10 @@ fn attributes_and_special_files_outlast_a_reopening() {
         let shared = root.create("shared", New::directory().mode(0o2775).owner(1, 2)).unwrap();
         shared.create("inner", New::directory().owner(3, 4)).unwrap();
         let tty = shared.create("tty", New::special(Kind::CharacterDevice, 0x501)).unwrap();
-        tty.change(Changes::new().uid(7).mode(0o4711).accessed(long_ago).modified(far_ahead))
-            .unwrap()
+        tty.change(
+            MetadataChanges::new().uid(7).mode(0o4711).accessed(long_ago).modified(far_ahead),
+        )
+        .unwrap()
     };
     let files = open();
     let tty = files.find("shared/inner/../tty").unwrap().metadata().unwrap();
@@ -74,7 +76,7 @@ fn removing_a_large_file_writes_one_small_record() {
     files.root().unlink("large").unwrap();
     assert!(files.db().stats().user_bytes_written - before < 300);
     files.db().settle().unwrap();
-    assert!(files.space().used_bytes < 1 << 20);
+    assert!(files.space().live_bytes < 1 << 20);
 }
 
 #[test]

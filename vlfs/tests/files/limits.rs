@@ -152,7 +152,7 @@ fn the_first_layout_opens_and_a_later_one_is_refused() {
     assert_eq!(it.modified, std::time::UNIX_EPOCH + std::time::Duration::new(1000, 5));
 
     db.keyspace(KEYSPACE).unwrap().insert("s", b"vLFS\x02\0\0\0").unwrap();
-    assert!(matches!(FileSystem::open(db), Err(Error::NewerLayout { found: 2, .. })));
+    assert!(matches!(FileSystem::open(db), Err(Error::NewerFormat { found: 2, .. })));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use flashblox_vlfs::{Changes, FileSystem, Kind, New, Node, Rename, Result};
+use flashblox_vlfs::{FileSystem, Kind, MetadataChanges, New, Node, Rename, Result};
 use proptest::prelude::*;
 
 use crate::pattern;
@@ -129,7 +129,7 @@ impl Library {
                 on(handle, &|file| file.punch_hole(*offset..offset + *length as u64))?;
             }
             Step::SetMode { handle, mode } => {
-                on(handle, &|file| file.change(Changes::new().mode(*mode)).map(drop))?;
+                on(handle, &|file| file.change(MetadataChanges::new().mode(*mode)).map(drop))?;
             }
         }
         Ok(Vec::new())

@@ -1,7 +1,5 @@
 //! The device that holds a mount's virtual SSDs: an image file, or a modelled drive in a file.
 
-use std::fs::{self, File, Permissions};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::PathBuf;
 
 use flashblox_kv::Error;
@@ -9,14 +7,14 @@ use flashblox_kv::flashblox::{
     Device, Drive, DriveConfig, Isolation, Medium, Runtime, VirtualSsd, VirtualSsdSpec,
 };
 
+use rustix::fs::Mode;
+use rustix::process::umask;
+
 use super::tenants::Tenant;
 use crate::arguments::parse_setting;
 use crate::failure::{Failure, Outcome};
 use crate::store::MappingArg;
 use crate::terminal;
-
-/// The mode of a new file. Whoever can read it can read every file in it, whatever their modes.
-const PRIVATE: u32 = 0o600;
 
 /// What a store needs at least.
 const MIN_BLOCKS: u64 = 10;
@@ -34,7 +32,7 @@ pub(super) struct HostArgs {
     #[command(flatten)]
     mapping: MappingArg,
 
-    /// Run at the pace of this modelled drive, whose flash DB then holds: flashblox, ttflash, upi or dfc
+    /// Run at the pace of this modelled drive, whose flash DB then holds: flashblox, ttflash, upi, dfc or tlc
     #[arg(long, value_name = "PRESET", conflicts_with = "no_mmap")]
     drive: Option<String>,
 
@@ -55,18 +53,16 @@ pub(super) struct Host {
 
 impl Host {
     pub(super) fn open(args: &HostArgs) -> Outcome<Self> {
+        // Whoever can read a new file can read every file in it, whatever their modes.
+        umask(Mode::RWXG | Mode::RWXO);
         let Some(preset) = &args.drive else {
-            if !args.read_only {
-                // An empty file is taken as a new store. If none can be made, the opening says why.
-                let _ = File::options().write(true).create_new(true).mode(PRIVATE).open(&args.path);
-            }
             let image = Device::image(&args.path).memory_map(args.mapping.memory_map());
             let device = image.read_only(args.read_only).create(!args.read_only).open();
             let device = device.map_err(Error::from)?;
             return Ok(Self { device, drive: None, isolation: None });
         };
         if args.isolation == Some(Isolation::Conventional) {
-            let advice = "record a --trace, and give that to `blox replay`";
+            let advice = "give a trace from --record-trace to `blox replay`";
             return Err(Failure::usage(format_args!("a mount cannot be conventional; {advice}")));
         }
         let mut config = DriveConfig::preset(preset).map_err(Failure::usage)?;
@@ -76,11 +72,7 @@ impl Host {
         config.validate().map_err(Failure::usage)?;
         let medium = match args.path.exists() {
             true => Medium::open_image(&args.path)?,
-            false => {
-                let medium = Medium::create_image(&args.path, config.clone())?;
-                fs::set_permissions(&args.path, Permissions::from_mode(PRIVATE))?;
-                medium
-            }
+            false => Medium::create_image(&args.path, config.clone())?,
         };
         let mut fields = medium.config().fields().into_iter().zip(config.fields());
         if let Some(((field, stored), (_, asked))) = fields.find(|(stored, asked)| stored != asked)
@@ -136,7 +128,7 @@ impl Host {
             let least_mib = (MIN_BLOCKS * ssd.block_size()).div_ceil(1 << 20);
             self.device.dealloc_virtual_ssd(ssd)?;
             return Err(Failure::usage(format_args!(
-                "{name:?} needs {MIN_BLOCKS} erase blocks, so --quota-mib must be {least_mib} or more"
+                "{name:?} needs {MIN_BLOCKS} erase blocks, so --capacity-mib must be {least_mib} or more"
             )));
         }
         Ok(ssd)

@@ -41,7 +41,7 @@ pub(crate) struct Args {
     allow_other: bool,
 
     /// Record the block trace in this file, for `blox replay`
-    #[arg(long, value_name = "FILE")]
+    #[arg(long = "record-trace", value_name = "FILE")]
     trace: Option<PathBuf>,
 }
 

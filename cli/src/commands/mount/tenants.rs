@@ -25,7 +25,7 @@ pub(super) struct TenantArgs {
 
     /// The quota of each new virtual SSD, or of the named one; may be repeated
     #[arg(long, value_name = "[NAME=]MIB", value_parser = parse_quota)]
-    quota_mib: Vec<(Option<String>, u64)>,
+    capacity_mib: Vec<(Option<String>, u64)>,
 }
 
 pub(super) struct Tenant {
@@ -51,15 +51,20 @@ impl TenantArgs {
             let quota_bytes = self.quota_of(Some(&name)).or(self.quota_of(None));
             tenants.push(Tenant { name, directory, quota_bytes });
         }
-        let mut named = self.quota_mib.iter().filter_map(|(name, _)| name.as_ref());
+        let mut named = self.capacity_mib.iter().filter_map(|(name, _)| name.as_ref());
         match named.find(|&name| tenants.iter().all(|tenant| tenant.name != *name)) {
-            Some(name) => Err(Failure::usage(format_args!("--quota-mib: {name:?} is not served"))),
+            Some(name) => {
+                Err(Failure::usage(format_args!("--capacity-mib: {name:?} is not served")))
+            }
             None => Ok(tenants),
         }
     }
 
     fn quota_of(&self, tenant: Option<&str>) -> Option<u64> {
-        self.quota_mib.iter().rfind(|(name, _)| name.as_deref() == tenant).map(|&(_, bytes)| bytes)
+        self.capacity_mib
+            .iter()
+            .rfind(|(name, _)| name.as_deref() == tenant)
+            .map(|&(_, bytes)| bytes)
     }
 }
 

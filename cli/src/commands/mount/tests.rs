@@ -1,6 +1,7 @@
 //! What happens to a mount's trace, as far as that needs no FUSE.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 use clap::Parser;
 use flashblox_kv::flashblox::{Device, Isolation, VirtualSsdSpec};
@@ -21,17 +22,28 @@ fn a_mount_that_is_refused_at_any_step_keeps_an_earlier_trace() {
     drop(Db::open(&db).unwrap());
     fs::write(&trace, "earlier").unwrap();
     for (flag, expected) in [
-        ("--quota-mib=64", "was made with no quota"),
+        ("--capacity-mib=64", "was made with no quota"),
         ("--read-only", "holds no file system"),
         ("--no-mmap", "cannot mount on"),
     ] {
         let Command { args } =
-            Command::parse_from(["mount", &db, &absent, "--trace", &trace, flag]);
+            Command::parse_from(["mount", &db, &absent, "--record-trace", &trace, flag]);
         let tenants = args.tenants.list(&args.host.path).unwrap();
         let host = Host::open(&args.host).unwrap();
         let failure = record_and_serve(&args, &host, &tenants, &true.into()).unwrap_err();
         assert!(failure.to_string().contains(expected), "{failure}");
         assert_eq!(fs::read_to_string(&trace).unwrap(), "earlier");
+    }
+}
+
+#[test]
+fn only_its_owner_can_read_a_new_file() {
+    let folder = tempfile::tempdir().unwrap();
+    for flag in ["--no-mmap", "--drive=dfc"] {
+        let db = folder.path().join(flag).display().to_string();
+        let Command { args } = Command::parse_from(["mount", &db, "files", flag]);
+        Host::open(&args.host).unwrap().close().unwrap();
+        assert_eq!(fs::metadata(&db).unwrap().mode() & 0o777, 0o600, "{flag}");
     }
 }
 

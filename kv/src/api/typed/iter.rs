@@ -16,7 +16,8 @@ use crate::key::Span;
 
 /// A table's keys and values in key order, from either end, as they were when it was made.
 ///
-/// An entry that does not decode is an error, and the iterator goes on after it.
+/// An entry that does not decode is an error, and the iterator goes on after it. An error of the
+/// store ends it.
 #[must_use = "iterators are lazy"]
 pub struct TableIter<K, V, C = MessagePack> {
     entries: Iter,

@@ -35,7 +35,8 @@ impl Db {
     ///
     /// # Errors
     ///
-    /// [`Error::WrongType`] if it has another key type or codec.
+    /// [`Error::WrongType`] if it has another key type or codec, or is a plain keyspace that does
+    /// not decode. [`Error::NotFound`] if it is absent and the store is read-only.
     pub fn table<K: Key, V>(&self, name: &str) -> Result<Table<K, V>>
     where
         MessagePack: Codec<V>,

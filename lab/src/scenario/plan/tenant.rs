@@ -118,7 +118,7 @@ impl TenantPlan {
         if let Work::Store(store) = &plan.work {
             store.workload.warnings().to_vec().into_iter().for_each(|warning| plan.warn(warning));
         }
-        if matches!(&plan.work, Work::Store(store) if store.workload.has_warm_up()) {
+        if matches!(&plan.work, Work::Store(store) if store.workload.has_warmup()) {
             plan.warn("its workload's warm-up is ignored; all tenants warm up for warmup_s".into());
         }
         Ok(plan)
