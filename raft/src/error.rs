@@ -23,6 +23,13 @@ pub enum Error {
     /// No majority answered in time. A write may still apply: send it again, to any member.
     #[error("no majority of the members answered in time")]
     Unavailable,
+    /// A new member has not caught up within the timeout. It goes on doing so, with no vote.
+    #[error("member {id} has not caught up yet; if it is running, add it again to wait longer")]
+    #[non_exhaustive]
+    CatchingUp {
+        /// Its id.
+        id: u64,
+    },
     /// The group has forgotten the session. This attempt changed nothing; an earlier one may have.
     #[error("session {session} is unknown or has expired")]
     #[non_exhaustive]
@@ -106,7 +113,7 @@ impl Error {
         Error::Stopped { reason: cause.to_string() }
     }
 
-    fn not_leader(forward: ForwardToLeader<u64, BasicNode>) -> Error {
+    pub(crate) fn not_leader(forward: ForwardToLeader<u64, BasicNode>) -> Error {
         let known = forward.leader_id.zip(forward.leader_node);
         Error::NotLeader { leader: known.map(|(id, node)| Leader { id, address: node.addr }) }
     }

@@ -107,7 +107,9 @@ impl Client {
             let (cause, leader) = match attempt.unwrap_or_else(|late| Err(late.into())) {
                 Ok(Reply::Failed(error)) => match &error {
                     Error::NotLeader { leader, .. } => (error.to_string(), leader.clone()),
-                    Error::Unavailable | Error::Stopped { .. } => (error.to_string(), None),
+                    Error::Unavailable | Error::CatchingUp { .. } | Error::Stopped { .. } => {
+                        (error.to_string(), None)
+                    }
                     _ => return Err(Failure::Refused(error)),
                 },
                 Ok(Reply::Refused(reason)) => return Err(Failure::Protocol(reason)),

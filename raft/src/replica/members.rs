@@ -63,10 +63,11 @@ impl Replica {
     ///
     /// # Errors
     ///
-    /// [`Error::Unavailable`] if it has not caught up within the timeout. It goes on doing so, with
-    /// no vote: call this again. [`Error::Invalid`] as for [`initialize`](Self::initialize).
+    /// [`Error::CatchingUp`] if that takes longer than the timeout: call this again.
+    /// [`Error::Invalid`] as for [`initialize`](Self::initialize).
     pub async fn add_member(&self, id: u64, address: &str) -> Result<()> {
-        self.in_time(async {
+        let mut is_catching_up = false;
+        let adding = async {
             let members = self.settled_members().await?;
             check_member(id, address, members.nodes())?;
             if members.get_node(&id).is_none() {
@@ -78,10 +79,15 @@ impl Replica {
                 // A member that has stopped leading has no progress, and the next step says so.
                 now.replication.as_ref().is_none_or(|all| all.get(&id).is_none_or(|it| *it >= goal))
             };
+            is_catching_up = true;
             self.raft().wait(None).metrics(is_over, "catch up").await.map_err(Error::stopped)?;
+            is_catching_up = false;
             self.change(ChangeMembers::AddVoterIds(BTreeSet::from([id]))).await
-        })
-        .await
+        };
+        match self.in_time(adding).await {
+            Err(Error::Unavailable) if is_catching_up => Err(Error::CatchingUp { id }),
+            outcome => outcome,
+        }
     }
 
     /// Removes a member, if it is one. Stop it afterwards, and never use its id or its store again.

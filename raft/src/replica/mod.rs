@@ -9,11 +9,12 @@ mod read_index;
 mod upkeep;
 
 use std::fmt;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use flashblox_kv::{Bytes, Db};
-use openraft::error::Fatal;
+use openraft::error::{Fatal, ForwardToLeader};
 use openraft::{LogId, Raft, RaftNetworkFactory};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
@@ -33,6 +34,9 @@ use read_index::ReadIndex;
 
 /// Further callers wait for a place, within their timeout.
 const QUEUED_REQUESTS: usize = 4096;
+
+/// The metrics change at every entry, and to look at each would slow the writes.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// One member of a replicated store, with linearizable reads and writes.
 ///
@@ -159,9 +163,8 @@ impl Replica {
     /// Waits until the member has stopped, as it does when its storage fails, and gives the cause.
     pub async fn stopped(&self) -> Error {
         let mut metrics = self.raft.metrics();
-        // The metrics change at every entry, and to look at each would slow the writes.
         while metrics.borrow_and_update().running_state.is_ok() && metrics.changed().await.is_ok() {
-            tokio::time::sleep(Duration::from_millis(100)).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
         let fatal = metrics.borrow().running_state.clone().err();
         self.with_cause(Error::stopped(fatal.unwrap_or(Fatal::Panicked)))
@@ -205,8 +208,26 @@ impl Replica {
     }
 
     async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let result = tokio::time::timeout(self.timeout, work).await;
+        let result = tokio::time::timeout(self.timeout, self.while_leading(work)).await;
         result.unwrap_or(Err(Error::Unavailable)).map_err(|error| self.with_cause(error))
+    }
+
+    /// openraft never answers what a leader had accepted when it stepped down.
+    async fn while_leading<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut work = pin!(work);
+        loop {
+            if let Ok(result) = tokio::time::timeout(POLL_INTERVAL, &mut work).await {
+                return result;
+            }
+            let metrics = self.raft.metrics();
+            let now = metrics.borrow();
+            if now.running_state.is_ok() && !now.state.is_leader() {
+                let leader_id = now.current_leader.filter(|id| *id != now.id);
+                let members = now.membership_config.membership();
+                let leader_node = leader_id.and_then(|id| members.get_node(&id).cloned());
+                return Err(Error::not_leader(ForwardToLeader { leader_id, leader_node }));
+            }
+        }
     }
 
     fn with_cause(&self, error: Error) -> Error {

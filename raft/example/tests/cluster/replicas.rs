@@ -128,6 +128,30 @@ async fn a_write_that_timed_out_and_is_sent_again_applies_once() {
     assert_eq!(outcome, Outcome::Applied, "a second swap would be unmet");
 }
 
+#[tokio::test]
+async fn a_leader_that_steps_down_says_so_to_the_calls_that_it_had_accepted() {
+    let trio = Trio::led_by_the_first(patient()).await;
+    let leader = &trio.replicas[0];
+    let removal = leader.remove_member(1).await;
+    assert!(matches!(removal, Ok(()) | Err(Error::NotLeader { .. })), "{removal:?}");
+    trio.links.isolate(1);
+    assert!(matches!(leader.open_session().await, Err(Error::NotLeader { .. })));
+}
+
+#[tokio::test]
+async fn a_new_member_that_lags_is_not_taken_for_a_lost_majority() {
+    let trio = Trio::led_by_the_first(options()).await;
+    let unplugged = trio.links.add(4).await;
+    let error = eventually("it is a learner", async || {
+        trio.replicas[0]
+            .add_member(4, &unplugged)
+            .await
+            .err()
+            .filter(|it| *it != Error::Unavailable)
+    });
+    assert!(matches!(error.await, Error::CatchingUp { id: 4, .. }));
+}
+
 /// Without them it would call an election during every long transfer, and so never get to its end.
 #[tokio::test]
 async fn a_member_that_waits_for_a_snapshot_still_gets_heartbeats() {
