@@ -47,6 +47,8 @@ pub(super) struct HostArgs {
 
 pub(super) struct Host {
     device: Device,
+    /// The names of the virtual SSDs that it had when it was opened.
+    found: Vec<String>,
     drive: Option<Drive>,
     isolation: Option<Isolation>,
 }
@@ -59,7 +61,7 @@ impl Host {
             let image = Device::image(&args.path).memory_map(args.mapping.memory_map());
             let device = image.read_only(args.read_only).create(!args.read_only).open();
             let device = device.map_err(Error::from)?;
-            return Ok(Self { device, drive: None, isolation: None });
+            return Ok(Self::new(device, None, None));
         };
         if args.isolation == Some(Isolation::Conventional) {
             let advice = "give a trace from --record-trace to `blox replay`";
@@ -88,7 +90,12 @@ impl Host {
         );
         let drive = Drive::new(&Runtime::paced(), medium);
         let device = Device::on_drive(drive.clone())?;
-        Ok(Self { device, drive: Some(drive), isolation: args.isolation })
+        Ok(Self::new(device, Some(drive), args.isolation))
+    }
+
+    fn new(device: Device, drive: Option<Drive>, isolation: Option<Isolation>) -> Self {
+        let found = device.virtual_ssds().iter().map(|ssd| ssd.name().to_owned()).collect();
+        Self { device, found, drive, isolation }
     }
 
     /// The tenant's virtual SSD, made if it is absent.
@@ -115,9 +122,10 @@ impl Host {
     fn make(&self, tenant: &Tenant) -> Outcome<VirtualSsd> {
         let name = &tenant.name;
         if self.device.is_read_only() {
-            let present =
-                Vec::from_iter(self.device.virtual_ssds().iter().map(|it| it.name().to_owned()));
-            return Err(Failure::new(format_args!("there is no store {name:?}, only {present:?}")));
+            return Err(Failure::new(format_args!(
+                "there is no store {name:?}, only {:?}",
+                self.found
+            )));
         }
         let usual = if self.drive.is_some() { Isolation::Channel } else { Isolation::Unisolated };
         let spec = VirtualSsdSpec::new(self.isolation.unwrap_or(usual));
@@ -130,6 +138,12 @@ impl Host {
             return Err(Failure::usage(format_args!(
                 "{name:?} needs {MIN_BLOCKS} erase blocks, so --capacity-mib must be {least_mib} or more"
             )));
+        }
+        if !self.found.is_empty() {
+            terminal::note(format_args!(
+                "made {name:?}, empty; the file also has {:?}",
+                self.found
+            ));
         }
         Ok(ssd)
     }
