@@ -55,7 +55,8 @@ impl<E: Error + 'static> From<E> for Failure {
         let mut message = error.to_string();
         for cause in std::iter::successors(error.source(), |&cause| cause.source()) {
             let cause = cause.to_string();
-            if !message.contains(&cause) {
+            // The store gives a bare kind as the source of an error that has no number.
+            if !message.contains(&cause) && !cause.starts_with("error kind ") {
                 message = format!("{message}: {cause}");
             }
         }

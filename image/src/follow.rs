@@ -63,6 +63,10 @@ impl Image {
     pub fn survey(&self, owner: OwnerId) -> Result<Vec<Sighting>, ImageError> {
         let storage = &self.shared.storage;
         storage.check_open()?;
+        if storage.file.is_replaced() {
+            let cause = std::io::Error::other("another file has taken its name; open it again");
+            return Err(storage.failed("follow")(cause));
+        }
         let Contents { owners, labels, .. } = read_beside_writer(storage)?;
         if !owners.reservations().contains_key(&owner.0) {
             let file = format!("owner {} of {}", owner.0, storage.name);

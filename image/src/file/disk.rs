@@ -1,6 +1,6 @@
 //! A real file, mapped or plain.
 
-use std::fs::{File, OpenOptions};
+use std::fs::{File, Metadata, OpenOptions};
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
@@ -45,8 +45,7 @@ impl DiskFile {
         options.read(true).write(writable).custom_flags(nonblocking);
         let open_again = |first: &File| {
             let file = options.open(path)?;
-            let (first, again) = (first.metadata()?, file.metadata()?);
-            if (again.dev(), again.ino()) != (first.dev(), first.ino()) {
+            if !is_same_file(&first.metadata()?, &file.metadata()?) {
                 return Err(io::Error::other("it was replaced meanwhile"));
             }
             Ok(file)
@@ -66,12 +65,18 @@ impl DiskFile {
         }
         let flushers = (0..if writable { FLUSHERS } else { 0 }).map(|_| open_again(&lockable.file));
         let flushers = Flushers::new(flushers.collect::<io::Result<_>>().map_err(failed)?);
-        Ok(Self { lockable, path: path.into(), writable, mapped, flushers })
+        // The working directory may change.
+        let path = std::path::absolute(path).map_err(failed)?;
+        Ok(Self { lockable, path, writable, mapped, flushers })
     }
 
     fn file(&self) -> &File {
         &self.lockable.file
     }
+}
+
+fn is_same_file(one: &Metadata, other: &Metadata) -> bool {
+    (one.dev(), one.ino()) == (other.dev(), other.ino())
 }
 
 /// Writing or growing past the limit would raise `SIGXFSZ`.
@@ -143,6 +148,11 @@ impl HostFile for DiskFile {
             }
             flusher.file.sync_data()
         })
+    }
+
+    fn is_replaced(&self) -> bool {
+        let both = self.path.metadata().ok().zip(self.file().metadata().ok());
+        both.is_some_and(|(named, open)| !is_same_file(&named, &open))
     }
 
     fn flush_name(&self) -> io::Result<()> {

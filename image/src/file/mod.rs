@@ -67,6 +67,11 @@ pub(super) trait HostFile: Send + Sync {
     /// Who may use the file, if it has a name on this host.
     fn access(&self) -> io::Result<Option<FileAccess>>;
 
+    /// Whether the name by which it was opened now leads to another file.
+    fn is_replaced(&self) -> bool {
+        false
+    }
+
     /// Locks or unlocks bytes beyond the end. Returns false if another opener's lock is in the way.
     fn try_lock_bytes(&self, _: Range<u64>, _: Hold) -> io::Result<bool> {
         Ok(true)

@@ -47,8 +47,9 @@ impl Db {
     ///
     /// # Errors
     ///
-    /// [`Error::Damaged`](crate::Error::Damaged) or [`Error::Io`](crate::Error::Io). The view is
-    /// then still consistent, and no older than it was.
+    /// [`Error::Damaged`](crate::Error::Damaged) or [`Error::Io`](crate::Error::Io), the latter also
+    /// once another file has taken the store's name. The view is then still consistent, and no older
+    /// than it was.
     pub fn refresh(&self) -> Result<()> {
         self.store.refresh()
     }

@@ -12,7 +12,8 @@ use crate::tree::{Run, Version};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
-    /// The erase blocks that the store holds, in bytes.
+    /// The erase blocks that the store holds, in bytes. Those that only a snapshot, an iterator or
+    /// a follower keeps count here, and as neither live nor dead.
     pub used_bytes: u64,
     /// An estimate of the tables, large values and log that are still needed.
     pub live_bytes: u64,

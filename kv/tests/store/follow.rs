@@ -176,6 +176,22 @@ fn only_followers_share_a_file_with_a_writer() {
 }
 
 #[test]
+fn a_refresh_fails_once_a_backup_has_taken_the_place_of_the_store() {
+    let folder = tempfile::tempdir().unwrap();
+    let [path, backup] = ["store", "backup"].map(|name| folder.path().join(name));
+    let writer = Db::open(&path).unwrap();
+    writer.checkpoint(&backup).unwrap();
+    writer.insert("key", "later").unwrap();
+    writer.close().unwrap();
+    let reader = Db::builder().follow(&path).unwrap();
+    std::fs::rename(&backup, &path).unwrap();
+    let error = reader.refresh().unwrap_err().to_string();
+    assert!(error.contains("another file has taken its name"), "{error}");
+    assert_eq!(reader.get("key").unwrap().unwrap(), "later");
+    assert_eq!(Db::builder().follow(&path).unwrap().get("key").unwrap(), None);
+}
+
+#[test]
 fn damage_in_the_synced_log_is_an_error_and_not_an_older_view() {
     use std::os::unix::fs::FileExt;
 
