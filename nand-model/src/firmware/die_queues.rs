@@ -88,6 +88,8 @@ struct DieQueue {
     channel: u32,
     /// How many collections block the die.
     blockers: u32,
+    /// Whether the host's reads go to the die even so.
+    spares_host_reads: bool,
     reads: Vec<QueuedRead>,
     programs: VecDeque<QueuedProgram>,
     /// Programs that are planned, queued or issued.
@@ -191,7 +193,7 @@ impl DieQueues {
         counters: &mut Counters,
     ) -> Result<(), DriveError> {
         let QueuedRead { purpose, tenant, bytes, target, class } = read;
-        if self.is_blocked(die) {
+        if self.holds_host_reads(die) || (self.is_blocked(die) && !purpose.is_for_host()) {
             self.dies[die as usize].reads.push(read);
             if purpose.is_for_host() {
                 self.read_stalls[tenant as usize].start(self.now_ns);
@@ -225,8 +227,9 @@ impl DieQueues {
         self.issue_programs(die)
     }
 
-    pub(super) fn block(&mut self, die: u32) {
-        self.dies[die as usize].blockers += 1;
+    pub(super) fn block(&mut self, die: u32, spares_host_reads: bool) {
+        let queue = &mut self.dies[die as usize];
+        (queue.blockers, queue.spares_host_reads) = (queue.blockers + 1, spares_host_reads);
     }
 
     /// Undoes one [`block`](Self::block). After the last, reads are issued before programs.
@@ -246,6 +249,10 @@ impl DieQueues {
 
     pub(super) fn is_blocked(&self, die: u32) -> bool {
         self.dies[die as usize].blockers > 0
+    }
+
+    pub(super) fn holds_host_reads(&self, die: u32) -> bool {
+        self.is_blocked(die) && !self.dies[die as usize].spares_host_reads
     }
 
     pub(super) fn is_plane_blocked(&self, plane: u32) -> bool {
@@ -304,7 +311,7 @@ mod tests {
     fn a_read_waits_until_the_last_collection_unblocks_its_die() {
         let (mut die_queues, mut counters) = (DieQueues::new(&config()), Counters::default());
         die_queues.add_tenant();
-        (0..2).for_each(|_| die_queues.block(3));
+        (0..2).for_each(|_| die_queues.block(3, false));
         let (purpose, target) = (Purpose::HostRead { request: 7 }, ReadTarget::default());
         let read = QueuedRead { purpose, tenant: 0, bytes: 512, target, class: Class::Foreground };
         die_queues.queue_read(3, read, &mut counters).unwrap();

@@ -165,10 +165,10 @@ impl Collector {
             None => ftl.blocks().greedy_victim(plane),
         };
         let Some(victim) = victim else { return Ok(()) };
-        // A drive that suspends keeps serving reads. Its writes wait anyway, for want of a block.
-        let is_urgent = is_critical && !die_queues.suspends();
-        let blocked_dies = policy::blocked_dies(layout, self.mode, die, is_urgent);
-        blocked_dies.clone().for_each(|die| die_queues.block(die));
+        let blocked_dies = policy::blocked_dies(layout, self.mode, die, is_critical);
+        // Reads use up no space, so a drive that can suspend has no cause to make them wait.
+        let spares_host_reads = self.mode == GcMode::Preemptive && die_queues.suspends();
+        blocked_dies.clone().for_each(|die| die_queues.block(die, spares_host_reads));
         self.domain_loads[domain] += 1;
         counters.drive.rotation_breaks += u64::from(is_out_of_turn);
         self.busy.start(die_queues.now_ns());

@@ -181,7 +181,7 @@ fn queue_read(
     backend: &mut Backend,
 ) -> Result<(), DriveError> {
     request.reads_left += 1;
-    request.met_gc |= backend.die_queues.is_blocked(die);
+    request.met_gc |= backend.die_queues.holds_host_reads(die);
     let class = if request.is_background { Class::Background } else { Class::Foreground };
     let target = backend.ftl.read_target(lpn);
     let read = QueuedRead { purpose, tenant: request.tenant, bytes, target, class };
