@@ -36,6 +36,12 @@ fn default_reaches_98_percent_under_both_killers_after_paying_for_its_swaps() {
 }
 
 #[test]
+fn a_drive_that_starts_half_worn_lasts_half_as_long() {
+    let years = |prior| runs(lifetime(ChannelKiller).set("prior_erase_cycles", prior).unwrap());
+    assert!((years("5000")[0].years / years("0")[0].years - 0.5).abs() < 1e-3);
+}
+
+#[test]
 fn years_follow_from_capacity_cycles_and_rate() {
     // A channel of 64 GiB, 10,000 times over at 64 MB/s.
     let channel_years = (64u64 << 30) as f64 * 10_000.0 / 64e6 / (365.25 * 86_400.0);
@@ -139,6 +145,7 @@ fn impossible_settings_are_named() {
         (lifetime(Changing).tenancy_days(1e-3).drives(1), "longer tenancy"),
         (lifetime(DieKiller).live_share(1.5), "live share"),
         (lifetime(DieKiller).policies([]), "policies"),
+        (lifetime(DieKiller).set("prior_erase_cycles", "10000").unwrap(), "less than rated"),
         (lifetime(Mixed).erase_mb_per_s([0.0]), "erase rate"),
         (lifetime(Mixed).erase_mb_per_s([f64::NAN]), "erase rate"),
         (lifetime(Mixed).erase_mb_per_s([1e-6]).policies([WearPolicy::None]), "longer tenancy"),

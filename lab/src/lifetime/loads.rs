@@ -70,7 +70,7 @@ impl Tenants {
         let live_blocks = (die_blocks as f64 * self.settings.live_share).round() as u64;
         let mut load = Load {
             dies_per_channel: geometry.dies_per_channel as usize,
-            die_life_erases: die_blocks * u64::from(drive.endurance.rated_erase_cycles),
+            die_life_erases: die_blocks * u64::from(cycles_left(&self.settings)),
             live_blocks: vec![live_blocks; geometry.dies() as usize],
             changes: Vec::new(),
         };
@@ -135,8 +135,8 @@ impl Tenants {
 
     /// What an ideal drive can erase in its life.
     fn life_mb(&self) -> f64 {
-        let drive = &self.settings.drive;
-        drive.geometry.capacity_bytes() as f64 / MB * f64::from(drive.endurance.rated_erase_cycles)
+        let capacity_mb = self.settings.drive.geometry.capacity_bytes() as f64 / MB;
+        capacity_mb * f64::from(cycles_left(&self.settings))
     }
 
     /// Placement is round-robin, so die killers share a channel only when they must.
@@ -205,8 +205,16 @@ fn dies_per_tenant(settings: &Lifetime) -> usize {
     }
 }
 
+fn cycles_left(settings: &Lifetime) -> u32 {
+    let endurance = &settings.drive.endurance;
+    endurance.rated_erase_cycles.saturating_sub(endurance.prior_erase_cycles)
+}
+
 fn check(settings: &Lifetime) -> Result<(), Error> {
     settings.drive.validate().map_err(Error::invalid)?;
+    if cycles_left(settings) == 0 {
+        return Err(Error::invalid("prior_erase_cycles must be less than rated_erase_cycles"));
+    }
     if settings.policies.is_empty() {
         return Err(Error::invalid("there are no policies to compare"));
     }

@@ -71,7 +71,7 @@ impl LifetimeResults {
         columns.extend(has_worst.then_some("worst"));
         columns.extend(["imbalance", "swaps", "days apart", "swap erases"]);
         let channels = self.tenants.settings.drive.geometry.channels;
-        let title = format!("{}: {} on a {channels}-channel drive", self.workload, self.load());
+        let title = format!("{}: {} on {channels} channels", self.workload, self.load());
         let mut table = Table::new(title, columns);
         for run in &self.runs {
             let mut cells = vec![Cell::text(&run.label), Cell::number(run.years, 2)];

@@ -208,6 +208,14 @@ fn notes(report: &mut Report, results: &Results) {
             }
         }
     }
+    let has_stalled =
+        |it: &TenantResult| it.figures.number("store.stalls").is_some_and(|n| n > 0.0);
+    let stalled =
+        tenants(results).filter(|(_, it)| has_stalled(it)).map(|(_, it)| it.name.as_str());
+    let stalled = sweep::distinct(stalled).join(", ");
+    if !stalled.is_empty() {
+        report.note(format!("Stores that held writes back for their own compaction or cleaning, which adds to their latencies: {stalled}."));
+    }
     // Notes that differ from run to run would swamp the table; the page lists them.
     for tenant in results.runs.iter().take(1).flat_map(|run| &run.tenants) {
         let same = || results.runs.iter().filter_map(|run| run.tenant(&tenant.name));

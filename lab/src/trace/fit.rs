@@ -61,6 +61,13 @@ impl Requests {
         })
     }
 
+    /// Makes a synthetic trace go on for ever. Started again, it would keep to the same few addresses.
+    pub(super) fn prolong(&mut self) {
+        if let Some(Records::Synthetic(generator)) = &mut self.records {
+            generator.never_end();
+        }
+    }
+
     /// One sentence for each kind of change made to the requests so far.
     pub(crate) fn notes(&self) -> Vec<String> {
         let scan = &self.scan;

@@ -90,6 +90,10 @@ impl TraceReplayer {
     ) -> Result<ReplayOutcome, Error> {
         let start_ns = self.runtime.now_ns();
         let duration_ns = u64::try_from(options.duration.as_nanos()).unwrap_or(u64::MAX);
+        let mut requests = requests(&self.trace, &*self.disk)?;
+        if options.flat_out {
+            requests.prolong();
+        }
         let state = Arc::new(ReplayState {
             runtime: self.runtime.clone(),
             disk: Arc::clone(&self.disk),
@@ -98,7 +102,7 @@ impl TraceReplayer {
             end_ns: start_ns.saturating_add(duration_ns),
             observer: Box::new(observer),
             queue: Mutex::new(Queue {
-                requests: requests(&self.trace, &*self.disk)?,
+                requests,
                 pass_start_ns: start_ns,
                 last_at_ns: 0,
                 first_pass_notes: None,

@@ -151,6 +151,10 @@ impl Generator {
         Ok(Self { mix, random, now_ns: 0.0, duration_ns, span_bytes, next_slots: [0; 2] })
     }
 
+    pub(super) fn never_end(&mut self) {
+        self.duration_ns = f64::INFINITY;
+    }
+
     /// Draws the same numbers whatever the span, so that counts hold for any drive.
     pub(super) fn next(&mut self) -> Option<Record> {
         let mix = self.mix;

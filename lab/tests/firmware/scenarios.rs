@@ -25,6 +25,30 @@ fn a_trace_on_a_new_drive_reads_from_flash() {
     assert!(tenant.figures.number("flash.page_reads").unwrap() > 0.95 * reads);
 }
 
+/// Random writes as fast as a small, aged drive takes them, with `varied` added.
+fn saturated(varied: &str) -> Results {
+    run(&format!(
+        "duration_s = 1\nwarmup_s = 3\n{varied}\n[drive]\npreset = \"tlc\"\nchannels = 1\n\
+         blocks_per_plane = 48\npages_per_block = 24\naged = true\n[[tenant]]\nflat_out = true\n\
+         trace = \"synthetic:tpc-b\"\nisolation = \"conventional\"\n"
+    ))
+}
+
+fn assert_level(results: &Results) {
+    let [one, other] = [0, 1].map(|run| results.runs[run].drive.write_amplification);
+    assert!(one > 1.3 && (other / one - 1.0).abs() < 0.1, "{one} and {other}");
+}
+
+#[test]
+fn suspend_does_not_let_writes_starve_critical_gc() {
+    assert_level(&saturated("[compare]\nsuspend = [false, true]"));
+}
+
+#[test]
+fn the_rate_of_a_synthetic_trace_does_not_matter_flat_out() {
+    assert_level(&saturated("[compare]\nrate_scale = [30, 0.01]"));
+}
+
 #[test]
 fn a_firmware_setting_that_cannot_work_names_its_line_or_warns() {
     for (setting, expected) in [
