@@ -162,7 +162,7 @@ impl ImageOptions {
             shared.commit_growth()?;
             shared.begin_epoch()?;
             let task = Arc::clone(&shared);
-            let spawned = runtime.spawn("blox-image", move || task.run_maintenance());
+            let spawned = runtime.spawn_background("blox-image", move || task.run_maintenance());
             maintenance = Some(spawned.map_err(shared.storage.failed("start a thread for"))?);
         }
         Ok((Image { shared, maintenance }, extents))

@@ -66,6 +66,10 @@ struct Simulation {
     running: usize,
     ready: VecDeque<usize>,
     timers: BinaryHeap<Reverse<(u64, Waker)>>,
+    /// For how long background tasks alone may keep it going.
+    idle_limit_ns: u64,
+    /// When some other task was last known to be alive.
+    foreground_ns: u64,
     ended: bool,
     /// The first panic of a spawned task, or a `SimulationError`.
     failure: Option<Box<dyn Any + Send>>,
@@ -112,12 +116,28 @@ impl Simulation {
     /// Moves the clock on if nothing is ready.
     fn next_task(&mut self) -> Option<usize> {
         while self.ready.is_empty() {
+            if self.is_idle_for_good() {
+                return None;
+            }
             let Reverse((at_ns, waker)) = self.timers.pop()?;
             if self.wake(waker) {
                 self.now_ns.store(at_ns, Relaxed);
             }
         }
         self.ready.pop_front()
+    }
+
+    /// Whether only background tasks have run for the idle limit, and no other has a timer.
+    fn is_idle_for_good(&mut self) -> bool {
+        let now_ns = self.now_ns.load(Relaxed);
+        if now_ns.saturating_sub(self.foreground_ns) < self.idle_limit_ns {
+            return false;
+        }
+        self.foreground_ns = now_ns;
+        !self.timers.iter().any(|Reverse((_, waker))| {
+            let slot = self.slots.get(waker.task).and_then(Option::as_ref);
+            slot.is_some_and(|it| !it.is_background && it.wait_id == Some(waker.wait_id))
+        })
     }
 
     /// Wakes every spawned task, so that it unwinds.
@@ -147,6 +167,8 @@ pub(crate) fn run<T>(
         running: MAIN,
         ready: VecDeque::new(),
         timers: BinaryHeap::new(),
+        idle_limit_ns: u64::MAX,
+        foreground_ns: 0,
         ended: false,
         failure: None,
     }));
@@ -241,6 +263,10 @@ pub(crate) fn current_waker() -> Option<Waker> {
     with_simulation(|simulation| Waker { wait_id: NEXT_WAIT_ID.get(), task: simulation.running })
 }
 
+pub(crate) fn limit_idleness(limit_ns: u64) {
+    with_simulation(|simulation| simulation.idle_limit_ns = limit_ns);
+}
+
 pub(crate) fn running_task() -> Option<usize> {
     with_simulation(|simulation| simulation.running)
 }
@@ -265,6 +291,9 @@ pub(crate) fn park(timeout_ns: Option<u64>) {
         let slot = simulation.slot(waker.task)?;
         slot.wait_id = Some(wait_id);
         let yielder = slot.yielder;
+        if !slot.is_background {
+            simulation.foreground_ns = simulation.now_ns.load(Relaxed);
+        }
         match timeout_ns {
             Some(0) => drop(simulation.wake(waker)),
             Some(ns) => {

@@ -265,6 +265,13 @@ impl Runtime {
         priority::is_background()
     }
 
+    /// Counts the calling task's simulation as deadlocked once, for this long, only background tasks
+    /// have run and no other has a timer. Their periodic ticks would otherwise hide a deadlock.
+    #[doc(hidden)]
+    pub fn limit_idleness(&self, limit: Duration) {
+        executor::limit_idleness(saturating_ns(limit));
+    }
+
     /// Adds `waits` to the calling task's totals.
     #[doc(hidden)]
     pub fn record_waits(&self, waits: &Waits) {

@@ -35,6 +35,11 @@ impl Failure {
         Self { seed, message }
     }
 
+    pub(super) fn unrepeatable(mut self) -> Self {
+        self.message += "\n  but that replay passes, so the program does not do the same each time";
+        self
+    }
+
     /// What to pass to [`crash_once`](super::CrashTest::crash_once) of the same test.
     pub fn seed(&self) -> u64 {
         self.seed

@@ -30,6 +30,7 @@ mod seed;
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
 
 use flashblox::Runtime;
 
@@ -40,6 +41,9 @@ use crate::{Builder, Db};
 use failure::Progress;
 use rig::{Rig, Size};
 use seed::Seed;
+
+/// No step of the store's background work takes nearly this long.
+const IDLE_LIMIT: Duration = Duration::from_secs(3600);
 
 /// What a program or a check returns. `?` converts any error, and a string, into it.
 pub type Outcome = Result<(), Box<dyn std::error::Error>>;
@@ -135,7 +139,7 @@ impl<'a, S: Default> CrashTest<'a, S> {
         let operations = counts.collect::<Result<Vec<_>, _>>()?;
         (0..crashes).map(|index| Seed(Seed(seed).draw(index))).try_for_each(|seed| {
             let chosen = seed.fault(self.faults.len());
-            self.crash(self.faults[chosen], seed, operations[chosen])
+            self.crash(self.faults[chosen], seed, operations[chosen]).map_err(|it| self.replay(it))
         })
     }
 
@@ -151,11 +155,16 @@ impl<'a, S: Default> CrashTest<'a, S> {
             let operations = self.count_operations(fault)?;
             for point in 0..=operations {
                 let seed = Seed::new(point, operations, index, Seed(seed).draw(crashes));
-                self.crash(fault, seed, operations)?;
+                self.crash(fault, seed, operations).map_err(|it| self.replay(it))?;
                 crashes += 1;
             }
         }
         Ok(crashes)
+    }
+
+    /// Warns if the seed will not bring the failure back.
+    fn replay(&self, failure: Failure) -> Failure {
+        if self.crash_once(failure.seed()).is_err() { failure } else { failure.unrepeatable() }
     }
 
     fn count_operations(&self, fault: Fault) -> Result<u64, Failure> {
@@ -224,7 +233,12 @@ impl<'a, S: Default> CrashTest<'a, S> {
         run: impl FnOnce(&Runtime, &mut Progress) -> Result<T, Box<dyn std::error::Error>>,
     ) -> Result<T, Failure> {
         let mut progress = Progress { stage: "setting up", crashes: Vec::new() };
-        let simulation = || Runtime::simulate(|runtime| run(&runtime, &mut progress));
+        let simulation = || {
+            Runtime::simulate(|runtime| {
+                runtime.limit_idleness(IDLE_LIMIT);
+                run(&runtime, &mut progress)
+            })
+        };
         let cause = match catch_unwind(AssertUnwindSafe(simulation)) {
             Ok(Ok(Ok(value))) => return Ok(value),
             Ok(Ok(Err(error))) => error.to_string(),

@@ -154,8 +154,10 @@ impl Rig {
                 drive.cut_power();
                 Hardware::boot(&self.runtime, drive.take_medium(), seed)
             }
-            Hardware::File(file) => {
-                let file = file.fork(seed);
+            Hardware::File(old) => {
+                let file = old.fork(seed);
+                // A task of the program may still have the old store, and must not sync it.
+                old.cut_power();
                 match self.fault {
                     Fault::ProcessKill => file.kill_process(),
                     Fault::HostError if seed.is_multiple_of(2) => file.kill_process(),

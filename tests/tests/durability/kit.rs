@@ -1,5 +1,10 @@
 //! The crash-test kit finds bugs, replays them, and lets proptest shrink them.
 
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
 use flashblox_kv::Db;
 use flashblox_kv::crash::{CrashTest, Fault, Outcome};
 use proptest::prelude::*;
@@ -73,4 +78,44 @@ fn mistakes_in_the_test_itself_are_reported() {
     assert_eq!(message, "the program failed without any crash: a typo");
     let message = test().block_bytes(1000).crash_once(1).unwrap_err().to_string();
     assert!(message.contains("multiple of 16 KiB"), "{message}");
+}
+
+#[test]
+fn a_deadlock_is_reported_though_the_store_ticks_on_and_a_long_sleep_is_none() {
+    let wait = |db: &Db, (): &mut ()| Ok(db.watch("never").recv().map(drop)?);
+    let sleep = |db: &Db, (): &mut ()| {
+        db.runtime().sleep(Duration::from_secs(3 * 3600));
+        Ok(())
+    };
+    for &fault in Fault::ALL {
+        let failure = CrashTest::new(wait, |_, ()| Ok(())).faults(&[fault]).crash_once(1);
+        assert!(failure.unwrap_err().to_string().contains("deadlocked"), "{fault:?}");
+        CrashTest::new(sleep, |_, ()| Ok(())).faults(&[fault]).crash_once(u64::MAX).unwrap();
+    }
+}
+
+#[test]
+fn a_task_that_outlives_the_crash_can_sync_nothing() {
+    let program = |db: &Db, synced: &mut Arc<AtomicBool>| {
+        let (theirs, synced) = (db.clone(), synced.clone());
+        let task = db.runtime().spawn("writer", move || {
+            synced.store(theirs.insert("b", "").and_then(|()| theirs.sync()).is_ok(), Relaxed);
+        })?;
+        db.insert("a", "")?;
+        task.join();
+        Ok(())
+    };
+    let check = |db: &Db, synced: &mut Arc<AtomicBool>| {
+        assert!(db.contains_key("b")? || !synced.load(Relaxed));
+        Ok(())
+    };
+    CrashTest::new(program, check).faults(&[Fault::HostError]).crash_everywhere(1).unwrap();
+}
+
+#[test]
+fn a_failure_that_its_seed_does_not_bring_back_says_so() {
+    let is_first = Cell::new(true);
+    let check = |_: &Db, (): &mut ()| if is_first.take() { Err("once".into()) } else { Ok(()) };
+    let failure = CrashTest::new(|_, ()| Ok(()), check).crash_randomly(1, 1).unwrap_err();
+    assert!(failure.to_string().contains("does not do the same each time"), "{failure}");
 }
