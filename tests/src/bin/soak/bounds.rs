@@ -10,6 +10,7 @@ use flashblox_tests::heap::PEAK_HEAP_BYTES;
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::Outcome;
+use crate::phases::CLIENTS;
 
 const MIB: u64 = 1 << 20;
 const IDLE_TIME: Duration = Duration::from_secs(20);
@@ -81,7 +82,9 @@ impl Bounds {
         let allowed_bytes = self.allowed_bytes.load(Relaxed) * 11 / 10 + 12 * buffer_bytes;
         require("the space under writes", used_bytes, allowed_bytes)?;
         let heap_bytes = (PEAK_HEAP_BYTES.load(Relaxed) as u64).saturating_sub(self.own_heap_bytes);
-        let memory_bytes = self.cache_bytes + 5 * buffer_bytes + used_bytes / 500;
+        // Each client may hold a snapshot, and with it three memtables.
+        let buffers = 5 + 3 * CLIENTS as u64;
+        let memory_bytes = self.cache_bytes + buffers * buffer_bytes + used_bytes / 500;
         require("the heap", heap_bytes, memory_bytes + OTHER_HEAP_BYTES)
     }
 

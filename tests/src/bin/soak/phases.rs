@@ -13,7 +13,7 @@ use crate::client::{Client, Session, TRANSACTIONS_KEY, number_in};
 use crate::mix::{Mix, Sizes};
 use crate::{Outcome, Random, kill};
 
-const CLIENTS: usize = 3;
+pub(crate) const CLIENTS: usize = 3;
 
 /// A client looks at space and memory once in this many steps.
 const STEPS_PER_CHECK: u64 = 200;
