@@ -192,7 +192,8 @@ class Item:
             elif block["trait"]["path"].split("::")[-1] not in UNPROMISED_TRAITS:
                 try:
                     subject = syntax.type(block["for"])
-                    bound = self._implemented(block, replace(syntax, self_type=subject))
+                    syntax = replace(syntax, self_type=subject)
+                    bound = self._implemented(block, syntax)
                 except Unnameable:
                     continue
                 lifetimes = ["'e"] * ("'e" in subject + bound)

@@ -13,6 +13,11 @@ PRELUDE = set(
 )
 # Rustdoc gives the path of a definition, which in another project is often private.
 FOREIGN_PREFIXES = {"serde_core": "serde", "core": "std", "alloc": "std"}
+FOREIGN_PATHS = {
+    "openraft::config::Config": "openraft::Config",
+    "openraft::node::BasicNode": "openraft::BasicNode",
+    "openraft::raft::OneshotResponder": "openraft::impls::OneshotResponder",
+}
 
 
 class Unnameable(Exception):
@@ -46,7 +51,8 @@ class Syntax:
         if crate == "std" and (rest[-1] in PRELUDE or rest == ["result", "Result"]):
             return rest[-1]
         modules = rest[:2] if rest[:2] == ["sync", "atomic"] else rest[:-1][:1]
-        return "::".join([crate, *modules, rest[-1]])
+        path = "::".join([crate, *modules, rest[-1]])
+        return FOREIGN_PATHS.get(path, path)
 
     def path(self, path: Json, constraints: Iterable[str] = ()) -> str:
         name, arguments = self.name(path["id"]), path["args"] or {}
