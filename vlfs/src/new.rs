@@ -26,8 +26,7 @@ pub struct New {
 }
 
 impl New {
-    /// An empty file, of mode 644. The other kinds have
-    /// constructors of their own.
+    /// An empty file, of mode 644.
     pub fn file() -> Self {
         Self::special(Kind::File, 0)
     }
@@ -43,7 +42,8 @@ impl New {
         Self { target, ..Self::special(Kind::Symlink, 0).mode(0o777) }
     }
 
-    /// A pipe, a socket, or the device of this number, of mode 644.
+    /// A pipe, a socket, or the device of this number, of mode 644. The other kinds have
+    /// constructors of their own.
     pub fn special(kind: Kind, device: u32) -> Self {
         Self { kind, mode: 0o644, owner: None, device, target: Vec::new() }
     }

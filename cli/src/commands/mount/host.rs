@@ -6,7 +6,6 @@ use flashblox_kv::Error;
 use flashblox_kv::flashblox::{
     Device, Drive, DriveConfig, Isolation, Medium, Runtime, VirtualSsd, VirtualSsdSpec,
 };
-
 use rustix::fs::Mode;
 use rustix::process::umask;
 
